@@ -1,0 +1,1 @@
+//! The AMT gateway and relay, as state machines without I/O.

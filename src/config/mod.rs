@@ -1,0 +1,5 @@
+//! UCI text to validated, typed settings.
+
+mod settings;
+
+pub use settings::*;

@@ -1,0 +1,212 @@
+//! The one model behind `amtd status`, `ubus call amt status` and LuCI.
+//!
+//! Its field names and words are public: add to them, never change them. A field that does not
+//! apply is absent, not null. Bit rates are bits per second over the last second.
+
+use std::net::{IpAddr, SocketAddr};
+
+use serde::Serialize;
+
+use crate::wire::Drops;
+
+/// Declares a status object whose fields after `optional` are left out when `None`.
+macro_rules! object {
+    ($(#[$meta:meta])* $name:ident {
+        $($(#[$field_meta:meta])* $field:ident: $type:ty,)*
+    } optional {
+        $($(#[$optional_meta:meta])* $optional:ident: $optional_type:ty,)*
+    }) => {
+        $(#[$meta])*
+        #[derive(Clone, Debug, Default, PartialEq, Serialize)]
+        pub struct $name {
+            $($(#[$field_meta])* pub $field: $type,)*
+            $(
+                $(#[$optional_meta])*
+                #[serde(skip_serializing_if = "Option::is_none")]
+                pub $optional: Option<$optional_type>,
+            )*
+        }
+    };
+}
+
+object!(Status {
+    version: &'static str,
+    /// Seconds.
+    uptime: u64,
+    upstreams: Vec<Upstream>,
+    downstreams: Vec<Downstream>,
+    channels: Vec<Channel>,
+    drops: Drops,
+    warnings: Vec<Warning>,
+} optional {});
+
+object!(Upstream {
+    name: String,
+    /// `amt` or `native`.
+    r#type: &'static str,
+    /// `idle`, `discovering`, `requesting`, `established` or `down`.
+    state: &'static str,
+    tunnels: Vec<Tunnel>,
+} optional {
+    reason: String,
+    /// The relay of the first tunnel.
+    relay: IpAddr,
+    device: String,
+    /// On a native link, the versions spoken, such as `IGMPv2` and `MLDv2`.
+    protocols: [&'static str; 2],
+    /// `to_ipv4` or `to_ipv6`.
+    translate: &'static str,
+    source_pool: Pool,
+});
+
+object!(Pool {
+    size: u64,
+    used: u64,
+} optional {});
+
+object!(
+    /// A gateway's tunnel to one relay.
+    Tunnel {
+        relay: String,
+        port: u16,
+        /// The same words as an upstream's.
+        state: &'static str,
+        /// `address`, `name`, `6rd`, `dns-sd`, `anycast`, `driad` or `site`.
+        found_by: &'static str,
+        /// Whether the relay echoed M (MLD over IPv4) and I (IGMP over IPv6).
+        m_flag: bool,
+        i_flag: bool,
+        channels: usize,
+    } optional {
+        rtt_ms: f64,
+        /// Our address as the relay sees it, if it says (the G flag).
+        public_address: SocketAddr,
+        last_error: String,
+    }
+);
+
+object!(Downstream {
+    name: String,
+    /// `lan`, `local` or `relay`.
+    r#type: &'static str,
+    /// `up`, `standby` (another router is querier and forwards) or `down`.
+    state: &'static str,
+} optional {
+    reason: String,
+    device: String,
+    /// Another router that won the IGMP or MLD election.
+    igmp_querier: IpAddr,
+    mld_querier: IpAddr,
+    /// On a bridge, whether it snoops.
+    snooping: bool,
+    relay: Relay,
+});
+
+object!(Relay {
+    listen: Vec<IpAddr>,
+    /// Whether it turns new gateways away (the L flag).
+    full: bool,
+    /// Sent to all tunnels together.
+    packets: u64,
+    bytes: u64,
+    bitrate: u64,
+    tunnel_count: usize,
+    /// `tunnels` is one page of them, from this position on.
+    offset: usize,
+    tunnels: Vec<RelayTunnel>,
+    /// What this site may send, per `listen` address.
+    sites: Vec<Site>,
+} optional {});
+
+object!(RelayTunnel {
+    /// Address and port.
+    gateway: String,
+    channels: usize,
+    mtu: u16,
+    /// Seconds since it opened, and until it closes unless refreshed.
+    age: u64,
+    expires: u64,
+} optional {});
+
+object!(Site {
+    source: String,
+    groups: String,
+} optional {});
+
+object!(Channel {
+    /// `*` for any source.
+    source: String,
+    group: String,
+    /// `waiting`, `playing`, `stalled` or `refused`.
+    state: &'static str,
+    packets: u64,
+    bytes: u64,
+    bitrate: u64,
+    /// At most 16 gateways of a relay are listed; `viewer_count` has them all.
+    viewers: Vec<Viewer>,
+    viewer_count: usize,
+} optional {
+    name: String,
+    /// From its `channel` section, or else as seen in the stream.
+    port: u16,
+    reason: String,
+    upstream: String,
+    relay: IpAddr,
+    /// From the join to the first packet, and from the last packet to now.
+    first_packet_ms: f64,
+    last_packet_ms: u64,
+    loss: Loss,
+    /// `fast` (eBPF) or `user`, and why it is not the fast one.
+    path: &'static str,
+    path_reason: String,
+});
+
+object!(
+    /// Gaps in the stream as it reached us. Overflows of our own buffers are in `drops`.
+    Loss {
+        /// `rtp` (counts packets) or `mpeg-ts` (counts 188-byte transport packets).
+        method: &'static str,
+        lost: u64,
+        received: u64,
+    } optional {}
+);
+
+object!(Viewer {
+    downstream: String,
+} optional {
+    /// Absent for an `always` channel.
+    address: IpAddr,
+});
+
+object!(Warning {
+    /// `no_snooping`, `other_querier`, `limit_reached`, `pool_exhausted`, `receive_overflow`,
+    /// `config` (an unknown option) or `reload_failed`.
+    code: &'static str,
+    message: String,
+} optional {
+    /// The upstream or downstream that it concerns, and its device.
+    section: String,
+    device: String,
+});
+
+object!(
+    /// The data of the ubus event `amt.tunnel`.
+    TunnelEvent {
+        upstream: String,
+        state: &'static str,
+    } optional {
+        relay: IpAddr,
+        reason: String,
+    }
+);
+
+object!(
+    /// The data of the ubus event `amt.channel`. The last state of a channel is `left`.
+    ChannelEvent {
+        source: String,
+        group: String,
+        state: &'static str,
+    } optional {
+        reason: String,
+    }
+);

@@ -1,0 +1,1 @@
+//! The event loop: owns the sockets and timers, and drives everything below.

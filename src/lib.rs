@@ -1,0 +1,25 @@
+//! An RFC 4605 multicast proxy that reaches its upstream over AMT (RFC 7450).
+//!
+//! This library exists for the `amtd` binary, its tests and its fuzzers. It promises no Rust API.
+//! Each module imports only from those listed after it; `docs/architecture.md` has the map.
+
+pub mod cli;
+
+pub mod daemon;
+
+pub mod control;
+
+pub mod forward;
+
+#[allow(unsafe_code)]
+pub mod sys;
+
+pub mod proxy;
+
+pub mod amt;
+
+pub mod membership;
+
+pub mod config;
+
+pub mod wire;

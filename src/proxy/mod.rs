@@ -1,0 +1,3 @@
+//! Merging, policy, upstream choice and the forwarding table, without I/O.
+
+pub mod table;

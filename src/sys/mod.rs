@@ -1,0 +1,3 @@
+//! Linux: sockets, netlink, TUN and BPF. The only module with `unsafe`.
+
+pub mod poll;

@@ -1,0 +1,9 @@
+//! Bytes to typed messages and back.
+
+pub mod addr;
+pub mod checksum;
+pub mod drops;
+pub mod ip;
+
+pub use addr::{ChannelKey, Family, Prefix};
+pub use drops::{DropReason, Drops};
