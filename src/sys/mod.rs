@@ -1,3 +1,5 @@
 //! Linux: sockets, netlink, TUN and BPF. The only module with `unsafe`.
 
+pub mod netlink;
 pub mod poll;
+pub mod tun;
