@@ -3,3 +3,4 @@
 pub mod probe;
 pub mod request;
 pub mod status;
+pub mod ubus;

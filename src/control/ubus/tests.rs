@@ -1,0 +1,333 @@
+//! The client on a real socket, with the test playing ubusd.
+
+use std::fs;
+use std::io::{Read, Write};
+use std::os::unix::net::{UnixListener, UnixStream};
+
+use super::*;
+use crate::control::request::{Failure, Format, Page};
+use crate::wire::ubus::tests::{recorded, table};
+use crate::wire::ubus::{Builder, Field, MAX_LEN, Message, kind, message_len, status};
+
+/// The ids in the recordings.
+const PUBLISHED: u32 = 0x20e4_b536;
+const LISTENER: u32 = 0x4d57_469c;
+const NETIFD: u32 = 5000;
+const PERMISSION_DENIED: u32 = 6;
+
+struct Bench {
+    folder: PathBuf,
+    poller: Poller,
+    ubus: Ubus,
+    incoming: Vec<Incoming>,
+    server: Option<UnixStream>,
+    received: Vec<u8>,
+}
+
+impl Bench {
+    fn without_ubusd(name: &str) -> Bench {
+        let folder = std::env::temp_dir().join(format!("amtd-ubus-{}-{name}", std::process::id()));
+        fs::create_dir_all(&folder).unwrap();
+        let poller = Poller::new().unwrap();
+        let ubus = Ubus::new(folder.join("ubus/ubus.sock"), &poller);
+        Bench { folder, poller, ubus, incoming: Vec::new(), server: None, received: Vec::new() }
+    }
+
+    /// Connected, with `amt` published and no netifd.
+    fn new(name: &str) -> Bench {
+        let mut bench = Bench::without_ubusd(name);
+        bench.start_ubusd();
+        bench.set_up();
+        bench
+    }
+
+    fn until<T>(&mut self, mut done: impl FnMut(&mut Bench) -> Option<T>) -> T {
+        let limit = Instant::now() + Duration::from_secs(60);
+        loop {
+            if let Some(result) = done(self) {
+                return result;
+            }
+            assert!(Instant::now() < limit, "timed out");
+            let ready = self.poller.wait(self.ubus.deadline().or(Some(limit))).unwrap();
+            self.incoming.extend(self.ubus.handle(&ready, Instant::now()));
+        }
+    }
+
+    fn start_ubusd(&mut self) {
+        fs::create_dir_all(self.folder.join("ubus")).unwrap();
+        let listener = UnixListener::bind(&self.ubus.path).unwrap();
+        listener.set_nonblocking(true).unwrap();
+        let (server, _) = self.until(|_| listener.accept().ok());
+        server.set_nonblocking(true).unwrap();
+        self.server = Some(server);
+        self.send(&recorded("hello"));
+    }
+
+    fn stop_ubusd(&mut self) {
+        self.server = None;
+        self.received.clear();
+        fs::remove_file(&self.ubus.path).unwrap();
+        self.until(|bench| {
+            (bench.ubus.session.is_none() && bench.ubus.deadline().is_none()).then_some(())
+        });
+    }
+
+    fn set_up(&mut self) {
+        self.answer(kind::ADD_OBJECT, status::OK, Some((PUBLISHED, "{}")));
+        self.answer(kind::ADD_OBJECT, status::OK, Some((LISTENER, "{}")));
+        self.answer(kind::INVOKE, status::OK, None);
+        self.answer(kind::LOOKUP, status::NOT_FOUND, None);
+    }
+
+    fn send(&mut self, bytes: &[u8]) {
+        self.server.as_ref().unwrap().write_all(bytes).unwrap();
+    }
+
+    fn invoke(&mut self, object: u32, method: &str, json: &str) {
+        let mut message = Builder::invoke(77, object, method);
+        message.nest(Field::Data, |out| assert!(out.json(json)));
+        self.send(&message.finish().unwrap());
+    }
+
+    fn receive(&mut self) -> Vec<u8> {
+        self.until(|bench| {
+            let _ = bench.server.as_ref()?.read_to_end(&mut bench.received);
+            let len = message_len(bench.received.first_chunk()?).unwrap();
+            (len <= bench.received.len()).then(|| bench.received.drain(..len).collect())
+        })
+    }
+
+    fn receive_status(&mut self) -> u32 {
+        Message::parse(&self.receive()).unwrap().number(Field::Status).unwrap()
+    }
+
+    /// Answers the next request, which must be of the `expected` kind, and returns it.
+    fn answer(&mut self, expected: u8, code: u32, data: Option<(u32, &str)>) -> Vec<u8> {
+        let bytes = self.receive();
+        let request = Message::parse(&bytes).unwrap();
+        assert_eq!(request.kind, expected);
+        if let Some((object, json)) = data {
+            let mut message = Builder::new(kind::DATA, request.sequence, request.peer);
+            message.number(Field::Object, object).nest(Field::Data, |out| assert!(out.json(json)));
+            self.send(&message.finish().unwrap());
+        }
+        let mut message = Builder::new(kind::STATUS, request.sequence, request.peer);
+        message.number(Field::Status, code);
+        self.send(&message.finish().unwrap());
+        bytes
+    }
+
+    fn next(&mut self) -> Incoming {
+        self.until(|bench| (!bench.incoming.is_empty()).then(|| bench.incoming.remove(0)))
+    }
+
+    fn call(&mut self, method: &str, json: &str) -> (Caller, Request) {
+        self.invoke(PUBLISHED, method, json);
+        let Incoming::Call(caller, request) = self.next() else { panic!("not a call") };
+        (caller, request)
+    }
+
+    fn start_netifd(&mut self) {
+        self.invoke(LISTENER, "ubus.object.add", r#"{"path": "network.interface"}"#);
+        assert_eq!(self.receive_status(), status::OK);
+        self.answer(kind::LOOKUP, status::OK, Some((NETIFD, "{}")));
+        let subscribe = self.answer(kind::SUBSCRIBE, status::OK, None);
+        assert_eq!(Message::parse(&subscribe).unwrap().number(Field::Target), Some(NETIFD));
+    }
+
+    fn dump(&mut self, device: &str) {
+        let lan = format!(r#"{{"interface": "lan", "up": true, "l3_device": "{device}"}}"#);
+        self.answer(
+            kind::INVOKE,
+            status::OK,
+            Some((NETIFD, &format!(r#"{{"interface": [{lan}]}}"#))),
+        );
+    }
+}
+
+impl Drop for Bench {
+    fn drop(&mut self) {
+        let _ = fs::remove_dir_all(&self.folder);
+    }
+}
+
+fn lan_on(device: &str) -> Incoming {
+    let devices = vec![("lan".into(), device.into())];
+    Incoming::Networks(Networks { devices, border_relays: Vec::new() })
+}
+
+#[test]
+fn sleeps_without_ubusd_and_publishes_typed_methods_when_it_comes() {
+    let mut bench = Bench::without_ubusd("late");
+    assert_eq!(bench.ubus.deadline(), None);
+    bench.start_ubusd();
+    let bytes = bench.receive();
+    let add = Message::parse(&bytes).unwrap();
+    assert_eq!(add.text(Field::Path), Some("amt"));
+    let methods = add.table(Field::Signature);
+    let names: Vec<_> = methods.members().map(|method| method.0).collect();
+    assert_eq!(names, ["status", "reload", "reconnect", "probe"]);
+    assert_eq!(methods.get("reconnect").unwrap().get("upstream").unwrap().integer(), Some(3));
+}
+
+#[test]
+fn answers_recorded_calls_as_libubus_does() {
+    let mut bench = Bench::new("recorded");
+    bench.send(&[recorded("subscriber_came"), recorded("unknown_call")].concat());
+    assert_eq!(bench.receive(), recorded("unknown_status"));
+
+    // A byte at a time: a message may arrive in any pieces.
+    for byte in recorded("call") {
+        bench.send(&[byte]);
+        let ready = bench.poller.wait(None).unwrap();
+        bench.incoming.extend(bench.ubus.handle(&ready, Instant::now()));
+    }
+    let Incoming::Call(caller, request) = bench.next() else { panic!("not a call") };
+    assert_eq!(request, Request::Status { format: Format::Json, page: Page::default() });
+    bench.ubus.reply(caller, Ok(r#"{"name": "demo"}"#.into()));
+    let (ours, theirs) = (bench.receive(), recorded("call_data"));
+    assert_eq!(
+        (&ours[..8], &ours[12..20], &ours[24..]),
+        (&theirs[..8], &theirs[12..20], &theirs[24..44])
+    );
+    assert_eq!(bench.receive(), recorded("call_status"));
+
+    bench.send(&recorded("call_with_session"));
+    assert!(matches!(bench.next(), Incoming::Call(_, again) if again == request));
+}
+
+#[test]
+fn arguments_become_requests() {
+    let mut bench = Bench::new("arguments");
+    let page = Page { offset: 7, limit: Page::MAX_LIMIT };
+    let status = Request::Status { format: Format::Json, page };
+    assert_eq!(bench.call("status", r#"{"offset": 7, "limit": 5000}"#).1, status);
+    assert_eq!(bench.call("reload", "{}").1, Request::Reload);
+    let reconnect = Request::Reconnect { upstream: "isp".into() };
+    assert_eq!(bench.call("reconnect", r#"{"upstream": "isp"}"#).1, reconnect);
+    let probe = Request::Probe { address: "amt://x".into(), relay: None };
+    assert_eq!(bench.call("probe", r#"{"address": "amt://x", "relay": ""}"#).1, probe);
+}
+
+#[test]
+fn a_failure_reaches_the_caller_in_words() {
+    let mut bench = Bench::new("failure");
+    let expect = |bench: &mut Bench, words: &str, code| {
+        let data = bench.receive();
+        assert!(table(&data).get("error").unwrap().text().unwrap().contains(words));
+        assert_eq!(bench.receive_status(), code);
+    };
+    for (method, json, words) in [
+        ("status", r#"{"offset": -1}"#, "'offset' must be"),
+        ("reconnect", "{}", "'upstream' is required"),
+        ("probe", r#"{"address": 1}"#, "'address' must be"),
+    ] {
+        bench.invoke(PUBLISHED, method, json);
+        expect(&mut bench, words, status::INVALID_ARGUMENT);
+    }
+    let (caller, _) = bench.call("reload", "{}");
+    bench.ubus.reply(caller, Err(Failure::Failed("no such file".into())));
+    expect(&mut bench, "no such file", status::UNKNOWN_ERROR);
+    bench.ubus.reply(caller, Ok(format!(r#"{{"a": "{}"}}"#, "x".repeat(MAX_LEN))));
+    expect(&mut bench, "cannot carry", status::UNKNOWN_ERROR);
+}
+
+#[test]
+fn a_thousand_busy_channels_fit_in_one_answer() {
+    use crate::control::status::{Channel, Loss, Status, Viewer};
+    let address = "2001:db8:1111:2222:3333:4444:5555:6666";
+    let viewer = Viewer { downstream: "lan".into(), address: address.parse().ok() };
+    let channel = Channel {
+        source: address.into(),
+        group: "ff3e::8000:1234".into(),
+        state: "playing",
+        viewers: vec![viewer; 4],
+        name: Some("The Evening News".into()),
+        port: Some(1234),
+        upstream: Some("public".into()),
+        relay: address.parse().ok(),
+        first_packet_ms: Some(12.5),
+        last_packet_ms: Some(3),
+        loss: Some(Loss { method: "mpeg-ts", lost: 0, received: 0 }),
+        path: Some("fast"),
+        ..Channel::default()
+    };
+    let status = Status { channels: vec![channel; 1000], ..Status::default() };
+    let mut bench = Bench::new("thousand");
+    let (caller, _) = bench.call("status", "{}");
+    bench.ubus.reply(caller, Ok(serde_json::to_string(&status).unwrap()));
+    let data = bench.receive();
+    assert_eq!(table(&data).get("channels").unwrap().members().count(), 1000);
+    assert_eq!(bench.receive_status(), status::OK);
+}
+
+#[test]
+fn follows_netifd_through_changes_and_restarts() {
+    let mut bench = Bench::new("netifd");
+    bench.start_netifd();
+    bench.dump("br-lan");
+    assert_eq!(bench.next(), lan_on("br-lan"));
+    for device in ["br-lan", "eth0"] {
+        bench.send(&recorded("notification"));
+        bench.dump(device);
+    }
+    assert_eq!(bench.next(), lan_on("eth0"));
+
+    // netifd dies with our question unanswered.
+    bench.send(&recorded("notification"));
+    bench.receive();
+    bench.send(&Builder::new(kind::UNSUBSCRIBE, 0, 0).finish().unwrap());
+    bench.start_netifd();
+    bench.dump("eth1");
+    assert_eq!(bench.next(), lan_on("eth1"));
+}
+
+#[test]
+fn a_new_ubusd_gets_the_object_but_no_answer_meant_for_the_old() {
+    let mut bench = Bench::new("restart");
+    let (caller, _) = bench.call("reload", "{}");
+    bench.stop_ubusd();
+    bench.ubus.publish("amt.tunnel", "{}");
+    bench.start_ubusd();
+    bench.set_up();
+    bench.ubus.reply(caller, Ok("{}".into()));
+    bench.ubus.publish("amt.channel", r#"{"state": "left"}"#);
+    let event = bench.receive();
+    assert_eq!(table(&event).get("id").unwrap().text(), Some("amt.channel"));
+    assert_eq!(table(&event).get("data").unwrap().get("state").unwrap().text(), Some("left"));
+    assert_eq!(bench.incoming, []);
+}
+
+#[test]
+fn what_ubusd_refuses_is_asked_again() {
+    let mut bench = Bench::without_ubusd("refused");
+    bench.start_ubusd();
+    bench.answer(kind::ADD_OBJECT, PERMISSION_DENIED, None);
+    bench.answer(kind::ADD_OBJECT, PERMISSION_DENIED, None);
+    bench.set_up();
+    assert_eq!(bench.call("reload", "{}").1, Request::Reload);
+}
+
+#[test]
+fn a_ubusd_that_does_not_read_costs_bounded_memory_and_no_waiting() {
+    let mut bench = Bench::new("stuck");
+    let event = format!(r#"{{"reason": "{}"}}"#, "x".repeat(10_000));
+    (0..1000).for_each(|_| bench.ubus.publish("amt.channel", &event));
+    bench.invoke(PUBLISHED, "no_such_method", "{}");
+    let mut delivered = 0;
+    while Message::parse(&bench.receive()).unwrap().kind == kind::INVOKE {
+        delivered += 1;
+    }
+    assert!((200..400).contains(&delivered), "{delivered}");
+}
+
+#[test]
+fn hangs_up_on_an_impossible_message_and_connects_again() {
+    let mut bench = Bench::new("garbage");
+    bench.send(&[0xff; 12]);
+    bench.until(|bench| bench.ubus.session.is_none().then_some(()));
+    bench.stop_ubusd();
+    bench.start_ubusd();
+    bench.set_up();
+    assert_eq!(bench.call("reload", "{}").1, Request::Reload);
+}
