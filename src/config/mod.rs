@@ -1,5 +1,92 @@
 //! UCI text to validated, typed settings.
+//!
+//! `uci` reads the syntax, `section` checks each value against the table in `options`, and
+//! `validate` checks the values against each other and builds the [`Config`].
 
+mod options;
+mod problems;
+mod section;
 mod settings;
+pub mod text;
+mod uci;
+mod url;
+mod validate;
+mod value;
 
+#[cfg(test)]
+mod tests;
+
+pub use problems::Errors;
+pub use section::Effective;
 pub use settings::*;
+pub use url::ChannelUrl;
+
+use problems::Problems;
+
+/// The largest file that [`parse`] takes: room for some 8,000 channels.
+pub const MAX_FILE_SIZE: usize = 1 << 20;
+
+#[derive(Debug)]
+pub struct Loaded {
+    pub config: Config,
+    /// One line each, starting with the file and line that it concerns.
+    pub warnings: Vec<String>,
+    /// The same settings under their option names, for `amtd check --json`.
+    pub effective: Effective,
+}
+
+/// Reads a configuration. `file_name` only appears in messages.
+pub fn parse(file_name: &str, bytes: &[u8]) -> Result<Loaded, Errors> {
+    let mut problems = Problems::new(file_name);
+    if bytes.len() > MAX_FILE_SIZE {
+        problems.error(0, format_args!("the file is larger than 1 MiB; is it the right one?"));
+        return Err(problems.into_errors());
+    }
+    let sections = uci::read(bytes, &mut problems);
+    // What a syntax error leaves of a section would only cause misleading errors.
+    if problems.has_errors() {
+        return Err(problems.into_errors());
+    }
+    let (config, effective) = validate::build(&sections, &mut problems);
+    if problems.has_errors() {
+        return Err(problems.into_errors());
+    }
+    Ok(Loaded { config, warnings: problems.into_warnings(), effective })
+}
+
+impl Config {
+    /// The settings of `amtd run --lan DEV [--relay ADDR]`: one AMT upstream for these devices.
+    pub fn quick(lans: &[String], relays: &[String]) -> Result<Config, String> {
+        if lans.is_empty() {
+            return Err("name the device that the viewers are on, as in --lan eth0".into());
+        }
+        let mut config = Config::default();
+        for lan in lans {
+            options::Kind::Device.parse(lan).map_err(|error| format!("--lan: {error}"))?;
+            if config.downstreams.iter().all(|downstream| downstream.name != *lan) {
+                config.downstreams.push(Downstream {
+                    name: lan.clone(),
+                    querier: Querier::default(),
+                    kind: DownstreamKind::Lan(Interface::Device(lan.clone())),
+                });
+            }
+        }
+        let mut gateway = Gateway::default();
+        if !relays.is_empty() {
+            gateway.relays.clear();
+        }
+        for relay in relays {
+            match relay.parse().map_err(|error| format!("--relay: {error}"))? {
+                RelayChoice::Site => {
+                    return Err(
+                        "--relay: 'site' needs a site_prefix, so a configuration file".into()
+                    );
+                }
+                choice if gateway.relays.contains(&choice) => {}
+                choice => gateway.relays.push(choice),
+            }
+        }
+        config.upstreams.push(Upstream::new("amt", UpstreamKind::Amt(gateway)));
+        Ok(config)
+    }
+}
