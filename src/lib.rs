@@ -5,6 +5,9 @@
 
 pub mod cli;
 
+#[cfg(feature = "demo")]
+pub mod lab;
+
 pub mod daemon;
 
 pub mod control;

@@ -1,5 +1,7 @@
 //! Linux: sockets, netlink, TUN and BPF. The only module with `unsafe`.
 
+#[cfg(feature = "demo")]
+pub mod lab;
 pub mod netlink;
 pub mod poll;
 pub mod tun;

@@ -1,0 +1,120 @@
+//! Programs that run in a node.
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::thread;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use super::{Node, lab, scratch_folder, wait_for, wait_until};
+
+/// A running program, whose output goes to files. Dropping it kills it; a panic prints its log.
+pub struct Process {
+    label: String,
+    child: Child,
+    folder: PathBuf,
+}
+
+impl Node {
+    #[track_caller]
+    pub fn spawn(&self, command: &mut Command) -> Process {
+        let label = format!("{} on {}", command.get_program().display(), self.name());
+        let folder = scratch_folder();
+        let child = self.must(format_args!("start {label}"), || {
+            command
+                .stdin(Stdio::null())
+                .stdout(File::create(folder.join("stdout"))?)
+                .stderr(File::create(folder.join("stderr"))?);
+            lab().processes.spawn(command)
+        });
+        Process { label, child, folder }
+    }
+
+    /// Starts `amtd` with these arguments.
+    #[track_caller]
+    pub fn amtd(&self, arguments: &[&str]) -> Process {
+        self.spawn(Command::new(&lab().program).args(arguments))
+    }
+
+    /// Runs a program that must succeed, and returns what it printed.
+    #[track_caller]
+    pub fn exec(&self, program: &str, arguments: &[&str]) -> String {
+        self.spawn(Command::new(program).args(arguments)).expect_success()
+    }
+}
+
+impl Process {
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn stdout(&self) -> Vec<u8> {
+        fs::read(self.folder.join("stdout")).expect("read a program's output")
+    }
+
+    /// Its standard error so far.
+    pub fn log(&self) -> String {
+        let bytes = fs::read(self.folder.join("stderr")).unwrap_or_default();
+        String::from_utf8_lossy(&bytes).into_owned()
+    }
+
+    #[track_caller]
+    pub fn wait_for_log(&self, text: &str) {
+        wait_until(&format!("{} to log {text:?}", self.label), || self.log().contains(text));
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.exit_status().is_none()
+    }
+
+    pub fn signal(&mut self, signal: Signal) {
+        // Once it has been waited for, its number may be another process's.
+        assert!(self.is_running(), "{} has ended", self.label);
+        kill(Pid::from_raw(self.id() as i32), signal).expect("signal a child");
+    }
+
+    /// Waits for it to end by itself.
+    #[track_caller]
+    pub fn wait(&mut self) -> ExitStatus {
+        wait_for(&format!("{} to end", self.label), || self.exit_status())
+    }
+
+    /// Waits for it to end with status 0, and returns what it printed.
+    #[track_caller]
+    pub fn expect_success(&mut self) -> String {
+        let status = self.wait();
+        assert!(status.success(), "{} ended with {status}", self.label);
+        String::from_utf8_lossy(&self.stdout()).into_owned()
+    }
+
+    /// Sends `signal` and waits for the end.
+    #[track_caller]
+    pub fn end(&mut self, signal: Signal) -> ExitStatus {
+        self.signal(signal);
+        self.wait()
+    }
+
+    /// A figure from /proc/PID/status in kB, such as `VmRSS`.
+    pub fn memory(&self, field: &str) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).expect("read /proc");
+        let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        line.and_then(|line| line.split_whitespace().next()?.parse().ok()).expect("a size")
+    }
+
+    fn exit_status(&mut self) -> Option<ExitStatus> {
+        self.child.try_wait().expect("ask after a child")
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if thread::panicking() {
+            eprintln!("--- log of {} ---\n{}", self.label, self.log());
+        }
+        let _ = fs::remove_dir_all(&self.folder);
+    }
+}

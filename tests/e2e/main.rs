@@ -1,0 +1,6 @@
+//! The real binary in private networks. These tests need nothing but Rust and Linux.
+
+amtd::enter_lab_before_main!(env!("CARGO_BIN_EXE_amtd"));
+
+mod lab;
+mod netlink;
