@@ -1,0 +1,51 @@
+# The amtd package for the OpenWrt SDK. It builds the checkout that it lies in; see docs/openwrt.md.
+
+include $(TOPDIR)/rules.mk
+
+CHECKOUT:=$(realpath $(CURDIR)/../..)
+
+PKG_NAME:=amtd
+PKG_VERSION:=$(shell sed -n 's/^version = "\(.*\)"/\1/p' $(CHECKOUT)/Cargo.toml)
+PKG_RELEASE:=1
+PKG_LICENSE:=MIT OR Apache-2.0
+PKG_LICENSE_FILES:=LICENSE-MIT LICENSE-APACHE
+PKG_BUILD_DEPENDS:=rust/host
+PKG_BUILD_PARALLEL:=1
+PKG_FILE_DEPENDS:=$(addprefix $(CHECKOUT)/,Cargo.toml Cargo.lock src)
+
+include $(INCLUDE_DIR)/package.mk
+include $(TOPDIR)/feeds/packages/lang/rust/rust-package.mk
+
+define Package/amtd
+  SECTION:=net
+  CATEGORY:=Network
+  TITLE:=IGMP/MLD proxy that carries multicast over AMT
+  DEPENDS:=$(RUST_ARCH_DEPENDS)
+  USERID:=amtd:amtd
+endef
+
+define Package/amtd/description
+  Lets devices on the home network play multicast channels although the ISP
+  carries no multicast: an RFC 4605 proxy with an AMT gateway and relay
+  (RFC 7450), also for 6rd.
+endef
+
+Package/amtd/conffiles=/etc/config/amt
+Package/amtd/postinst=$(file <$(CURDIR)/postinst)
+Package/amtd/postrm=$(file <$(CURDIR)/postrm)
+
+define Build/Prepare
+	$(CP) $(wildcard $(addprefix $(CHECKOUT)/,Cargo.* LICENSE-* src benches tests)) $(PKG_BUILD_DIR)/
+endef
+
+Build/Compile=$(call Build/Compile/Cargo,,--no-default-features)
+
+# Modes are set here because ubusd ignores an access list that its group may write.
+define Package/amtd/install
+	$(CP) ./files/. $(1)/
+	chmod -R u=rwX,go=rX $(1)
+	$(INSTALL_DIR) $(1)/usr/sbin
+	$(INSTALL_BIN) $(PKG_INSTALL_DIR)/bin/amtd $(1)/usr/sbin/
+endef
+
+$(eval $(call BuildPackage,amtd))

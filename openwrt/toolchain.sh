@@ -1,0 +1,86 @@
+# shellcheck shell=bash
+# The cross toolchain: Rust with the source of its standard library, since MIPS has no prebuilt
+# one, and Zig for musl and the linker. It lives in a cache folder and needs no root.
+
+rust_version=1.96.0
+zig_packages=(ziglang==0.15.2 cargo-zigbuild==0.24.1)
+cache=${AMTD_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/amtd}
+
+# cached NAME COMMAND...: unless $cache/NAME exists, makes it by running COMMAND... FOLDER.
+cached() {
+	local folder=$cache/$1
+	shift
+	mkdir -p "$cache"
+	(
+		flock 9
+		[ ! -d "$folder" ] || exit 0
+		rm -rf "$folder.part" && mkdir "$folder.part" && "$@" "$folder.part" &&
+			mv "$folder.part" "$folder"
+	) 9>"$folder.lock"
+}
+
+# private_apt FOLDER ARGUMENT...: apt-get with its lists and downloads in FOLDER.
+private_apt() {
+	local state=$1
+	shift
+	mkdir -p "$state/lists/partial" "$state/archives/partial"
+	apt-get -qq -o Dir::State::Lists="$state/lists" -o Dir::Cache="$state" \
+		-o Debug::NoLocking=1 -o APT::Sandbox::User="$(id -un)" "$@"
+}
+
+rust_from_rustup() {
+	command -v rustup >/dev/null &&
+		RUSTUP_HOME=$1/rustup rustup --quiet toolchain install "$rust_version" \
+			--profile minimal --component rust-src --no-self-update &&
+		mv "$1"/rustup/toolchains/* "$1/usr"
+}
+
+# Debian 12 keeps a recent compiler for its browsers. It is unpacked, not installed.
+rust_from_debian() {
+	local package
+	private_apt "$1/apt" update &&
+		private_apt "$1/apt" install -y --download-only --reinstall --no-install-recommends \
+			rustc-web cargo-web rust-web-src libstd-rust-web-dev || return
+	for package in "$1"/apt/archives/*.deb; do
+		dpkg -x "$package" "$1" || return
+	done
+	rm -r "${1:?}/apt"
+}
+
+fetch_rust() {
+	echo "Fetching Rust into $cache" >&2
+	rust_from_rustup "$1" 2>"$1/rustup.log" && return
+	echo "rustup cannot supply Rust $rust_version; taking Debian's rustc-web" >&2
+	rust_from_debian "$1" && return
+	cat "$1/rustup.log" >&2
+	echo "No Rust toolchain: install rustup (https://rustup.rs) and try again." >&2
+	return 1
+}
+
+fetch_zig() {
+	echo "Fetching Zig into $cache" >&2
+	python3 -m pip install --quiet --no-deps --no-compile --root-user-action ignore \
+		--target "$1" "${zig_packages[@]}"
+}
+
+# cross_cargo COMMAND TARGET ARGUMENT...: `build` or `test` for a router, with output under
+# $cross_output/TARGET. Runs in the repository's root.
+cross_output=${CARGO_TARGET_DIR:-target}/openwrt
+cross_cargo() (
+	command=${1/build/zigbuild} target=$2
+	shift 2
+	rust=rust-$rust_version zig=${zig_packages[0]/==/-}
+	cached "$rust" fetch_rust && cached "$zig" fetch_zig || exit
+	rust=$cache/$rust zig=$cache/$zig
+
+	export PATH=$rust/usr/bin:$zig/bin:$PATH
+	export LD_LIBRARY_PATH=$rust/usr/lib:$rust/usr/lib/$HOSTTYPE-linux-gnu
+	export CARGO_ZIGBUILD_ZIG_PATH=$zig/ziglang/zig CARGO_ZIGBUILD_CACHE_DIR=$zig/cache
+	export ZIG_GLOBAL_CACHE_DIR=$zig/cache ZIG_LOCAL_CACHE_DIR=$zig/cache
+	export CARGO=$rust/usr/bin/cargo RUSTC=$rust/usr/bin/rustc RUSTC_BOOTSTRAP=1
+	export CARGO_TARGET_DIR=$cross_output
+	# Without these, mipsel becomes a static PIE with text relocations, which crashes at start.
+	export RUSTFLAGS='-C target-feature=+crt-static -C link-self-contained=no'
+	unset CARGO_ENCODED_RUSTFLAGS
+	cargo-zigbuild "$command" --locked --no-default-features --target "$target" "$@"
+)
