@@ -91,7 +91,7 @@ pub fn route_request(destination: Prefix, table: u8, scope: u8) -> Request {
         .address(libc::RTA_DST, destination.address())
 }
 
-fn family_number(family: Family) -> u8 {
+pub(super) fn family_number(family: Family) -> u8 {
     match family {
         Family::V4 => libc::AF_INET as u8,
         Family::V6 => libc::AF_INET6 as u8,

@@ -7,6 +7,7 @@ mod link;
 mod message;
 mod monitor;
 mod request;
+mod route;
 
 pub use change::{add_address, add_multicast_route, remove_address, set_loose_rp_filter, set_up};
 pub use change::{change_link, link_header, route_request};
@@ -14,3 +15,4 @@ pub use link::{Framing, Link, LinkAddress};
 pub use message::{Message, attribute, attributes};
 pub use monitor::{Changes, LinkMonitor, read_links};
 pub use request::Request;
+pub use route::route_to;
