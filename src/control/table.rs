@@ -1,0 +1,263 @@
+//! The status as a person reads it: trouble first, then the way from the relay to the viewers.
+
+mod grid;
+
+#[cfg(test)]
+mod tests;
+
+use std::fmt::Display;
+
+use super::status::{Channel, Downstream, Loss, Relay, Status, Tunnel, Upstream};
+use crate::config::AMT_PORT;
+use crate::config::text::Printable;
+use crate::wire::{DropReason, Drops};
+use grid::Grid;
+
+/// Viewers named on a channel's row. The rest are counted.
+const MAX_VIEWERS: usize = 3;
+
+pub fn render(status: &Status) -> String {
+    let mut blocks = vec![format!("amtd {}, up {}\n", status.version, span(status.uptime))];
+    let warnings = status.warnings.iter().map(|w| format!("Warning: {}\n", Printable(&w.message)));
+    blocks.push(warnings.collect());
+    blocks.push(upstreams(&status.upstreams));
+    blocks.push(downstreams(&status.downstreams));
+    blocks.push(channels(&status.channels));
+    for downstream in &status.downstreams {
+        blocks.extend(downstream.relay.as_ref().map(|relay| gateways(&downstream.name, relay)));
+    }
+    blocks.push(drops(&status.drops, "DROPPED", false));
+    blocks.push(drops(&status.drops, "LOST HERE", true));
+    blocks.retain(|block| !block.is_empty());
+    blocks.join("\n")
+}
+
+fn upstreams(upstreams: &[Upstream]) -> String {
+    let mut grid = Grid::new(&[
+        "UPSTREAM", "TYPE", "STATE", "DEVICE", "RELAY", "FOUND BY", "RTT", "FLAGS", "CHANNELS",
+    ]);
+    for upstream in upstreams {
+        let Upstream { name, r#type, state, device, .. } = upstream;
+        let mut row = vec![name.clone(), r#type.to_string(), state.to_string(), cell(device)];
+        // The usual single tunnel shares its upstream's row.
+        let only = match &upstream.tunnels[..] {
+            [only] if only.state == *state => Some(only),
+            _ => None,
+        };
+        row.extend(only.map(tunnel_cells).unwrap_or_default());
+        grid.row(row);
+        grid.note(upstream.reason.clone());
+        grid.note(upstream.protocols.map(|[igmp, mld]| format!("Speaks {igmp} and {mld}.")));
+        grid.note(upstream.translate.map(|direction| format!("Translates {direction}.")));
+        let pool = upstream.source_pool.as_ref();
+        grid.note(
+            pool.map(|pool| format!("{} of {} pool addresses in use.", pool.used, pool.size)),
+        );
+        for tunnel in &upstream.tunnels {
+            if only.is_none() {
+                let mut row =
+                    vec![String::new(), "tunnel".into(), tunnel.state.into(), String::new()];
+                row.extend(tunnel_cells(tunnel));
+                grid.row(row);
+            }
+            grid.note(tunnel.public_address.map(|us| format!("The relay sees us as {us}.")));
+            let error = tunnel.last_error.as_ref().filter(|_| tunnel.last_error != upstream.reason);
+            grid.note(error.map(|error| format!("Last error: {error}")));
+        }
+    }
+    grid.finish()
+}
+
+fn tunnel_cells(tunnel: &Tunnel) -> Vec<String> {
+    let flags = [(tunnel.m_flag, "M"), (tunnel.i_flag, "I")];
+    vec![
+        endpoint(&tunnel.relay, Some(tunnel.port).filter(|&port| port != AMT_PORT)),
+        tunnel.found_by.into(),
+        tunnel.rtt_ms.map(milliseconds).unwrap_or_default(),
+        flags.iter().filter(|(is_set, _)| *is_set).map(|(_, flag)| *flag).collect(),
+        tunnel.channels.to_string(),
+    ]
+}
+
+fn downstreams(downstreams: &[Downstream]) -> String {
+    let mut grid = Grid::new(&[
+        "DOWNSTREAM",
+        "TYPE",
+        "STATE",
+        "DEVICE",
+        "SNOOPING",
+        "OTHER QUERIER",
+        "LISTEN",
+        "TUNNELS",
+        "SENDING",
+    ]);
+    for downstream in downstreams {
+        let queriers = [downstream.igmp_querier, downstream.mld_querier];
+        let mut row = vec![
+            downstream.name.clone(),
+            downstream.r#type.into(),
+            downstream.state.into(),
+            cell(&downstream.device),
+            cell(&downstream.snooping.map(|snoops| if snoops { "on" } else { "off" })),
+            list(queriers.iter().flatten()),
+        ];
+        if let Some(relay) = &downstream.relay {
+            let tunnels =
+                format!("{}{}", relay.tunnel_count, if relay.full { " (full)" } else { "" });
+            row.extend([list(relay.listen.iter()), tunnels, bitrate(relay.bitrate)]);
+        }
+        grid.row(row);
+        grid.note(downstream.reason.clone());
+        for site in downstream.relay.iter().flat_map(|relay| &relay.sites) {
+            grid.note(Some(format!("This site sends from {} to {}.", site.source, site.groups)));
+        }
+    }
+    grid.finish()
+}
+
+fn channels(channels: &[Channel]) -> String {
+    if channels.is_empty() {
+        return "No channel is joined.\n".into();
+    }
+    let mut grid = Grid::new(&[
+        "CHANNEL", "SOURCE", "GROUP", "STATE", "UPSTREAM", "RATE", "LOSS", "START", "PATH",
+        "VIEWERS",
+    ]);
+    let mut path_reasons = Vec::new();
+    for channel in channels {
+        let has_played = channel.first_packet_ms.is_some() || channel.packets > 0;
+        grid.row(vec![
+            cell(&channel.name),
+            channel.source.clone(),
+            endpoint(&channel.group, channel.port),
+            channel.state.into(),
+            cell(&channel.upstream),
+            if has_played { bitrate(channel.bitrate) } else { String::new() },
+            channel.loss.as_ref().map(loss).unwrap_or_default(),
+            channel.first_packet_ms.map(milliseconds).unwrap_or_default(),
+            cell(&channel.path),
+            viewers(channel),
+        ]);
+        grid.note(channel.reason.clone());
+        let silence = channel.last_packet_ms.filter(|_| channel.state != "playing");
+        grid.note(silence.map(|millis| format!("Last packet {} ago.", span(millis / 1000))));
+        // Most channels share one reason, which is said once.
+        path_reasons.extend(channel.path_reason.as_ref().filter(|new| !path_reasons.contains(new)));
+    }
+    let mut text = grid.finish();
+    for reason in path_reasons {
+        text += &format!("Not on the fast path: {}\n", Printable(reason));
+    }
+    text
+}
+
+fn viewers(channel: &Channel) -> String {
+    let named = &channel.viewers[..channel.viewers.len().min(MAX_VIEWERS)];
+    let mut text = list(named.iter().map(|viewer| match viewer.address {
+        Some(address) => format!("{address} ({})", viewer.downstream),
+        None => viewer.downstream.clone(),
+    }));
+    let others = channel.viewer_count.max(channel.viewers.len()) - named.len();
+    if others > 0 {
+        text += &format!(" and {others} more");
+    }
+    text
+}
+
+fn gateways(name: &str, relay: &Relay) -> String {
+    if relay.tunnel_count == 0 {
+        return String::new();
+    }
+    let mut grid = Grid::new(&["GATEWAY", "CHANNELS", "MTU", "AGE", "EXPIRES IN"]);
+    for tunnel in &relay.tunnels {
+        let (channels, mtu) = (tunnel.channels.to_string(), tunnel.mtu.to_string());
+        grid.row(vec![
+            tunnel.gateway.clone(),
+            channels,
+            mtu,
+            span(tunnel.age),
+            span(tunnel.expires),
+        ]);
+    }
+    let (name, total) = (Printable(name), relay.tunnel_count);
+    let end = relay.offset.saturating_add(relay.tunnels.len());
+    let heading = if relay.tunnels.is_empty() {
+        format!("Tunnels of {name}: none of the {total} is on this page.")
+    } else if end < total {
+        format!(
+            "Tunnels of {name}, {} to {end} of {total} (next: --offset {end}):",
+            relay.offset + 1
+        )
+    } else {
+        format!("Tunnels of {name}, {} to {end} of {total}:", relay.offset + 1)
+    };
+    format!("{heading}\n{}", grid.finish())
+}
+
+/// Packets that this machine failed to carry call for other remedies than those that it refused.
+fn drops(drops: &Drops, heading: &'static str, ours: bool) -> String {
+    let mut grid = Grid::new(&[heading, "PACKETS", "MEANING"]);
+    for (reason, count) in drops.iter().filter(|&(_, count)| count > 0) {
+        if matches!(reason, DropReason::ReceiveOverflow | DropReason::SendFailed) == ours {
+            grid.row(vec![reason.name().into(), count.to_string(), reason.meaning().into()]);
+        }
+    }
+    grid.finish()
+}
+
+fn cell(value: &Option<impl Display>) -> String {
+    value.as_ref().map(ToString::to_string).unwrap_or_default()
+}
+
+fn list(items: impl Iterator<Item = impl Display>) -> String {
+    items.map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
+}
+
+fn endpoint(host: &str, port: Option<u16>) -> String {
+    match port {
+        Some(port) if host.contains(':') => format!("[{host}]:{port}"),
+        Some(port) => format!("{host}:{port}"),
+        None => host.into(),
+    }
+}
+
+// The figures below are written with integers: formatting a float costs some 20 KiB of flash.
+
+/// Bits per second, such as `8.4 Mbit/s`.
+pub fn bitrate(bits: u64) -> String {
+    for (unit, name) in [(1_000_000_000, "Gbit/s"), (1_000_000, "Mbit/s"), (1000, "kbit/s")] {
+        if bits >= unit {
+            return format!("{}.{} {name}", bits / unit, bits % unit / (unit / 10));
+        }
+    }
+    format!("{bits} bit/s")
+}
+
+/// With a decimal only below 10 ms.
+pub fn milliseconds(millis: f64) -> String {
+    match (millis * 10.0 + 0.5) as u64 {
+        tenths @ ..100 => format!("{}.{} ms", tenths / 10, tenths % 10),
+        tenths => format!("{} ms", tenths / 10),
+    }
+}
+
+/// Any loss at all reads differently from none.
+fn loss(loss: &Loss) -> String {
+    let total = loss.lost.saturating_add(loss.received).max(1);
+    match loss.lost.saturating_mul(10_000) / total {
+        _ if loss.lost == 0 => "0%".into(),
+        0 => "<0.01%".into(),
+        hundredths => format!("{}.{:02}%", hundredths / 100, hundredths % 100),
+    }
+}
+
+/// Seconds, in their two largest units.
+fn span(seconds: u64) -> String {
+    let (minutes, hours, days) = (seconds / 60, seconds / 3600, seconds / 86400);
+    match seconds {
+        ..60 => format!("{seconds}s"),
+        60..3600 => format!("{minutes}m {}s", seconds % 60),
+        3600..86400 => format!("{hours}h {}m", minutes % 60),
+        _ => format!("{days}d {}h", hours % 24),
+    }
+}
