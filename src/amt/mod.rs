@@ -1,1 +1,3 @@
 //! The AMT gateway and relay, as state machines without I/O.
+
+pub mod dns;

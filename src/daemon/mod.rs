@@ -1,5 +1,6 @@
 //! The event loop: owns the sockets and timers, and drives everything below.
 
+pub mod dns;
 mod load;
 
 pub use load::load;

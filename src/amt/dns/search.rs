@@ -1,0 +1,263 @@
+//! One look-up, walked through the cache: from names to records to relay addresses in order.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::rc::Rc;
+use std::time::Instant;
+
+use super::cache::{Answer, MAX_ALIASES};
+use super::message::{Data, Name, Question, Relay, kind};
+use super::queries::Failure;
+use super::{Found, Lookup, Outcome, Resolver};
+use crate::wire::addr;
+
+/// Addresses per look-up, and names followed per answer.
+const MAX_FOUND: usize = 32;
+const MAX_NAMES: usize = 8;
+const MAX_DOMAINS: usize = 6;
+
+pub struct Search<'a> {
+    resolver: &'a mut Resolver,
+    now: Instant,
+    /// Sorted by their keys: preference, whether IPv4, and a random number.
+    candidates: Vec<((u16, bool, u32), Found)>,
+    pending: bool,
+    no_relay: bool,
+    failure: Option<Failure>,
+    /// A relay's name that led to no address.
+    dead_end: Option<Name>,
+}
+
+struct Service {
+    priority: u16,
+    weight: u16,
+    port: u16,
+    target: Name,
+}
+
+impl Search<'_> {
+    pub fn run(resolver: &mut Resolver, lookup: &Lookup, now: Instant) -> Outcome {
+        let mut search = Search {
+            resolver,
+            now,
+            candidates: Vec::new(),
+            pending: false,
+            no_relay: false,
+            failure: None,
+            dead_end: None,
+        };
+        match lookup {
+            Lookup::Host(host) => search.host(host),
+            Lookup::DnsSd => search.dns_sd(),
+            Lookup::Driad(source) => search.driad(*source),
+        }
+        let found = search.interleaved();
+        let error = (found.is_empty() && !search.pending).then(|| search.explain(lookup));
+        Outcome { found, pending: search.pending, no_relay: search.no_relay, error }
+    }
+
+    fn host(&mut self, host: &str) {
+        // RFC 6761 §6.3.
+        if host.trim_end_matches('.').eq_ignore_ascii_case("localhost") {
+            for address in [Ipv6Addr::LOCALHOST.into(), Ipv4Addr::LOCALHOST.into()] {
+                self.add(0, Found { address, port: None, discovery_optional: false });
+            }
+            return;
+        }
+        let mut names = if host.contains('.') { Vec::new() } else { self.in_each_domain(host) };
+        names.extend(Name::parse(host));
+        for name in names {
+            self.add_host(&name, 0, None, false);
+            if self.pending || !self.candidates.is_empty() {
+                break;
+            }
+        }
+        self.dead_end = None;
+    }
+
+    /// Browses for instances (RFC 6763 §4), and takes plain SRV records (RFC 2782) as well.
+    fn dns_sd(&mut self) {
+        let mut preference = 0;
+        for name in self.in_each_domain("_amt._udp") {
+            let mut services = Vec::new();
+            self.add_services(&name, &mut services);
+            for instance in self.records(&name, kind::PTR).iter().take(MAX_NAMES) {
+                if let Data::Name(instance) = instance {
+                    self.add_services(instance, &mut services);
+                }
+            }
+            for _ in 0..services.len().min(MAX_NAMES) {
+                let service = services.remove(self.draw(&services));
+                self.add_host(&service.target, preference, Some(service.port), false);
+                preference += 1;
+            }
+        }
+    }
+
+    fn add_services(&mut self, name: &Name, services: &mut Vec<Service>) {
+        for data in self.records(name, kind::SRV).iter().cloned() {
+            // A target of "." says that there is no such service.
+            if let Data::Service { priority, weight, port, target } = data
+                && !target.is_root()
+                && port != 0
+            {
+                // Sorted, so that the order in which a server lists them does not matter.
+                let key = (priority, &target, port);
+                let place = services.partition_point(|s| (s.priority, &s.target, s.port) < key);
+                services.insert(place, Service { priority, weight, port, target });
+            }
+        }
+    }
+
+    /// Picks among the first priority of a sorted list, in proportion to weight (RFC 2782).
+    fn draw(&self, services: &[Service]) -> usize {
+        let equals = services.iter().take_while(|service| service.priority == services[0].priority);
+        // A weight of zero keeps a very small chance.
+        let shares = equals.map(|service| u32::from(service.weight) * 64 + 1);
+        let total = shares.clone().fold(0, u32::saturating_add);
+        let mut ticket = self.random(&[services.len() as u8]) % total;
+        shares
+            .take_while(|&share| ticket.checked_sub(share).map(|left| ticket = left).is_some())
+            .count()
+    }
+
+    fn driad(&mut self, source: IpAddr) {
+        let records = self.records(&Name::reverse(source), kind::AMTRELAY);
+        // "No relay" (RFC 8777 §4.2.4) overrides every record that is not preferred to it.
+        let cutoff = records.iter().find_map(|data| match data {
+            Data::Relay { precedence, relay: Relay::None, .. } => Some(*precedence),
+            _ => None,
+        });
+        self.no_relay = cutoff.is_some();
+        let mut names = 0;
+        for data in records.iter() {
+            let &Data::Relay { precedence, discovery_optional, ref relay } = data else { continue };
+            if cutoff.is_some_and(|cutoff| precedence >= cutoff) {
+                break;
+            }
+            self.no_relay = false;
+            match *relay {
+                Relay::Address(address) => {
+                    self.add(precedence.into(), Found { address, port: None, discovery_optional });
+                }
+                Relay::Name(ref name) if names < MAX_NAMES && !name.is_root() => {
+                    names += 1;
+                    self.add_host(name, precedence.into(), None, discovery_optional);
+                }
+                _ => {}
+            }
+        }
+        // Any host on the LAN can make us read a stranger's zone, which must not aim us at ourselves.
+        self.candidates.retain(|(_, found)| addr::is_routable_source(found.address));
+    }
+
+    fn in_each_domain(&self, prefix: &str) -> Vec<Name> {
+        self.domains().filter_map(|domain| Name::parse(&format!("{prefix}.{domain}"))).collect()
+    }
+
+    /// Names under `local` belong to multicast DNS (RFC 6762 §3).
+    fn domains(&self) -> impl Iterator<Item = &str> {
+        let domains = self.resolver.domains.iter().map(|domain| domain.trim_end_matches('.'));
+        domains.filter(|domain| !matches!(*domain, "" | "local")).take(MAX_DOMAINS)
+    }
+
+    fn add_host(
+        &mut self,
+        name: &Name,
+        preference: u16,
+        port: Option<u16>,
+        discovery_optional: bool,
+    ) {
+        let answers = [kind::AAAA, kind::A].map(|kind| self.records(name, kind));
+        if answers.iter().all(|records| records.is_empty()) {
+            self.dead_end.get_or_insert_with(|| name.clone());
+        }
+        for data in answers.iter().flat_map(|records| records.iter()) {
+            if let Data::Address(address) = *data {
+                self.add(preference, Found { address, port, discovery_optional });
+            }
+        }
+    }
+
+    /// Callers add in order of preference, so of two mentions of a relay the better one stays.
+    fn add(&mut self, preference: u16, found: Found) {
+        let address = found.address.to_canonical();
+        let is_known =
+            |(_, known): &(_, Found)| (known.address, known.port) == (address, found.port);
+        if address.is_unspecified()
+            || address.is_multicast()
+            || self.candidates.iter().any(is_known)
+        {
+            return;
+        }
+        let mut octets = Vec::new();
+        addr::write(address, &mut octets);
+        let key = (preference, address.is_ipv4(), self.random(&octets));
+        let place = self.candidates.partition_point(|(other, _)| *other < key);
+        self.candidates.insert(place, (key, Found { address, ..found }));
+    }
+
+    /// Differs between gateways, which spreads their load (RFC 8777 §3.1.2), but not between calls
+    /// or sources, so sources with the same relays share a tunnel.
+    fn random(&self, subject: &[u8]) -> u32 {
+        subject.iter().chain(&[0; 2]).fold(self.resolver.salt, |hash, &byte| {
+            let hash = (hash ^ u32::from(byte)).wrapping_mul(0x9e37_79b1);
+            hash ^ (hash >> 15)
+        })
+    }
+
+    /// Among equals the families take turns, IPv6 first (RFC 8305 §4).
+    fn interleaved(&self) -> Vec<Found> {
+        let mut found = Vec::new();
+        for equals in self.candidates.chunk_by(|(a, _), (b, _)| a.0 == b.0) {
+            let (v6, v4) = equals.split_at(equals.partition_point(|(key, _)| !key.1));
+            for turn in 0..v6.len().max(v4.len()) {
+                found.extend(
+                    [v6.get(turn), v4.get(turn)].into_iter().flatten().map(|entry| entry.1),
+                );
+            }
+        }
+        found.truncate(MAX_FOUND);
+        found
+    }
+
+    fn records(&mut self, name: &Name, kind: u16) -> Rc<[Data]> {
+        let mut question = Question { name: name.clone(), kind };
+        for _ in 0..MAX_ALIASES {
+            match self.resolver.cache.get(&question, &mut self.resolver.queries, self.now) {
+                Answer::Records(records) => return records,
+                Answer::Alias(target) => {
+                    question.name = target;
+                    continue;
+                }
+                Answer::Pending => self.pending = true,
+                Answer::Failed(failure) => self.failure = Some(failure),
+            }
+            break;
+        }
+        Rc::new([])
+    }
+
+    fn explain(&self, lookup: &Lookup) -> String {
+        let server =
+            |server: std::net::SocketAddr, what| format!("the DNS server {} {what}", server.ip());
+        match (self.failure, &self.dead_end, lookup) {
+            (Some(Failure::NoServer), ..) => "no DNS server is set".into(),
+            (Some(Failure::Overloaded), ..) => "too many DNS look-ups are under way".into(),
+            (Some(Failure::Silent(at)), ..) => server(at, "does not answer"),
+            (Some(Failure::Unreachable(at)), ..) => server(at, "cannot be reached"),
+            (Some(Failure::Refused(at)), ..) => server(at, "refused or failed the look-up"),
+            (None, Some(name), _) => format!("the relay's name {name} has no address in DNS"),
+            (None, None, Lookup::Host(host)) => format!("the name {host} has no address in DNS"),
+            (None, None, Lookup::Driad(source)) if self.no_relay => {
+                format!("the sender {source} says in DNS that no relay should be used")
+            }
+            (None, None, Lookup::Driad(source)) => {
+                format!("the sender {source} names no relay in DNS")
+            }
+            (None, None, Lookup::DnsSd) => match self.domains().collect::<Vec<_>>().join(" or ") {
+                domains if domains.is_empty() => "there is no local DNS domain to search".into(),
+                domains => format!("no relay is announced in the DNS domain {domains}"),
+            },
+        }
+    }
+}
