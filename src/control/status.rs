@@ -150,6 +150,8 @@ object!(Channel {
     /// From its `channel` section, or else as seen in the stream.
     port: u16,
     reason: String,
+    /// True on a refused join that is meant to stay at home, such as SSDP's. It is not a fault.
+    site_local: bool,
     upstream: String,
     relay: IpAddr,
     /// From the join to the first packet, and from the last packet to now.

@@ -1,0 +1,143 @@
+//! Who is querier on a link (§6.6.2), and when the general queries go out.
+
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use super::lan_group::Timing;
+use super::{earliest, is_due};
+use crate::config::Querier;
+use crate::wire::gmp::{Message, Query};
+
+/// The first queries come quickly and ask for quick answers, so streams return soon after a restart.
+const STARTUP_RESPONSE: Duration = Duration::from_secs(1);
+const STARTUP_INTERVAL: Duration = Duration::from_secs(2);
+/// The least time between two queries that a rival provokes.
+const REBUTTAL_INTERVAL: Duration = Duration::from_secs(1);
+/// RFC 4286 §3.1.1.
+const ADVERTISEMENT_PERIOD: Duration = Duration::from_secs(20);
+
+#[derive(Debug, Default)]
+pub struct Election {
+    /// What we send from. Without it we are silent.
+    address: Option<IpAddr>,
+    other: Option<OtherQuerier>,
+    startup_queries: u8,
+    last_sent: Option<Instant>,
+    next_send: Option<Instant>,
+}
+
+#[derive(Debug)]
+struct OtherQuerier {
+    address: IpAddr,
+    until: Instant,
+    robustness: u8,
+    interval: Duration,
+}
+
+impl Election {
+    pub fn address(&self) -> Option<IpAddr> {
+        self.address
+    }
+
+    pub fn other_querier(&self) -> Option<IpAddr> {
+        self.other.as_ref().map(|other| other.address)
+    }
+
+    pub fn set_address(&mut self, address: Option<IpAddr>, settings: &Querier, now: Instant) {
+        if self.address != address {
+            self.address = address;
+            if self.other_querier().is_some_and(|other| !self.loses_to(other)) {
+                self.other = None;
+            }
+            self.start(settings, now);
+        }
+    }
+
+    /// Sends the start-up queries (§8.6, §8.7).
+    pub fn start(&mut self, settings: &Querier, now: Instant) {
+        self.startup_queries = settings.robustness;
+        self.next_send = Some(now);
+    }
+
+    pub fn handle_query(&mut self, from: IpAddr, query: &Query, settings: &Querier, now: Instant) {
+        // Snooping bridges query from 0.0.0.0, or from our own address, and route nothing (RFC 4541 §2.1.1).
+        if from.is_unspecified() || Some(from) == self.address {
+            return;
+        }
+        if !self.loses_to(from) {
+            // A proxy that has just started forwards until it hears us, which would double streams.
+            if self.other.is_none() && query.group.is_none() {
+                let soonest = self.last_sent.map_or(now, |sent| now.max(sent + REBUTTAL_INTERVAL));
+                self.next_send = earliest([self.next_send, Some(soonest)]);
+            }
+            return;
+        }
+        // §4.1.6, §4.1.7: non-queriers adopt the querier's values.
+        let robustness = if query.robustness > 0 { query.robustness } else { settings.robustness };
+        let interval =
+            if query.interval.is_zero() { settings.query_interval } else { query.interval };
+        let until = now + interval * robustness.into() + settings.query_response_interval / 2;
+        let address = self.other_querier().filter(|_| query.group.is_some()).unwrap_or(from);
+        if self.other.replace(OtherQuerier { address, until, robustness, interval }).is_none() {
+            self.next_send = Some(now);
+        }
+    }
+
+    /// The general query, or router advertisement, that is due.
+    pub fn handle_timeout(&mut self, settings: &Querier, now: Instant) -> Option<Message> {
+        if self.other.take_if(|other| other.until <= now).is_some() {
+            self.start(settings, now);
+        }
+        if !is_due(self.next_send, now) {
+            return None;
+        }
+        self.next_send = None;
+        self.address?;
+        let Querier { query_interval, robustness, .. } = *settings;
+        if self.other.is_some() {
+            // Snooping switches pass reports only to routers that they know of.
+            let period = ADVERTISEMENT_PERIOD;
+            self.next_send = settings.forward_non_querier.then(|| now + period);
+            return self.next_send.map(|_| Message::RouterAdvertisement {
+                period,
+                query_interval,
+                robustness,
+            });
+        }
+        let mut max_response = settings.query_response_interval;
+        if self.startup_queries > 0 {
+            self.startup_queries -= 1;
+            max_response = max_response.min(STARTUP_RESPONSE);
+        }
+        let starting = self.startup_queries > 0;
+        self.next_send = Some(
+            now + if starting { STARTUP_INTERVAL.min(query_interval / 4) } else { query_interval },
+        );
+        self.last_sent = Some(now);
+        Some(Message::Query(Query::general(max_response, robustness, query_interval)))
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest([self.next_send, self.other.as_ref().map(|other| other.until)])
+    }
+
+    pub fn timing(&self, settings: &Querier) -> Timing {
+        let (robustness, query_interval) = match &self.other {
+            Some(other) => (other.robustness, other.interval),
+            None => (settings.robustness, settings.query_interval),
+        };
+        Timing {
+            robustness,
+            query_interval,
+            membership_interval: query_interval * robustness.into()
+                + settings.query_response_interval,
+            last_member_interval: settings.last_member_interval,
+            is_querier: self.other.is_none(),
+            fast_leave: settings.fast_leave,
+        }
+    }
+
+    fn loses_to(&self, rival: IpAddr) -> bool {
+        self.address.is_none_or(|ours| ours.is_unspecified() || rival < ours)
+    }
+}

@@ -1,0 +1,132 @@
+//! Sets of sources, and the filters made of them (§3.2).
+
+use std::net::IpAddr;
+use std::ops::Deref;
+
+/// A sorted list without repeats: sets here are small, and a tree costs flash and memory.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct SourceSet(Vec<IpAddr>);
+
+impl SourceSet {
+    pub fn contains(&self, source: IpAddr) -> bool {
+        self.0.binary_search(&source).is_ok()
+    }
+
+    pub fn insert(&mut self, source: IpAddr) {
+        if let Err(index) = self.0.binary_search(&source) {
+            self.0.insert(index, source);
+        }
+    }
+
+    pub fn addresses(&self) -> impl Iterator<Item = IpAddr> + '_ {
+        self.0.iter().copied()
+    }
+
+    pub fn union(&self, other: &SourceSet) -> SourceSet {
+        self.addresses().chain(other.addresses()).collect()
+    }
+
+    pub fn intersection(&self, other: &SourceSet) -> SourceSet {
+        SourceSet(self.addresses().filter(|&source| other.contains(source)).collect())
+    }
+
+    pub fn difference(&self, other: &SourceSet) -> SourceSet {
+        SourceSet(self.addresses().filter(|&source| !other.contains(source)).collect())
+    }
+}
+
+impl Deref for SourceSet {
+    type Target = [IpAddr];
+
+    fn deref(&self) -> &[IpAddr] {
+        &self.0
+    }
+}
+
+impl From<Vec<IpAddr>> for SourceSet {
+    fn from(mut sources: Vec<IpAddr>) -> SourceSet {
+        sources.sort_unstable();
+        sources.dedup();
+        SourceSet(sources)
+    }
+}
+
+impl FromIterator<IpAddr> for SourceSet {
+    fn from_iter<I: IntoIterator<Item = IpAddr>>(sources: I) -> SourceSet {
+        Vec::from_iter(sources).into()
+    }
+}
+
+/// Which sources of a group are wanted. The default, INCLUDE {}, is no membership.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Filter {
+    Include(SourceSet),
+    Exclude(SourceSet),
+}
+
+impl Default for Filter {
+    fn default() -> Filter {
+        Filter::Include(SourceSet::default())
+    }
+}
+
+impl Filter {
+    /// One source, or with `None` all of them.
+    pub fn only(source: Option<IpAddr>) -> Filter {
+        match source {
+            Some(source) => Filter::Include(vec![source].into()),
+            None => Filter::Exclude(SourceSet::default()),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        matches!(self, Filter::Include(sources) if sources.is_empty())
+    }
+
+    pub fn is_exclude(&self) -> bool {
+        matches!(self, Filter::Exclude(_))
+    }
+
+    pub fn sources(&self) -> &SourceSet {
+        let (Filter::Include(sources) | Filter::Exclude(sources)) = self;
+        sources
+    }
+
+    pub fn admits(&self, source: IpAddr) -> bool {
+        self.sources().contains(source) != self.is_exclude()
+    }
+
+    /// Admits what either admits: the merge of §3.2 and RFC 4605 §4.1.
+    pub fn union(&self, other: &Filter) -> Filter {
+        match (self, other) {
+            (Filter::Include(a), Filter::Include(b)) => Filter::Include(a.union(b)),
+            (Filter::Exclude(a), Filter::Exclude(b)) => Filter::Exclude(a.intersection(b)),
+            (Filter::Exclude(excluded), Filter::Include(included))
+            | (Filter::Include(included), Filter::Exclude(excluded)) => {
+                Filter::Exclude(excluded.difference(included))
+            }
+        }
+    }
+}
+
+/// What a downstream wants of one group.
+///
+/// A merged [`Filter`] forgets the named sources once anyone joins any-source. Kept apart, they
+/// play on where the any-source join is refused, and can take another upstream.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Wish {
+    pub named: SourceSet,
+    /// Set if every source is wanted but these.
+    pub all_except: Option<SourceSet>,
+}
+
+impl Wish {
+    pub fn is_empty(&self) -> bool {
+        self.named.is_empty() && self.all_except.is_none()
+    }
+
+    pub fn admits(&self, source: IpAddr) -> bool {
+        self.named.contains(source)
+            || self.all_except.as_ref().is_some_and(|set| !set.contains(source))
+    }
+}

@@ -1,0 +1,223 @@
+//! A router's state for one group, and the tables of §6.4 that change it.
+
+use std::net::IpAddr;
+use std::time::Instant;
+
+use super::{Filter, SourceSet, earliest, is_due};
+use crate::wire::gmp::RecordType;
+
+/// INCLUDE (A), or EXCLUDE (X, Y) with X the sources whose timers run and Y the others (§6.2).
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct GroupState {
+    /// The group timer, which runs exactly in EXCLUDE mode.
+    exclude_until: Option<Instant>,
+    /// Sorted by address.
+    sources: Vec<Source>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Source {
+    address: IpAddr,
+    timer: Option<Instant>,
+}
+
+/// The queries that a table row sends: Q(G) and Q(G, sources).
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Doubts {
+    pub group: bool,
+    pub sources: SourceSet,
+}
+
+impl GroupState {
+    /// Applies one record. `gmi` is when a timer set to the Group Membership Interval runs out.
+    pub fn apply(&mut self, kind: RecordType, reported: &SourceSet, gmi: Instant) -> Doubts {
+        use RecordType::*;
+        let mut doubts = Doubts::default();
+        match (self.exclude_until, kind) {
+            // INCLUDE (A)    IS_IN (B), ALLOW (B)   INCLUDE (A+B)        (B)=GMI
+            // EXCLUDE (X,Y)  IS_IN (A), ALLOW (A)   EXCLUDE (X+A, Y-A)   (A)=GMI
+            (_, IsInclude | Allow) => self.request(reported, gmi),
+
+            // INCLUDE (A)    TO_IN (B)   INCLUDE (A+B)        (B)=GMI, Q(G, A-B)
+            // EXCLUDE (X,Y)  TO_IN (A)   EXCLUDE (X+A, Y-A)   (A)=GMI, Q(G, X-A), Q(G)
+            (group_timer, ToInclude) => {
+                self.request(reported, gmi);
+                doubts.sources = self.requested().difference(reported);
+                doubts.group = group_timer.is_some();
+            }
+
+            // INCLUDE (A)    BLOCK (B)   INCLUDE (A)          Q(G, A*B)
+            (None, Block) => doubts.sources = self.requested().intersection(reported),
+
+            // EXCLUDE (X,Y)  BLOCK (A)   EXCLUDE (X+(A-Y), Y) (A-X-Y)=Group Timer, Q(G, A-Y)
+            (Some(group_timer), Block) => {
+                self.add_unknown(reported, Some(group_timer));
+                doubts.sources = self.requested().intersection(reported);
+            }
+
+            // INCLUDE (A)    IS_EX (B)   EXCLUDE (A*B, B-A)   (B-A)=0, Delete (A-B), Group Timer=GMI
+            (None, IsExclude) => self.exclude(reported, None, gmi),
+
+            // INCLUDE (A)    TO_EX (B)   the same, and Q(G, A*B)
+            (None, ToExclude) => {
+                self.exclude(reported, None, gmi);
+                doubts.sources = self.requested();
+            }
+
+            // EXCLUDE (X,Y)  IS_EX (A)   EXCLUDE (A-Y, Y*A)   (A-X-Y)=GMI, Delete (X-A), (Y-A),
+            //                                                 Group Timer=GMI
+            (Some(_), IsExclude) => self.exclude(reported, Some(gmi), gmi),
+
+            // EXCLUDE (X,Y)  TO_EX (A)   the same, but (A-X-Y)=Group Timer, and Q(G, A-Y)
+            (Some(group_timer), ToExclude) => {
+                self.exclude(reported, Some(group_timer), gmi);
+                doubts.sources = self.requested();
+            }
+        }
+        doubts
+    }
+
+    /// Applies a record from the only listener there is, so that nobody would answer a query.
+    pub fn apply_sole(
+        &mut self,
+        kind: RecordType,
+        reported: &SourceSet,
+        gmi: Instant,
+        now: Instant,
+    ) {
+        let doubts = self.apply(kind, reported, gmi);
+        self.lower_timers(&doubts, now);
+        self.expire(now);
+    }
+
+    /// §6.6.1: lets what is in doubt run out by `limit` unless someone speaks up.
+    pub fn lower_timers(&mut self, doubts: &Doubts, limit: Instant) {
+        if doubts.group {
+            self.exclude_until = self.exclude_until.map(|timer| timer.min(limit));
+        }
+        for source in
+            self.sources.iter_mut().filter(|source| doubts.sources.contains(source.address))
+        {
+            source.timer = source.timer.map(|timer| timer.min(limit));
+        }
+    }
+
+    /// Runs out the timers (§6.3, §6.5). Returns whether any did.
+    pub fn expire(&mut self, now: Instant) -> bool {
+        if !is_due(self.deadline(), now) {
+            return false;
+        }
+        for source in &mut self.sources {
+            source.timer.take_if(|timer| *timer <= now);
+        }
+        self.exclude_until.take_if(|timer| *timer <= now);
+        if self.exclude_until.is_none() {
+            self.sources.retain(|source| source.timer.is_some());
+        }
+        true
+    }
+
+    /// Requests the sources that `other` requests, for at least as long.
+    pub fn adopt_requests(&mut self, other: &GroupState) {
+        for source in other.sources.iter().filter(|source| source.timer.is_some()) {
+            let ours = self.entry(source.address, None);
+            ours.timer = ours.timer.max(source.timer);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest(self.sources.iter().map(|source| source.timer).chain([self.exclude_until]))
+    }
+
+    /// When all of it will have run out.
+    pub fn end(&self) -> Option<Instant> {
+        self.sources.iter().map(|source| source.timer).fold(self.exclude_until, Option::max)
+    }
+
+    pub fn group_timer(&self) -> Option<Instant> {
+        self.exclude_until
+    }
+
+    pub fn source_timer(&self, source: IpAddr) -> Option<Instant> {
+        self.find(source)?.timer
+    }
+
+    pub fn is_exclude(&self) -> bool {
+        self.exclude_until.is_some()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        !self.is_exclude() && self.sources.is_empty()
+    }
+
+    pub fn lists(&self, source: IpAddr) -> bool {
+        self.find(source).is_some()
+    }
+
+    pub fn source_count(&self) -> usize {
+        self.sources.len()
+    }
+
+    /// The entries that it holds, which is what limits count: its sources, and one for EXCLUDE.
+    pub fn weight(&self) -> usize {
+        self.sources.len() + usize::from(self.is_exclude())
+    }
+
+    /// The forwarding rule of §6.3.
+    pub fn admits(&self, source: IpAddr) -> bool {
+        self.find(source).map_or(self.is_exclude(), |source| source.timer.is_some())
+    }
+
+    /// A in INCLUDE mode, X in EXCLUDE mode.
+    pub fn requested(&self) -> SourceSet {
+        self.sources_where(|source| source.timer.is_some())
+    }
+
+    pub fn filter(&self) -> Filter {
+        match self.exclude_until {
+            None => Filter::Include(self.requested()),
+            Some(_) => Filter::Exclude(self.sources_where(|source| source.timer.is_none())),
+        }
+    }
+
+    fn sources_where(&self, wanted: fn(&&Source) -> bool) -> SourceSet {
+        self.sources.iter().filter(wanted).map(|source| source.address).collect()
+    }
+
+    fn request(&mut self, sources: &SourceSet, until: Instant) {
+        for address in sources.addresses() {
+            self.entry(address, None).timer = Some(until);
+        }
+    }
+
+    fn add_unknown(&mut self, sources: &SourceSet, timer: Option<Instant>) {
+        for address in sources.addresses() {
+            self.entry(address, timer);
+        }
+    }
+
+    /// Keeps exactly the reported sources; those that are new get `timer`.
+    fn exclude(&mut self, reported: &SourceSet, timer: Option<Instant>, gmi: Instant) {
+        self.sources.retain(|source| reported.contains(source.address));
+        self.add_unknown(reported, timer);
+        self.exclude_until = Some(gmi);
+    }
+
+    fn position(&self, address: IpAddr) -> Result<usize, usize> {
+        self.sources.binary_search_by_key(&address, |source| source.address)
+    }
+
+    fn find(&self, address: IpAddr) -> Option<&Source> {
+        self.position(address).ok().map(|index| &self.sources[index])
+    }
+
+    fn entry(&mut self, address: IpAddr, timer: Option<Instant>) -> &mut Source {
+        let index = self.position(address).unwrap_or_else(|index| {
+            // Most groups have one source for life; the default growth would reserve four.
+            self.sources.reserve_exact(1);
+            self.sources.insert(index, Source { address, timer });
+            index
+        });
+        &mut self.sources[index]
+    }
+}

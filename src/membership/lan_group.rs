@@ -1,0 +1,231 @@
+//! One group on a shared link: its state, who is known to listen, and the queries still to send.
+
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use super::group::Doubts;
+use super::{Filter, GroupState, SourceSet, Wish, earliest, is_due};
+use crate::wire::gmp::{Query, RecordType, Version};
+
+/// Keeps a source-specific query within the smallest IPv6 MTU.
+const SOURCES_PER_QUERY: usize = 64;
+
+/// The timer values in force (§8), and how a leave is handled.
+#[derive(Clone, Copy, Debug)]
+pub struct Timing {
+    pub robustness: u8,
+    pub query_interval: Duration,
+    pub membership_interval: Duration,
+    pub last_member_interval: Duration,
+    pub is_querier: bool,
+    pub fast_leave: bool,
+}
+
+impl Timing {
+    fn last_member_time(&self) -> Duration {
+        self.last_member_interval * self.robustness.into()
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct LanGroup {
+    state: GroupState,
+    listeners: Vec<(IpAddr, GroupState)>,
+    /// §7.3.2: until when IGMPv1 hosts, and IGMPv2 or MLDv1 hosts, are present.
+    v1_until: Option<Instant>,
+    v2_until: Option<Instant>,
+    /// Until when hosts with no address, which cannot be told apart, are present.
+    anonymous_until: Option<Instant>,
+    /// §6.6.3: the specific queries that remain.
+    group_queries: u8,
+    source_queries: Vec<(IpAddr, u8)>,
+    next_query: Option<Instant>,
+}
+
+/// One record and who sent it.
+pub struct Report<'a> {
+    pub host: IpAddr,
+    pub version: Version,
+    pub kind: RecordType,
+    pub sources: &'a SourceSet,
+}
+
+impl LanGroup {
+    pub fn apply(&mut self, report: &Report<'_>, timing: &Timing, now: Instant) {
+        let gmi = now + timing.membership_interval;
+        match (report.version, report.kind) {
+            (Version::V1, RecordType::IsExclude) => self.v1_until = Some(gmi),
+            (Version::V2, RecordType::IsExclude) => self.v2_until = Some(gmi),
+            _ if report.host.is_unspecified() => self.anonymous_until = Some(gmi),
+            _ => {}
+        }
+        self.listener_mut(report.host).apply_sole(report.kind, report.sources, gmi, now);
+
+        // §7.3.2: older hosts cannot answer for single sources, and IGMPv1 hosts not in time at all.
+        let present = |until: Option<Instant>| until.is_some_and(|until| until > now);
+        let legacy = present(self.v1_until) || present(self.v2_until);
+        let none = SourceSet::default();
+        let (kind, sources) = match report.kind {
+            RecordType::Block if legacy => (RecordType::Block, &none),
+            RecordType::ToExclude if legacy => (RecordType::ToExclude, &none),
+            RecordType::ToInclude if present(self.v1_until) => (RecordType::Allow, report.sources),
+            kind => (kind, report.sources),
+        };
+        let doubts = self.state.apply(kind, sources, gmi);
+        if doubts != Doubts::default() {
+            if timing.is_querier {
+                self.schedule_queries(&doubts, timing, now);
+            }
+            // Report suppression hides listeners, so with older hosts only the queries can tell.
+            if timing.fast_leave && !legacy && !present(self.anonymous_until) {
+                self.drop_unwanted(doubts, now);
+            }
+        }
+        self.listeners.retain(|(_, state)| !state.is_empty());
+    }
+
+    /// §6.6.1: a specific query was sent, by us or by the querier.
+    pub fn lower_timers(&mut self, doubts: &Doubts, limit: Instant) {
+        self.state.lower_timers(doubts, limit);
+        for (_, state) in &mut self.listeners {
+            state.lower_timers(doubts, limit);
+        }
+    }
+
+    /// Runs out the timers. Returns whether any did.
+    pub fn expire(&mut self, now: Instant) -> bool {
+        let mut changed = self.state.expire(now);
+        self.listeners.retain_mut(|(_, state)| {
+            changed |= state.expire(now);
+            !state.is_empty()
+        });
+        changed
+    }
+
+    /// The specific queries that are due (§6.6.3).
+    pub fn take_queries(&mut self, group: IpAddr, timing: &Timing, now: Instant) -> Vec<Query> {
+        if !is_due(self.next_query, now) {
+            return Vec::new();
+        }
+        let general =
+            Query::general(timing.last_member_interval, timing.robustness, timing.query_interval);
+        let query = |suppress, sources: &[IpAddr]| Query {
+            group: Some(group),
+            sources: sources.to_vec(),
+            suppress,
+            ..general.clone()
+        };
+        // A timer that is high again was answered for, and other routers must not lower theirs.
+        let answered = |timer: Option<Instant>| timer > Some(now + timing.last_member_time());
+        let mut queries = Vec::new();
+        if self.group_queries > 0 {
+            self.group_queries -= 1;
+            queries.push(query(answered(self.state.group_timer()), &[]));
+        }
+        for suppress in [true, false] {
+            let sources = self.source_queries.iter().map(|&(source, _)| source);
+            let sources: Vec<_> =
+                sources.filter(|&s| answered(self.state.source_timer(s)) == suppress).collect();
+            queries
+                .extend(sources.chunks(SOURCES_PER_QUERY).map(|sources| query(suppress, sources)));
+        }
+        self.source_queries.retain_mut(|(_, left)| {
+            *left -= 1;
+            *left > 0
+        });
+        let more = self.group_queries > 0 || !self.source_queries.is_empty();
+        self.next_query = more.then(|| now + timing.last_member_interval);
+        queries
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let listeners = self.listeners.iter().map(|(_, state)| state.deadline());
+        earliest(listeners.chain([self.state.deadline(), self.next_query]))
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.state.is_empty() && self.next_query.is_none()
+    }
+
+    pub fn wish(&self) -> Wish {
+        match self.state.filter() {
+            Filter::Include(named) => Wish { named, all_except: None },
+            // The requested list will not do: it loses sources to every IS_EX record.
+            Filter::Exclude(excluded) => {
+                let specific = self.listeners.iter().filter(|(_, state)| !state.is_exclude());
+                let named = specific.flat_map(|(_, state)| state.requested().to_vec()).collect();
+                Wish { named, all_except: Some(excluded) }
+            }
+        }
+    }
+
+    pub fn state(&self) -> &GroupState {
+        &self.state
+    }
+
+    pub fn listeners(&self) -> &[(IpAddr, GroupState)] {
+        &self.listeners
+    }
+
+    pub fn listener(&self, host: IpAddr) -> Option<&GroupState> {
+        self.listeners.iter().find(|(address, _)| *address == host).map(|(_, state)| state)
+    }
+
+    /// Sources that are listed or still being asked about.
+    pub fn source_load(&self) -> usize {
+        let gone = self.source_queries.iter().filter(|&&(source, _)| !self.state.lists(source));
+        self.state.source_count() + gone.count()
+    }
+
+    fn listener_mut(&mut self, host: IpAddr) -> &mut GroupState {
+        let index =
+            self.listeners.iter().position(|(address, _)| *address == host).unwrap_or_else(|| {
+                self.listeners.reserve_exact(1);
+                self.listeners.push((host, GroupState::default()));
+                self.listeners.len() - 1
+            });
+        &mut self.listeners[index].1
+    }
+
+    /// Asks only about what is not already being asked about, so a repeated leave prolongs nothing.
+    fn schedule_queries(&mut self, doubts: &Doubts, timing: &Timing, now: Instant) {
+        let limit = now + timing.last_member_time();
+        let fresh = Doubts {
+            group: doubts.group && self.state.group_timer() > Some(limit),
+            sources: doubts
+                .sources
+                .addresses()
+                .filter(|&s| self.state.source_timer(s) > Some(limit))
+                .collect(),
+        };
+        if fresh == Doubts::default() {
+            return;
+        }
+        if fresh.group {
+            self.group_queries = timing.robustness;
+        }
+        self.source_queries.retain(|&(source, _)| !fresh.sources.contains(source));
+        self.source_queries
+            .extend(fresh.sources.addresses().map(|source| (source, timing.robustness)));
+        self.next_query = Some(now);
+        self.lower_timers(&fresh, limit);
+    }
+
+    /// Fast leave: ends at once whatever is in doubt and no tracked host wants. The queries still
+    /// go out, for snooping switches and for a host whose report was lost.
+    fn drop_unwanted(&mut self, mut doubts: Doubts, now: Instant) {
+        let listeners = || self.listeners.iter().map(|(_, state)| state);
+        doubts.group &= !listeners().any(GroupState::is_exclude);
+        doubts.sources = doubts
+            .sources
+            .addresses()
+            .filter(|&s| !listeners().any(|state| state.admits(s)))
+            .collect();
+        if doubts.group {
+            // Back in INCLUDE mode, the remaining hosts' sources must not wait for their answers.
+            listeners().for_each(|state| self.state.adopt_requests(state));
+        }
+        self.state.lower_timers(&doubts, now);
+        self.state.expire(now);
+    }
+}
