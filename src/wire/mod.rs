@@ -6,7 +6,10 @@ pub mod checksum;
 pub mod drops;
 pub mod gmp;
 pub mod ip;
+pub mod loss;
 pub mod oversize;
+pub mod reassembly;
+pub mod translate;
 pub mod ubus;
 
 pub use addr::{ChannelKey, Family, Prefix};

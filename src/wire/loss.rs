@@ -1,0 +1,195 @@
+//! Loss in a stream, read from its own numbering: RTP sequence numbers or MPEG-TS continuity counters.
+
+const RTP_HEADER_LEN: usize = 12;
+/// Packets in sequence that it takes to believe a numbering (RFC 3550 §A.1).
+const RTP_PROBATION: u8 = 3;
+/// A longer step forward is a sender that restarted, not loss (RFC 3550 §A.1).
+const RTP_MAX_DROPOUT: u16 = 3000;
+
+const TS_PACKET_LEN: usize = 188;
+const TS_SYNC: u8 = 0x47;
+const TS_NULL_PID: u16 = 0x1fff;
+/// More than a whole broadcast multiplex has. Any further PIDs are not checked.
+const TS_MAX_PIDS: usize = 128;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LossFigures {
+    /// `rtp` (counts packets) or `mpeg-ts` (counts 188-byte transport packets).
+    pub method: &'static str,
+    pub lost: u64,
+    pub received: u64,
+}
+
+/// Measures one UDP flow.
+#[derive(Clone, Debug, Default)]
+pub struct LossMeter {
+    rtp: RtpMeter,
+    ts: TsMeter,
+}
+
+impl LossMeter {
+    pub fn observe(&mut self, udp_payload: &[u8]) {
+        match Rtp::parse(udp_payload) {
+            Some(rtp) => self.rtp.observe(&rtp),
+            None if is_transport_stream(udp_payload) => self.ts.observe(udp_payload),
+            // It may hold transport packets that we cannot find, as a first fragment does.
+            None => self.ts.counters.clear(),
+        }
+    }
+
+    /// Forgets the position in the stream, so that a pause of our own making is not loss.
+    pub fn restart(&mut self) {
+        self.rtp.position = None;
+        self.rtp.candidate = None;
+        self.ts.counters.clear();
+    }
+
+    /// `None` until the stream has shown a numbering.
+    pub fn figures(&self) -> Option<LossFigures> {
+        let rtp = LossFigures { method: "rtp", lost: self.rtp.lost, received: self.rtp.received };
+        let ts = LossFigures { method: "mpeg-ts", lost: self.ts.lost, received: self.ts.received };
+        [rtp, ts].into_iter().find(|figures| figures.received > 0)
+    }
+}
+
+/// The MPEG-TS inside an RTP packet (RFC 2250). Any other payload comes back whole.
+pub fn strip_rtp(payload: &[u8]) -> &[u8] {
+    Rtp::parse(payload)
+        .and_then(|rtp| rtp.body())
+        .filter(|body| is_transport_stream(body))
+        .unwrap_or(payload)
+}
+
+fn is_transport_stream(bytes: &[u8]) -> bool {
+    let (packets, rest) = bytes.as_chunks::<TS_PACKET_LEN>();
+    !packets.is_empty() && rest.is_empty() && packets.iter().all(|packet| packet[0] == TS_SYNC)
+}
+
+/// RFC 3550 §5.1.
+struct Rtp<'a> {
+    packet: &'a [u8],
+    sequence: u16,
+    ssrc: u32,
+}
+
+impl<'a> Rtp<'a> {
+    fn parse(packet: &'a [u8]) -> Option<Rtp<'a>> {
+        let &[flags, kind, high, low, _, _, _, _, ssrc @ ..] =
+            packet.first_chunk::<RTP_HEADER_LEN>()?;
+        let is_rtcp = matches!(kind, 192..=223); // RFC 5761 §4
+        (flags >> 6 == 2 && !is_rtcp).then(|| Rtp {
+            packet,
+            sequence: u16::from_be_bytes([high, low]),
+            ssrc: u32::from_be_bytes(ssrc),
+        })
+    }
+
+    /// What is left without the contributing sources, the header extension and the padding.
+    fn body(&self) -> Option<&'a [u8]> {
+        let flags = self.packet[0];
+        let mut body = self.packet.get(RTP_HEADER_LEN + 4 * usize::from(flags & 0x0f)..)?;
+        if flags & 0x10 != 0 {
+            let (&[_, _, high, low], rest) = body.split_first_chunk()?;
+            body = rest.get(4 * usize::from(u16::from_be_bytes([high, low]))..)?;
+        }
+        let padding = if flags & 0x20 != 0 { usize::from(*body.last()?) } else { 0 };
+        body.get(..body.len().checked_sub(padding)?)
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+struct RtpMeter {
+    position: Option<RtpPosition>,
+    /// Another numbering, on probation, and how many packets in a row have followed it.
+    candidate: Option<(RtpPosition, u8)>,
+    lost: u64,
+    received: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct RtpPosition {
+    ssrc: u32,
+    highest: u16,
+    /// Bit n is set while packet `highest - n` counts as lost.
+    missing: u64,
+}
+
+impl RtpMeter {
+    fn observe(&mut self, rtp: &Rtp) {
+        let Some(position) = self.position.as_mut().filter(|position| position.ssrc == rtp.ssrc)
+        else {
+            return self.try_out(rtp);
+        };
+        let ahead = rtp.sequence.wrapping_sub(position.highest);
+        let behind = u32::from(ahead.wrapping_neg());
+        if (1..=RTP_MAX_DROPOUT).contains(&ahead) {
+            let skipped = !u64::MAX.unbounded_shl(ahead.into()) & !1;
+            position.missing = position.missing.unbounded_shl(ahead.into()) | skipped;
+            position.highest = rtp.sequence;
+            self.lost += u64::from(ahead - 1);
+            self.received += 1;
+        } else if behind >= u64::BITS {
+            return self.try_out(rtp);
+        } else if position.missing & (1 << behind) != 0 {
+            position.missing &= !(1 << behind);
+            self.lost -= 1;
+            self.received += 1;
+        }
+        self.candidate = None;
+    }
+
+    fn try_out(&mut self, rtp: &Rtp) {
+        let follows = |(last, _): &(RtpPosition, u8)| {
+            last.ssrc == rtp.ssrc && last.highest.wrapping_add(1) == rtp.sequence
+        };
+        let run = self.candidate.take().filter(follows).map_or(1, |(_, run)| run + 1);
+        let position = RtpPosition { ssrc: rtp.ssrc, highest: rtp.sequence, missing: 0 };
+        if run < RTP_PROBATION {
+            self.candidate = Some((position, run));
+        } else {
+            self.position = Some(position);
+            self.received += u64::from(run);
+        }
+    }
+}
+
+/// ISO/IEC 13818-1 §2.4.3.3. A counter has four bits, so a gap is known only modulo 16.
+#[derive(Clone, Debug, Default)]
+struct TsMeter {
+    /// The last counter of each PID, sorted by PID.
+    counters: Vec<(u16, u8)>,
+    lost: u64,
+    received: u64,
+}
+
+impl TsMeter {
+    fn observe(&mut self, payload: &[u8]) {
+        self.counters.reserve_exact(TS_MAX_PIDS - self.counters.len());
+        for packet in payload.as_chunks::<TS_PACKET_LEN>().0 {
+            self.received += 1;
+            let pid = u16::from_be_bytes([packet[1] & 0x1f, packet[2]]);
+            let damaged = packet[1] & 0x80 != 0;
+            if damaged || pid == TS_NULL_PID {
+                continue;
+            }
+            let counter = packet[3] & 0x0f;
+            let has_payload = packet[3] & 0x10 != 0;
+            let discontinuity = packet[3] & 0x20 != 0 && packet[4] > 0 && packet[5] & 0x80 != 0;
+            match self.counters.binary_search_by_key(&pid, |&(pid, _)| pid) {
+                Ok(index) if discontinuity => self.counters[index].1 = counter,
+                Ok(index) if has_payload => {
+                    let last = std::mem::replace(&mut self.counters[index].1, counter);
+                    // A step of zero is a packet sent twice, which is allowed.
+                    self.lost += u64::from((counter.wrapping_sub(last) & 0x0f).saturating_sub(1));
+                }
+                Err(index) if has_payload && self.counters.len() < TS_MAX_PIDS => {
+                    self.counters.insert(index, (pid, counter));
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;
