@@ -1,0 +1,133 @@
+'use strict';
+'require baseclass';
+'require amt.address as address';
+'require amt.links as links';
+'require amt.widgets as widgets';
+'require amt.words as words';
+'require amt.status.health as health';
+'require amt.status.history as history';
+'require amt.status.hosts as hosts';
+
+/* The live table of channels. It draws one page, however many there are. */
+
+const PAGE_SIZE = 25;
+const VIEWERS_SHOWN = 3;
+
+/** @param {Channel} channel */
+function sourceAndGroup({ source, group }) {
+	return source == '*' ? _('%s from any source').format(group) : _('%s from %s').format(group, source);
+}
+
+/** @param {Channel} channel */
+function viewers(channel) {
+	const shown = channel.viewers.slice(0, VIEWERS_SHOWN);
+	const more = channel.viewer_count - shown.length;
+
+	return [
+		...shown.map(viewer => E('div', { 'title': [ viewer.address ?? [], viewer.downstream ].flat().join(', ') }, [ hosts.name(viewer) ])),
+		widgets.note(more > 0 ? N_(more, 'and %d more', 'and %d more').format(more) : '')
+	];
+}
+
+/**
+ * @param {Channel} channel
+ * @returns {Row}
+ */
+function row(channel) {
+	const { name, group, state, reason, loss } = channel;
+
+	return {
+		key: history.key(channel),
+		cells: [
+			[ E('strong', {}, [ name ?? group ]), widgets.note(sourceAndGroup(channel)) ],
+			[ widgets.badge(words.state(state)), widgets.note(reason ?? '') ],
+			[ E('div', { 'class': 'amt-figure' }, [ channel.packets ? words.bitrate(channel.bitrate) : '–' ]), history.sparkline(channel) ],
+			E('span', { 'class': 'amt-figure' }, [ loss ? words.loss(loss.lost, loss.received) : '–' ]),
+			viewers(channel),
+			widgets.copyable(address.formatStream(loss?.method == 'rtp' ? 'rtp' : 'udp', health.streamOf(channel)))
+		]
+	};
+}
+
+/**
+ * What does not play comes first, so that it is on the first page.
+ * @param {Channel} a
+ * @param {Channel} b
+ */
+function byUrgency(a, b) {
+	return +(a.state == 'playing') - +(b.state == 'playing')
+		|| +!a.name - +!b.name
+		|| L.naturalCompare(a.name ?? a.group, b.name ?? b.group)
+		|| L.naturalCompare(history.key(a), history.key(b));
+}
+
+/** @param {Channel} channel */
+function searchText(channel) {
+	return [ channel.name, channel.group, channel.source, words.state(channel.state).label, ...channel.viewers.map(hosts.name) ]
+		.join('\n').toLowerCase();
+}
+
+function nothingYet() {
+	const { url, label } = links.channels();
+
+	return E('div', { 'class': 'amt-empty' }, [
+		widgets.icon('screen'),
+		E('p', {}, [ _('A channel appears here as soon as a device on your network asks for it. In a player such as VLC, open an address of this form:') ]),
+		E('p', {}, [ E('code', {}, [ _('rtp://SOURCE@GROUP:PORT') ]) ]),
+		E('p', {}, [ _('If you have a playlist, import it, and its channels get their names here.'), ' ', E('a', { 'href': url }, [ label ]) ])
+	]);
+}
+
+/**
+ * @param {Channel[]} channels
+ * @returns {Child}
+ */
+function chatter(channels) {
+	if (!channels.length)
+		return '';
+
+	return E('details', { 'class': 'amt-note' }, [
+		E('summary', {}, [ N_(channels.length, '%d local group is kept inside your network', '%d local groups are kept inside your network').format(channels.length) ]),
+		E('ul', {}, [
+			...channels.slice(0, PAGE_SIZE).map(channel =>
+				E('li', {}, [ '%s (%s): %s'.format(channel.group, channel.viewers.slice(0, VIEWERS_SHOWN).map(hosts.name).join(', '), channel.reason ?? '') ]))
+		])
+	]);
+}
+
+let offset = 0;
+let search = '';
+
+return baseclass.extend({
+	/**
+	 * @param {Channel[]} all
+	 * @param {() => unknown} redraw
+	 */
+	render(all, redraw) {
+		const channels = all.filter(channel => !health.isChatter(channel));
+		const searchable = channels.length > 10;
+
+		if (!searchable)
+			search = '';
+
+		const found = channels.filter(channel => !search || searchText(channel).includes(search)).sort(byUrgency);
+		const titles = [ _('Channel'), _('State'), _('Bit rate'), _('Loss'), _('Viewers'), _('Player address') ];
+
+		offset = widgets.clampOffset(offset, PAGE_SIZE, found.length);
+
+		return widgets.section(_('Channels'), [
+			searchable ? widgets.searchBox(text => {
+				search = text;
+				offset = 0;
+				redraw();
+			}) : '',
+			found.length ? widgets.table(titles, found.slice(offset, offset + PAGE_SIZE).map(row))
+				: channels.length ? E('p', { 'class': 'amt-empty' }, [ _('No channel matches.') ]) : nothingYet(),
+			widgets.pager({ offset, size: PAGE_SIZE, total: found.length }, step => {
+				offset += step * PAGE_SIZE;
+				redraw();
+			}),
+			chatter(all.filter(health.isChatter))
+		]);
+	}
+});

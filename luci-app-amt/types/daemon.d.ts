@@ -1,0 +1,97 @@
+// What the pages read of the replies from ubus. The originals are src/control/status.rs and src/control/probe.rs.
+
+interface Status {
+	version: string;
+	upstreams: Upstream[];
+	downstreams: Downstream[];
+	channels: Channel[];
+	drops: Record<string, number>;
+	warnings: Warning[];
+}
+
+interface Upstream {
+	name: string;
+	type: string;
+	state: string;
+	tunnels: Tunnel[];
+	reason?: string;
+	relay?: string;
+	device?: string;
+	protocols?: string[];
+}
+
+interface Tunnel {
+	relay: string;
+	port: number;
+	state: string;
+	found_by: string;
+	m_flag: boolean;
+	i_flag: boolean;
+	rtt_ms?: number;
+	public_address?: string;
+	last_error?: string;
+}
+
+interface Downstream {
+	name: string;
+	state: string;
+	reason?: string;
+	device?: string;
+	relay?: Relay;
+}
+
+interface Relay {
+	listen: string[];
+	full: boolean;
+	bitrate: number;
+	tunnel_count: number;
+	offset: number;
+	tunnels: { gateway: string, channels: number, mtu: number, age: number, expires: number }[];
+	sites: { source: string, groups: string }[];
+}
+
+interface Channel {
+	source: string;
+	group: string;
+	state: string;
+	packets: number;
+	bitrate: number;
+	viewers: Viewer[];
+	viewer_count: number;
+	name?: string;
+	port?: number;
+	reason?: string;
+	upstream?: string;
+	loss?: { method: string, lost: number, received: number };
+}
+
+interface Viewer {
+	downstream: string;
+	address?: string;
+}
+
+interface Warning {
+	code: string;
+	message: string;
+	section?: string;
+	device?: string;
+}
+
+interface ProbeReport {
+	ok: boolean;
+	steps: { step: string, ok: boolean, ms: number, detail: string }[];
+	packets: number;
+	relay?: string;
+	bitrate?: number;
+	lost?: number;
+	reason?: string;
+	remedy?: string;
+}
+
+/** By MAC address. */
+type HostHints = Record<string, { name?: string, ipaddrs?: string[], ip6addrs?: string[] }>;
+
+interface Network {
+	interface: string;
+	proto: string;
+}
