@@ -1,0 +1,87 @@
+//! `amtd run`.
+
+use std::path::PathBuf;
+
+use lexopt::Arg::{Long, Short};
+use lexopt::{Parser, ValueExt};
+
+use super::{Command, DEFAULT_CONFIG, Error, logging};
+use crate::config::Config;
+use crate::control::request::Failure;
+use crate::control::socket;
+
+pub const COMMAND: Command = Command {
+    name: "run",
+    summary: "Run the daemon in the foreground",
+    help: "\
+Usage: amtd run [-c FILE] [OPTIONS]
+       amtd run --lan DEV [--relay ADDR] [OPTIONS]
+
+  -c, --config FILE  The configuration [default: /etc/config/amt]
+      --lan DEV      Use no file: serve the viewers on this device; repeatable
+      --relay ADDR   With --lan: a relay's address or name; repeatable, best first
+                     [default: dns-sd, anycast, driad]
+      --socket PATH  The control socket [default: /var/run/amtd/control.sock]
+      --ubus PATH    OpenWrt's ubus socket [default: /var/run/ubus/ubus.sock]
+      --syslog       Log to /dev/log instead of standard error
+
+SIGHUP reads the file again. SIGTERM and SIGINT leave every channel and exit.
+",
+    run,
+};
+
+const DEFAULT_UBUS_SOCKET: &str = "/var/run/ubus/ubus.sock";
+
+fn run(parser: &mut Parser) -> Result<(), Error> {
+    let mut socket = PathBuf::from(socket::DEFAULT_PATH);
+    let mut ubus_socket = PathBuf::from(DEFAULT_UBUS_SOCKET);
+    let (mut file, mut lans, mut relays, mut syslog) = (None, Vec::new(), Vec::new(), false);
+    while let Some(argument) = parser.next()? {
+        match argument {
+            Short('c') | Long("config") => file = Some(parser.value()?.into()),
+            Long("lan") => lans.push(parser.value()?.string()?),
+            Long("relay") => relays.push(parser.value()?.string()?),
+            Long("socket") => socket = parser.value()?.into(),
+            Long("ubus") => ubus_socket = parser.value()?.into(),
+            Long("syslog") => syslog = true,
+            _ => return Err(argument.unexpected().into()),
+        }
+    }
+    let source = if lans.is_empty() && relays.is_empty() {
+        Source::File(file.unwrap_or_else(|| DEFAULT_CONFIG.into()))
+    } else if file.is_some() {
+        return Err(Error::Usage("give either a file, or --lan and --relay".into()));
+    } else {
+        Source::Fixed(Config::quick(&lans, &relays).map_err(Error::Usage)?)
+    };
+
+    if syslog {
+        logging::to_syslog()?
+    } else {
+        logging::to_stderr()
+    }
+    let result = start(Options { source, socket, ubus_socket });
+    // A service's standard error may lead nowhere.
+    if let (true, Err(Failure::Invalid(message) | Failure::Failed(message))) = (syslog, &result) {
+        message.lines().for_each(|line| log::error!("{line}"));
+    }
+    Ok(result?)
+}
+
+// To be replaced by `crate::daemon::{run, Options, Source}`, which have this shape.
+#[expect(dead_code)]
+enum Source {
+    File(PathBuf),
+    Fixed(Config),
+}
+
+#[expect(dead_code)]
+struct Options {
+    source: Source,
+    socket: PathBuf,
+    ubus_socket: PathBuf,
+}
+
+fn start(_: Options) -> Result<(), Failure> {
+    Err(Failure::Failed("this build has no event loop yet".into()))
+}
