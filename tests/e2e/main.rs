@@ -2,5 +2,8 @@
 
 amtd::enter_lab_before_main!(env!("CARGO_BIN_EXE_amtd"));
 
+#[path = "../support/mod.rs"]
+mod support;
+
 mod lab;
 mod netlink;

@@ -3,9 +3,10 @@
 use std::fs;
 use std::time::{Duration, Instant};
 
-use amtd::lab::*;
 use amtd::sys::netlink::{self, Changes, Framing, Link, LinkAddress, LinkMonitor};
 use amtd::sys::poll::Poller;
+
+use crate::support::*;
 
 struct Watcher {
     node: Node,
@@ -36,15 +37,6 @@ impl Watcher {
     fn link(&mut self, name: &str) -> Option<Link> {
         self.settle();
         self.monitor.links().iter().find(|link| link.name == name).cloned()
-    }
-}
-
-/// Makes more notifications than a socket of the default size holds.
-pub fn overrun_netlink(node: &Node, device: &str) {
-    let size = fs::read_to_string("/proc/sys/net/core/rmem_default").unwrap_or_default();
-    // Each is over 1 kB. Older kernels show the size only in the machine's own namespace.
-    for change in 0..size.trim().parse().unwrap_or(1 << 20) / 1000 {
-        node.set_mtu(device, 1400 + change % 2);
     }
 }
 
@@ -91,10 +83,10 @@ fn a_port_that_leaves_its_bridge_is_still_a_link() {
 fn only_default_routes_are_reported() {
     let home = Home::new();
     let mut watcher = Watcher::new(&home.relay);
-    home.relay.add_route("203.0.113.0/24", home::ROUTER_V4);
-    home.relay.add_route("2001:db8:1::/64", home::ROUTER_V6);
+    home.relay.add_route("203.0.113.0/24", ROUTER_V4);
+    home.relay.add_route("2001:db8:1::/64", ROUTER_V6);
     assert!(!watcher.settle().routes);
-    for gateway in [home::SOURCE_V4, home::SOURCE_V6] {
+    for gateway in [SOURCE_V4, SOURCE_V6] {
         home.relay.add_route("default", gateway);
         assert!(watcher.settle().routes);
     }
@@ -121,8 +113,8 @@ fn a_multicast_route_decides_where_a_join_goes() {
     let index = home.relay.index("access");
     let device = "wan";
     for (channel, groups) in [
-        (Channel::new(home::ROUTER_V4, "232.1.1.1"), "232.0.0.0/8"),
-        (Channel::new(home::ROUTER_V6, "ff3e::8000:1"), "ff00::/8"),
+        (Channel::new(ROUTER_V4, "232.1.1.1"), "232.0.0.0/8"),
+        (Channel::new(ROUTER_V6, "ff3e::8000:1"), "ff00::/8"),
     ] {
         for _twice in 0..2 {
             home.relay

@@ -1,0 +1,111 @@
+//! What the test binaries share beyond the lab.
+
+#![allow(dead_code, unused_imports, reason = "each binary uses a part")]
+
+pub mod amt;
+pub mod gmp;
+pub mod relay;
+
+use std::thread;
+use std::time::Duration;
+
+pub use amtd::lab::home::*;
+pub use amtd::lab::*;
+pub use serde_json::{Value, json};
+
+/// Longer than any gap between retransmissions of a report, which is 1 s.
+pub const QUIET: Duration = Duration::from_millis(1500);
+
+/// Only for showing that something does not happen in that time.
+pub fn pass_seconds(seconds: u64) {
+    thread::sleep(Duration::from_secs(seconds));
+}
+
+/// Makes memberships on the downstream `name` run out after 5 s.
+pub fn short_timers(settings: Settings, name: &str) -> Settings {
+    settings
+        .set(&format!("{name}.query_interval"), 2)
+        .set(&format!("{name}.query_response_interval"), 1)
+}
+
+/// Adds a LAN named like its device.
+pub fn with_lan(settings: Settings, device: &str) -> Settings {
+    settings.section("downstream", device).set(&format!("{device}.device"), device)
+}
+
+/// Adds a bridge to the router that does not snoop, and returns a host on it.
+pub fn add_lan(home: &Home, bridge: &str) -> Node {
+    home.router.add_bridge(bridge, false);
+    home.router.add_addresses(bridge, "203.0.113.1/32");
+    home.host_on(bridge, &format!("{bridge}-tv"))
+}
+
+/// A plain proxy on the router: the upstream `iptv` on `wan`, and the downstream `lan`.
+pub fn native_settings() -> Settings {
+    Settings::default()
+        .section("amt", "main")
+        .section("upstream", "iptv")
+        .set("iptv.type", "native")
+        .set("iptv.device", "wan")
+        .section("downstream", "lan")
+        .set("lan.device", "br-lan")
+}
+
+/// `channel` as the relay node sends it straight down the access link.
+pub fn on_access_link(channel: Channel) -> Channel {
+    Channel { source: ip(if channel.group.is_ipv4() { RELAY_V4 } else { RELAY_V6 }), ..channel }
+}
+
+pub fn access_stream() -> Stream {
+    Stream { device: "access", ..Stream::default() }
+}
+
+/// Makes a host's kernel speak only these versions.
+pub fn force_versions(host: &Node, igmp: u8, mld: u8) {
+    host.sysctl("ipv4/conf/eth0/force_igmp_version", igmp);
+    host.sysctl("ipv6/conf/eth0/force_mld_version", mld);
+}
+
+pub fn assert_all_flawless<'a>(viewers: impl IntoIterator<Item = &'a Viewer>) {
+    viewers.into_iter().for_each(Viewer::assert_flawless);
+}
+
+/// After a fault that may cost packets: the streams come back, and are flawless from then on.
+#[track_caller]
+pub fn assert_all_recover(viewers: &[Viewer]) {
+    viewers.iter().for_each(Viewer::assert_plays);
+    viewers.iter().for_each(Viewer::reset);
+    assert_all_flawless(viewers);
+}
+
+/// The `reason` of a channel, upstream or downstream names `text`.
+#[track_caller]
+pub fn assert_reason(object: &Value, text: &str) {
+    let reason = object["reason"].as_str().unwrap_or_default();
+    assert!(reason.contains(text), "the reason should name {text:?}: {object:#}");
+}
+
+/// The message of the warning with this code.
+pub fn warning<'a>(status: &'a Value, code: &str) -> Option<&'a str> {
+    status["warnings"].as_array()?.iter().find(|found| found["code"] == code)?["message"].as_str()
+}
+
+/// Waits for a warning, and returns its message.
+#[track_caller]
+pub fn wait_for_warning(daemon: &Daemon, code: &str) -> String {
+    let status = daemon.wait_for_status(code, |status| warning(status, code).is_some());
+    warning(&status, code).unwrap().into()
+}
+
+pub fn channel_count(status: &Value) -> usize {
+    status["channels"].as_array().unwrap().len()
+}
+
+/// Makes more netlink notifications in `node` than a socket of the default size holds.
+pub fn overrun_netlink(node: &Node, device: &str) {
+    let size = std::fs::read_to_string("/proc/sys/net/core/rmem_default").unwrap_or_default();
+    // Each is over 1 kB. Older kernels show the size only in the machine's own namespace.
+    for change in 0..size.trim().parse().unwrap_or(1 << 20) / 1000 {
+        node.set_mtu(device, 1400 + change % 2);
+    }
+}
