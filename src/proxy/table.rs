@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use litemap::LiteMap;
 
+use crate::wire::loss::LossMeter;
 use crate::wire::{ChannelKey, Prefix};
 
 /// Names an upstream for as long as it runs, across reloads.
@@ -43,6 +44,8 @@ pub struct Meter {
     pub last_packet: Option<Instant>,
     /// The UDP destination port of the first packet.
     pub port: Option<u16>,
+    /// Of the packets to `port`.
+    pub loss: LossMeter,
     pub ttl_expired: u64,
     pub too_big: u64,
 }

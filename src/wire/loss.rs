@@ -1,14 +1,14 @@
 //! Loss in a stream, read from its own numbering: RTP sequence numbers or MPEG-TS continuity counters.
 
-const RTP_HEADER_LEN: usize = 12;
+pub const RTP_HEADER_LEN: usize = 12;
 /// Packets in sequence that it takes to believe a numbering (RFC 3550 §A.1).
-const RTP_PROBATION: u8 = 3;
+pub const RTP_PROBATION: u8 = 3;
 /// A longer step forward is a sender that restarted, not loss (RFC 3550 §A.1).
-const RTP_MAX_DROPOUT: u16 = 3000;
+pub const RTP_MAX_DROPOUT: u16 = 3000;
 
-const TS_PACKET_LEN: usize = 188;
-const TS_SYNC: u8 = 0x47;
-const TS_NULL_PID: u16 = 0x1fff;
+pub const TS_PACKET_LEN: usize = 188;
+pub const TS_SYNC: u8 = 0x47;
+pub const TS_NULL_PID: u16 = 0x1fff;
 /// More than a whole broadcast multiplex has. Any further PIDs are not checked.
 const TS_MAX_PIDS: usize = 128;
 
@@ -42,6 +42,15 @@ impl LossMeter {
         self.rtp.position = None;
         self.rtp.candidate = None;
         self.ts.counters.clear();
+    }
+
+    /// Takes in packets that were measured elsewhere, as received and lost by each method.
+    /// The loss goes down when a packet turns out to have been only late.
+    pub fn add(&mut self, rtp: (u32, i32), ts: (u32, i32)) {
+        self.rtp.received += u64::from(rtp.0);
+        self.rtp.lost = self.rtp.lost.saturating_add_signed(rtp.1.into());
+        self.ts.received += u64::from(ts.0);
+        self.ts.lost = self.ts.lost.saturating_add_signed(ts.1.into());
     }
 
     /// `None` until the stream has shown a numbering.

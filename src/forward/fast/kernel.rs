@@ -1,0 +1,152 @@
+//! What the fast path keeps in the kernel: its maps, and a program on each upstream device.
+
+use std::io;
+use std::net::SocketAddr;
+
+use bytemuck::{Zeroable, bytes_of, bytes_of_mut, cast_slice_mut};
+use litemap::LiteMap;
+use log::{Level, debug, log_enabled};
+use nix::errno::Errno;
+
+use super::layout::*;
+use super::meter::Moment;
+use super::reason::{Reason, errno};
+use super::{Inlet, program};
+use crate::sys::bpf::{Attachment, Program};
+use crate::sys::netlink::{self, Framing, Link};
+use crate::wire::{ChannelKey, Family};
+
+pub struct Kernel {
+    /// First, so that forwarding ends before anything else is let go.
+    attachments: LiteMap<u32, Attachment>,
+    maps: Maps,
+    /// For devices with and without an Ethernet header, each loaded when first needed.
+    programs: [Option<Result<Program, Errno>>; 2],
+    /// Slots that have been given back. All from `slots_used` on are free too.
+    free_slots: Vec<u32>,
+    slots_used: u32,
+}
+
+impl Kernel {
+    /// The one in `place`, which is set up if need be.
+    pub fn get(place: &mut Option<Kernel>) -> Result<&mut Kernel, Reason> {
+        match place {
+            Some(kernel) => Ok(kernel),
+            None => Ok(place.insert(Kernel {
+                attachments: LiteMap::new(),
+                maps: Maps::new().map_err(|error| Reason::Load(errno(&error)))?,
+                programs: [None, None],
+                free_slots: Vec::new(),
+                slots_used: 0,
+            })),
+        }
+    }
+
+    /// Finds where the packets of an inlet come in, and puts the program there.
+    pub fn open(&mut self, inlet: Inlet, links: &[Link]) -> Result<Entrance, Reason> {
+        let entrance = match inlet {
+            Inlet::Native { device } => Entrance { device, ..Entrance::zeroed() },
+            Inlet::Tunnel { relay, port, device } => {
+                tunnel_entrance(relay, port, device).map_err(|_| Reason::NoDevice)?
+            }
+        };
+        let link = links.iter().find(|link| link.index == entrance.device);
+        let link = link.filter(|link| link.framing != Framing::Loopback).ok_or(Reason::NoDevice)?;
+        if !self.attachments.contains_key(&link.index) {
+            let attachment = Attachment::new(self.program(link.framing)?, link.index);
+            let attachment = attachment.map_err(|error| Reason::Attach(errno(&error)))?;
+            debug!("fast path: attached to {} by {}", link.name, attachment.method());
+            self.attachments.insert(link.index, attachment);
+        }
+        Ok(entrance)
+    }
+
+    /// Detaches from the devices that are not `wanted`.
+    pub fn retain(&mut self, wanted: &dyn Fn(u32) -> bool) {
+        self.attachments.retain(|&device, _| wanted(device));
+    }
+
+    pub fn restore_attachments(&self) {
+        for attachment in self.attachments.values() {
+            // If this fails, the channels stay in user space, and status says so.
+            let _ = attachment.restore();
+        }
+    }
+
+    pub fn set_route(&self, key: &ChannelKey, route: &Route) -> Result<(), Reason> {
+        self.maps.routes.set(bytes_of(&Key::from(key)), bytes_of(route)).map_err(|_| Reason::Full)
+    }
+
+    pub fn remove_route(&self, key: &ChannelKey) {
+        // Its only error is that there is none.
+        let _ = self.maps.routes.remove(bytes_of(&Key::from(key)));
+    }
+
+    /// A place for a channel's counts, all zero.
+    pub fn take_slot(&mut self) -> Result<u32, Reason> {
+        let slot = self.free_slots.last().copied().unwrap_or(self.slots_used);
+        let zeroes = vec![0; self.maps.counters.value_len()];
+        self.maps.counters.set(bytes_of(&slot), &zeroes).map_err(|_| Reason::Full)?;
+        self.set_stream(slot, &Stream::zeroed())?;
+        if self.free_slots.pop().is_none() {
+            self.slots_used += 1;
+        }
+        Ok(slot)
+    }
+
+    /// Readies a slot that has been out of use, so that what it missed does not count as lost.
+    pub fn resume_slot(&self, slot: u32) -> Result<u32, Reason> {
+        let stream = self.stream(slot).map_err(|_| Reason::Full)?;
+        self.set_stream(slot, &Stream { sequences: Zeroable::zeroed(), ..stream })?;
+        Ok(slot)
+    }
+
+    pub fn free_slot(&mut self, slot: u32) {
+        let _ = self.maps.streams.remove(bytes_of(&slot));
+        self.free_slots.push(slot);
+    }
+
+    /// Those of every slot, read in one call.
+    pub fn counters(&self, now: Moment) -> io::Result<Vec<Counters>> {
+        let cpus = self.maps.counters.value_len() / size_of::<Counters>();
+        let mut copies = vec![Counters::zeroed(); self.slots_used as usize * cpus];
+        self.maps.counters.get_first(cast_slice_mut(&mut copies))?;
+        Ok(copies.chunks(cpus).map(|copies| now.total(copies)).collect())
+    }
+
+    pub fn stream(&self, slot: u32) -> io::Result<Stream> {
+        let mut stream = Stream::zeroed();
+        self.maps.streams.get(bytes_of(&slot), bytes_of_mut(&mut stream))?;
+        Ok(stream)
+    }
+
+    fn set_stream(&self, slot: u32, stream: &Stream) -> Result<(), Reason> {
+        self.maps.streams.set(bytes_of(&slot), bytes_of(stream)).map_err(|_| Reason::Full)
+    }
+
+    fn program(&mut self, framing: Framing) -> Result<&Program, Reason> {
+        let bare = framing == Framing::Bare;
+        let program = self.programs[usize::from(bare)].get_or_insert_with(|| {
+            let code = program::assemble(&self.maps, if bare { 0 } else { ETHERNET_HEADER_LEN });
+            Program::load(&code).map_err(|error| {
+                if log_enabled!(Level::Debug) {
+                    debug!("fast path: the kernel says: {}", Program::verifier_log(&code));
+                }
+                errno(&error)
+            })
+        });
+        program.as_ref().map_err(|&error| Reason::Load(error))
+    }
+}
+
+/// The relay answers to the address, and is taken to answer by the device, that we reach it from.
+fn tunnel_entrance(relay: SocketAddr, port: u16, device: Option<u32>) -> io::Result<Entrance> {
+    let (device, local) = netlink::route_to(relay.ip(), device)?;
+    Ok(Entrance {
+        device,
+        address_len: Family::of(local).address_len() as u32,
+        relay: padded(relay.ip()),
+        local: padded(local),
+        ports: [relay.port(), port].map(u16::to_be_bytes),
+    })
+}

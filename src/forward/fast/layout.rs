@@ -1,0 +1,231 @@
+//! What the program and the daemon share: the maps, and the records in them.
+//!
+//! Addresses and ports are as on the wire, with IPv4 in the first four bytes of sixteen. Counters
+//! have 32 bits and wrap, so that a 32-bit router never reads half of an update.
+
+use std::io;
+use std::net::IpAddr;
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::sys::bpf::{Map, MapKind};
+use crate::sys::netlink::Link;
+use crate::wire::addr::multicast_mac;
+use crate::wire::{ChannelKey, Family, Prefix};
+
+pub const MAX_CHANNELS: u32 = 2048;
+pub const MAX_OUTPUTS: usize = 8;
+pub const MAX_SOURCES: usize = 4;
+pub const PID_SLOTS: usize = 128;
+/// The kernel's helpers refuse packets much longer than a jumbo frame.
+pub const MAX_PACKET_LEN: u32 = 9216;
+pub const ETHERNET_HEADER_LEN: usize = 14;
+
+/// The program tells time in ticks of 2^20 ns, about a millisecond.
+pub const TICK_SHIFT: i32 = 20;
+/// About ten seconds.
+pub const DETOUR_TICKS: u32 = 10_000;
+
+pub struct Maps {
+    /// [`Key`] to [`Route`]. Only the daemon writes it.
+    pub routes: Map,
+    /// [`Route::slot`] to [`Counters`], for each CPU.
+    pub counters: Map,
+    /// [`Route::slot`] to [`Stream`].
+    pub streams: Map,
+    /// One [`Scratch`] for each CPU.
+    pub scratch: Map,
+}
+
+impl Maps {
+    pub fn new() -> io::Result<Maps> {
+        let numbered = |kind, value_len, len| Map::new(kind, size_of::<u32>(), value_len, len);
+        Ok(Maps {
+            routes: Map::new(
+                MapKind::Hash,
+                size_of::<Key>(),
+                size_of::<Route>(),
+                2 * MAX_CHANNELS,
+            )?,
+            counters: numbered(MapKind::PerCpuArray, size_of::<Counters>(), MAX_CHANNELS)?,
+            streams: numbered(MapKind::Hash, size_of::<Stream>(), MAX_CHANNELS)?,
+            scratch: numbered(MapKind::PerCpuArray, size_of::<Scratch>(), 1)?,
+        })
+    }
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Key {
+    /// Zero for any source.
+    pub source: [u8; 16],
+    pub group: [u8; 16],
+}
+
+impl From<&ChannelKey> for Key {
+    fn from(key: &ChannelKey) -> Key {
+        Key { source: key.source.map_or([0; 16], padded), group: padded(key.group) }
+    }
+}
+
+/// All zeroes is a route that no packet matches, which keeps its source from the (*,G) route.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Route {
+    pub entrance: Entrance,
+    pub slot: u32,
+    /// The longest packet that all outputs take.
+    pub mtu: u32,
+    /// Zero admits all.
+    pub source_count: u32,
+    pub sources: [Range; MAX_SOURCES],
+    /// Ends at the first with no device.
+    pub outputs: [Output; MAX_OUTPUTS],
+}
+
+/// Where a route's packets must come in.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Entrance {
+    pub device: u32,
+    /// The length of the tunnel's addresses; zero on a native link.
+    pub address_len: u32,
+    pub relay: [u8; 16],
+    pub local: [u8; 16],
+    /// The relay's, then ours.
+    pub ports: [[u8; 2]; 2],
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Range {
+    pub address: [u8; 16],
+    pub mask: [u8; 16],
+}
+
+impl Range {
+    pub fn new(prefix: &Prefix) -> Range {
+        let mask = !u128::MAX.unbounded_shr(prefix.length().into());
+        Range { address: padded(prefix.address()), mask: mask.to_be_bytes() }
+    }
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(8))]
+pub struct Output {
+    pub device: u32,
+    pub header: [u8; ETHERNET_HEADER_LEN],
+    pub padding: [u8; 6],
+}
+
+impl Output {
+    pub fn new(link: &Link, group: IpAddr) -> Output {
+        let mut output = Output { device: link.index, ..Output::zeroed() };
+        output.header[..6].copy_from_slice(&multicast_mac(group));
+        output.header[6..12].copy_from_slice(&link.mac);
+        output.header[12..].copy_from_slice(&ether_type(Family::of(group)).to_be_bytes());
+        output
+    }
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Counters {
+    pub packets: u32,
+    pub bytes: u32,
+    pub last_tick: u32,
+    pub padding: u32,
+}
+
+/// What the program remembers of one channel from packet to packet.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Stream {
+    /// Nanoseconds; zero until the first packet.
+    pub first_packet: u64,
+    pub port: u32,
+    pub send_failures: u32,
+    /// A [`Detour`], or zero.
+    pub detour: u32,
+    pub detour_tick: u32,
+    pub rtp: Losses,
+    pub ts: Losses,
+    pub sequences: Sequences,
+}
+
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Losses {
+    pub received: u32,
+    pub lost: u32,
+}
+
+/// Where the loss meter is in the stream. All zeroes is nowhere yet.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Sequences {
+    /// Bit n is set while RTP packet `highest - n` counts as lost.
+    pub missing: u64,
+    /// Whether `missing`, `ssrc` and `highest` mean anything.
+    pub rtp_known: u32,
+    pub ssrc: u32,
+    pub highest: u32,
+    /// Another numbering, on probation, and how many packets in a row have followed it.
+    pub candidate_ssrc: u32,
+    pub candidate: u32,
+    pub run: u32,
+    /// Whether `pids`, the last continuity counter of each, means anything.
+    pub pids_known: u32,
+    pub padding: u32,
+    pub pids: [u16; PID_SLOTS],
+}
+
+/// Why the program leaves a channel to user space for [`DETOUR_TICKS`]. Passing up only the odd
+/// packet would let the others overtake it, and each path would count the other's as lost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Detour {
+    Merged = 1,
+    Fragments,
+    Unusual,
+    TooBig,
+    Listener,
+}
+
+impl Detour {
+    pub const ALL: [Detour; 5] =
+        [Detour::Merged, Detour::Fragments, Detour::Unusual, Detour::TooBig, Detour::Listener];
+}
+
+/// The program's variables. Without CAP_PERFMON, the stack would cost a speculation barrier for
+/// most stores, and some kernels would refuse the narrow ones.
+#[repr(C)]
+pub struct Scratch {
+    pub key: Key,
+    /// The tunnel's IP header; then its UDP header, AMT's two bytes and the one after.
+    pub outer: [u8; 40],
+    pub tunnel: [u8; 16],
+    /// The multicast packet's IP and UDP headers.
+    pub inner: [u8; 48],
+    /// The piece of the payload that the loss meter is looking at.
+    pub sample: [u8; 16],
+    /// Where the multicast packet starts, and its length.
+    pub offset: u32,
+    pub len: u32,
+    /// Where the UDP payload starts in the finished frame.
+    pub payload: u32,
+    pub port: u32,
+    pub tick: u32,
+    /// Transport packets found missing so far in this datagram.
+    pub lost: u32,
+}
+
+pub fn ether_type(family: Family) -> u16 {
+    [libc::ETH_P_IP, libc::ETH_P_IPV6][family.index()] as u16
+}
+
+pub fn padded(address: IpAddr) -> [u8; 16] {
+    match address {
+        IpAddr::V4(v4) => (u128::from(v4.to_bits()) << 96).to_be_bytes(),
+        IpAddr::V6(v6) => v6.octets(),
+    }
+}

@@ -1,0 +1,97 @@
+//! Folding the program's counters into a route's meter.
+
+use std::time::{Duration, Instant};
+
+use bytemuck::Zeroable;
+
+use super::layout::{Counters, DETOUR_TICKS, Detour, Losses, Stream, TICK_SHIFT};
+use crate::proxy::table::Meter;
+use crate::sys::bpf;
+use crate::wire::{DropReason, Drops};
+
+/// One moment, on the daemon's clock and on the program's.
+#[derive(Clone, Copy)]
+pub struct Moment {
+    instant: Instant,
+    nanoseconds: u64,
+}
+
+impl Moment {
+    pub fn new(now: Instant) -> Moment {
+        Moment { instant: now, nanoseconds: bpf::clock() }
+    }
+
+    fn ticks_since(self, tick: u32) -> u32 {
+        // A packet may have come since we read the clock.
+        (((self.nanoseconds >> TICK_SHIFT) as u32).wrapping_sub(tick) as i32).max(0) as u32
+    }
+
+    fn ago(self, nanoseconds: u64) -> Instant {
+        self.instant.checked_sub(Duration::from_nanos(nanoseconds)).unwrap_or(self.instant)
+    }
+
+    /// The detour that `stream` is on.
+    pub fn detour(self, stream: &Stream) -> Option<Detour> {
+        let lasts = self.ticks_since(stream.detour_tick) < DETOUR_TICKS;
+        Detour::ALL.into_iter().find(|&why| lasts && why as u32 == stream.detour)
+    }
+
+    /// Adds up the copies that the CPUs keep of one slot's counters.
+    pub fn total(self, copies: &[Counters]) -> Counters {
+        let used = || copies.iter().filter(|copy| copy.packets | copy.bytes != 0);
+        let last = used().min_by_key(|copy| self.ticks_since(copy.last_tick));
+        let zero = Counters { packets: 0, bytes: 0, ..*last.unwrap_or(&Counters::zeroed()) };
+        used().fold(zero, |total, copy| Counters {
+            packets: total.packets.wrapping_add(copy.packets),
+            bytes: total.bytes.wrapping_add(copy.bytes),
+            ..total
+        })
+    }
+}
+
+/// The part of a slot's counts that is in the meter already.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Folded {
+    pub packets: u32,
+    bytes: u32,
+    send_failures: u32,
+    rtp: Losses,
+    ts: Losses,
+}
+
+impl Folded {
+    pub fn catch_up(
+        &mut self,
+        (counters, stream): (&Counters, &Stream),
+        meter: &mut Meter,
+        drops: &mut Drops,
+        now: Moment,
+    ) {
+        let first_time = self.packets | self.bytes == 0;
+        let packets = advance(&mut self.packets, counters.packets);
+        meter.packets += u64::from(packets);
+        meter.bytes += u64::from(advance(&mut self.bytes, counters.bytes));
+        if packets > 0 {
+            let last = now.ago(u64::from(now.ticks_since(counters.last_tick)) << TICK_SHIFT);
+            let first = now.ago(now.nanoseconds.saturating_sub(stream.first_packet));
+            let first = if first_time { first } else { last };
+            meter.first_packet = Some(meter.first_packet.map_or(first, |known| known.min(first)));
+            meter.last_packet = meter.last_packet.max(Some(last.max(first)));
+            meter.port.get_or_insert(stream.port as u16);
+        }
+        let failures = advance(&mut self.send_failures, stream.send_failures);
+        drops.add(DropReason::SendFailed, failures.into());
+        let change = |folded: &mut Losses, now: Losses| {
+            (
+                advance(&mut folded.received, now.received),
+                advance(&mut folded.lost, now.lost) as i32,
+            )
+        };
+        meter.loss.add(change(&mut self.rtp, stream.rtp), change(&mut self.ts, stream.ts));
+    }
+}
+
+/// Moves a wrapping count on, and returns by how much.
+fn advance(folded: &mut u32, count: u32) -> u32 {
+    count.wrapping_sub(std::mem::replace(folded, count))
+}

@@ -1,0 +1,255 @@
+//! The fast path: an eBPF program that forwards in the kernel, from a mirror of the table.
+//!
+//! A packet is either taken by the program or left untouched for user space, so the two never
+//! have to agree on who forwards it. `docs/fast-path.md` has the whole picture.
+
+mod kernel;
+mod layout;
+mod meter;
+mod program;
+mod reason;
+
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use bytemuck::Zeroable;
+use litemap::LiteMap;
+
+use self::kernel::Kernel;
+use self::layout::*;
+use self::meter::{Folded, Moment};
+pub use self::reason::Reason;
+use crate::proxy::table::{self, DownstreamId, Ingress, Table};
+use crate::sys::netlink::Link;
+use crate::wire::{ChannelKey, Drops, addr};
+
+/// Where an ingress of the table is to be found.
+#[derive(Clone, Copy, Debug)]
+pub enum Inlet {
+    Native {
+        device: u32,
+    },
+    /// `port` and `device` are what our socket is bound to.
+    Tunnel {
+        relay: SocketAddr,
+        port: u16,
+        device: Option<u32>,
+    },
+}
+
+/// What the table's names stand for at present, or why only user space can serve them.
+pub trait Ends {
+    fn links(&self) -> &[Link];
+    fn inlet(&self, ingress: Ingress) -> Result<Inlet, Reason>;
+    /// The device of a LAN, if it has one that is up.
+    fn outlet(&self, downstream: DownstreamId) -> Result<Option<&Link>, Reason>;
+}
+
+#[derive(Default)]
+pub struct FastPath {
+    enabled: bool,
+    /// Set up when the first channel could use it.
+    kernel: Option<Kernel>,
+    entrances: LiteMap<Ingress, Result<Entrance, Reason>>,
+    channels: LiteMap<ChannelKey, Channel>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Channel {
+    /// Whether the program has a route that forwards it, and if not, why.
+    installed: bool,
+    refused: Option<Reason>,
+    /// Why its packets come through user space although the program has such a route.
+    diverted: Option<Reason>,
+    /// Kept until the channel ends, so that no count is lost when it changes paths.
+    slot: Option<u32>,
+    folded: Folded,
+    /// What the meter said when we last looked: any more came through user space.
+    metered: u64,
+}
+
+impl FastPath {
+    /// Why a channel goes through user space, or `None` if it does not.
+    pub fn reason(&self, key: &ChannelKey) -> Option<Reason> {
+        let channel = self.channels.get(key);
+        channel.map_or(Some(Reason::Off), |channel| channel.refused.or(channel.diverted))
+    }
+
+    /// Mirrors the routes that have changed.
+    pub fn update(&mut self, table: &mut Table, ends: &dyn Ends) {
+        let changes = table.take_changes();
+        if self.enabled {
+            self.mirror_all(changes, table, ends);
+        }
+    }
+
+    /// Mirrors everything afresh, after a change of settings, devices, addresses or routes.
+    /// Before switching it off, [`FastPath::collect`] what it has counted.
+    pub fn refresh(&mut self, enabled: bool, table: &mut Table, ends: &dyn Ends) {
+        if !enabled {
+            *self = FastPath::default();
+            return;
+        }
+        self.enabled = true;
+        self.entrances.clear();
+        let mut keys = table.take_changes();
+        keys.extend(table.iter().map(|(key, _)| *key));
+        self.mirror_all(keys, table, ends);
+        if let Some(kernel) = &mut self.kernel {
+            let entrances = || self.entrances.values().flatten();
+            kernel.retain(&|device| entrances().any(|entrance| entrance.device == device));
+            kernel.restore_attachments();
+        }
+    }
+
+    /// Brings the meters up to date with what the program has forwarded.
+    pub fn collect(&mut self, table: &mut Table, drops: &mut Drops, ends: &dyn Ends, now: Instant) {
+        let Some(kernel) = &self.kernel else { return };
+        let now = Moment::new(now);
+        let Ok(totals) = kernel.counters(now) else { return };
+        let (mut astray, mut newly_astray) = (false, false);
+        for (key, channel) in self.channels.iter_mut() {
+            let (Some(slot), Some(meter)) = (channel.slot, table.meter_mut(key)) else { continue };
+            let total = totals[slot as usize];
+            let in_kernel = total.packets != channel.folded.packets;
+            let in_user_space = meter.packets > channel.metered && channel.installed;
+            if (in_kernel || in_user_space)
+                && let Ok(stream) = kernel.stream(slot)
+            {
+                channel.folded.catch_up((&total, &stream), meter, drops, now);
+                let detour = now.detour(&stream).map(Reason::Detour);
+                if in_kernel && detour.is_none() {
+                    meter.loss.restart();
+                }
+                let lost_sight = !in_kernel && detour.is_none();
+                astray |= lost_sight;
+                newly_astray |= lost_sight && channel.diverted != Some(Reason::Unrecognised);
+                channel.diverted = detour.or(lost_sight.then_some(Reason::Unrecognised));
+            }
+            channel.metered = meter.packets;
+        }
+        // Nothing tells us when the route to a relay changes, or when a qdisc is replaced.
+        if newly_astray {
+            self.refresh(true, table, ends);
+        } else if astray {
+            kernel.restore_attachments();
+        }
+    }
+
+    fn mirror_all(&mut self, mut keys: Vec<ChannelKey>, table: &Table, ends: &dyn Ends) {
+        // A (*,G) route must never get the packets of a source that has a route of its own.
+        // So it sorts first, to go before they do, and it knows of them all before it comes.
+        keys.sort_unstable();
+        keys.dedup();
+        for key in &keys {
+            self.channels.entry(*key).or_default();
+        }
+        for key in &keys {
+            self.mirror(key, table, ends);
+        }
+    }
+
+    fn mirror(&mut self, key: &ChannelKey, table: &Table, ends: &dyn Ends) {
+        let Some(entry) = table.get(key) else { return self.forget(key) };
+        let mut channel = self.channels.get(key).copied().unwrap_or_default();
+        let route = self.plan(key, &entry.route, ends);
+        channel.refused = route.and_then(|route| self.install(key, route, &mut channel)).err();
+        if !channel.installed || channel.refused.is_some() {
+            (channel.diverted, channel.metered) = (None, entry.meter.packets);
+        }
+        channel.installed = channel.refused.is_none();
+        self.channels.insert(*key, channel);
+        if channel.installed {
+            return;
+        }
+        let any_source = ChannelKey::any_source(key.group);
+        if self.channels.get(&any_source).is_some_and(|channel| channel.installed) {
+            self.mirror(&any_source, table, ends);
+        }
+        let shielding = self.channels.get(&any_source).is_some_and(|channel| channel.installed);
+        if let (Some(kernel), false) = (&self.kernel, shielding) {
+            kernel.remove_route(key);
+        }
+    }
+
+    fn forget(&mut self, key: &ChannelKey) {
+        let slot = self.channels.remove(key).and_then(|channel| channel.slot);
+        if let Some(kernel) = &mut self.kernel {
+            kernel.remove_route(key);
+            slot.into_iter().for_each(|slot| kernel.free_slot(slot));
+        }
+    }
+
+    /// The route for the program, but for its slot.
+    fn plan(
+        &mut self,
+        key: &ChannelKey,
+        route: &table::Route,
+        ends: &dyn Ends,
+    ) -> Result<Route, Reason> {
+        let inlet = ends.inlet(route.ingress)?;
+        let mut planned = Route { mtu: MAX_PACKET_LEN, ..Route::zeroed() };
+        let mut outputs = planned.outputs.iter_mut();
+        for &downstream in &route.outputs {
+            let Some(link) = ends.outlet(downstream)? else { continue };
+            *outputs.next().ok_or(Reason::ManyOutputs)? = Output::new(link, key.group);
+            planned.mtu = planned.mtu.min(link.mtu);
+        }
+        if planned.outputs[0].device == 0 || !addr::is_routable_group(key.group) {
+            return Err(Reason::NoOutput);
+        }
+        if key.source.is_none() && !route.sources.is_empty() {
+            let mut ranges = planned.sources.iter_mut();
+            for prefix in route.sources.iter().filter(|prefix| prefix.family() == key.family()) {
+                *ranges.next().ok_or(Reason::ManySources)? = Range::new(prefix);
+            }
+            planned.source_count = (MAX_SOURCES - ranges.len()) as u32;
+            if planned.source_count == 0 {
+                return Err(Reason::NoOutput);
+            }
+        }
+        planned.entrance = self.entrance(route.ingress, inlet, ends)?;
+        Ok(planned)
+    }
+
+    fn entrance(
+        &mut self,
+        ingress: Ingress,
+        inlet: Inlet,
+        ends: &dyn Ends,
+    ) -> Result<Entrance, Reason> {
+        if let Some(&known) = self.entrances.get(&ingress) {
+            return known;
+        }
+        let entrance =
+            Kernel::get(&mut self.kernel).and_then(|kernel| kernel.open(inlet, ends.links()));
+        if self.entrances.len() >= MAX_CHANNELS as usize {
+            self.entrances.clear();
+        }
+        self.entrances.insert(ingress, entrance);
+        entrance
+    }
+
+    fn install(
+        &mut self,
+        key: &ChannelKey,
+        route: Route,
+        channel: &mut Channel,
+    ) -> Result<(), Reason> {
+        let kernel = Kernel::get(&mut self.kernel)?;
+        let slot = match channel.slot {
+            Some(slot) if channel.installed => slot,
+            Some(slot) => kernel.resume_slot(slot)?,
+            None => *channel.slot.insert(kernel.take_slot()?),
+        };
+        if let (None, Ok(position)) = (key.source, self.channels.find_index(key)) {
+            let following = (position + 1..).map_while(|index| self.channels.get_indexed(index));
+            for (source, state) in following.take_while(|(other, _)| other.group == key.group) {
+                if !state.installed {
+                    kernel.set_route(source, &Route::zeroed())?;
+                }
+            }
+        }
+        kernel.set_route(key, &Route { slot, ..route })
+    }
+}

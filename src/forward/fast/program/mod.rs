@@ -1,0 +1,188 @@
+//! The eBPF program, written as the steps that a packet goes through.
+//!
+//! It takes only a packet that user space would forward unchanged but for its hop limit, and lets
+//! every other go on untouched, to be forwarded or counted there. It copies what it reads out of
+//! the packet: that works at any alignment and in any kind of buffer, and needs no CAP_PERFMON.
+
+/// A field of the record that a register points to.
+macro_rules! field {
+    ($base:expr, $record:ty, $($name:ident).+) => {{
+        const fn len<F>(_: fn(&$record) -> &F) -> usize {
+            size_of::<F>()
+        }
+        let offset = std::mem::offset_of!($record, $($name).+);
+        Place::new($base, offset, len(|record| &record.$($name).+))
+    }};
+}
+
+macro_rules! scratch {
+    ($($name:ident).+) => { field!(super::SCRATCH, super::Scratch, $($name).+) };
+}
+
+macro_rules! route {
+    ($($name:ident).+) => { field!(super::ROUTE, super::Route, $($name).+) };
+}
+
+macro_rules! stream {
+    ($($name:ident).+) => { field!(super::STREAM, super::Stream, $($name).+) };
+}
+
+mod check;
+mod deliver;
+mod headers;
+mod loss;
+mod recognise;
+
+use super::layout::{Detour, Maps, Route, Scratch, Stream};
+use crate::sys::bpf::Map;
+use crate::sys::bpf::asm::Condition::{self, *};
+use crate::sys::bpf::asm::*;
+use crate::wire::Family;
+
+/// The registers that keep their meaning throughout.
+const PACKET: Register = R6;
+const SCRATCH: Register = R7;
+const ROUTE: Register = R8;
+const STREAM: Register = R9;
+
+/// Fields of `struct __sk_buff`.
+mod skb {
+    use super::{PACKET, Place};
+
+    pub const LEN: Place = Place::new(PACKET, 0, 4);
+    pub const PACKET_TYPE: Place = Place::new(PACKET, 4, 4);
+    pub const PROTOCOL: Place = Place::new(PACKET, 16, 4);
+    pub const VLAN_PRESENT: Place = Place::new(PACKET, 20, 4);
+    pub const DEVICE: Place = Place::new(PACKET, 40, 4);
+    pub const GSO_SIZE: Place = Place::new(PACKET, 176, 4);
+}
+
+/// The program for devices whose link header is `link_len` bytes long.
+pub fn assemble(maps: &Maps, link_len: usize) -> Vec<Instruction> {
+    let mut code = Assembler::default();
+    let mut program = Builder {
+        pass: code.label(),
+        deliver: code.label(),
+        failed: code.label(),
+        detours: Detour::ALL.map(|_| code.label()),
+        code,
+        maps,
+        link_len,
+    };
+    program.recognise();
+    program.deliver();
+    program.start_detours();
+    program.code.bind(program.pass);
+    program.code.exit_with(verdict::NEXT);
+    program.code.finish()
+}
+
+struct Builder<'a> {
+    code: Assembler,
+    maps: &'a Maps,
+    link_len: usize,
+    /// Leaves the packet to the kernel, and so to user space.
+    pass: Label,
+    /// Leave it too, and with it the channel's next packets.
+    detours: [Label; Detour::ALL.len()],
+    /// Takes a finished frame.
+    deliver: Label,
+    /// Counts and drops a packet that the kernel had no memory to rewrite.
+    failed: Label,
+}
+
+impl Builder<'_> {
+    /// All that happens to a multicast packet of family `inner`, native or in a tunnel.
+    fn forward(&mut self, tunnel: Option<Family>, inner: Family) {
+        self.read_multicast_header(inner);
+        self.find_route(inner);
+        self.check_entrance(tunnel);
+        self.find_stream();
+        if let Some(outer) = tunnel {
+            self.check_tunnel(outer);
+        }
+        self.check_packet(inner);
+        if tunnel.is_none() {
+            self.check_for_listener(inner);
+        }
+        self.follow_detour();
+        if let Some(outer) = tunnel {
+            self.decapsulate(outer, inner);
+        }
+        self.finish_frame(inner);
+        self.code.jump(self.deliver);
+    }
+
+    fn detour(&self, why: Detour) -> Label {
+        self.detours[why as usize - 1]
+    }
+
+    /// Jumps if a number in the machine's own order meets the condition. Leaves it in `R1`.
+    fn when(&mut self, place: Place, is: Condition, value: impl Into<Operand>, to: Label) {
+        self.code.load(R1, place);
+        self.code.jump_if(R1, is, value, to);
+    }
+
+    /// The same for a number in network order.
+    fn when_field(&mut self, field: Place, is: Condition, value: impl Into<Operand>, to: Label) {
+        self.code.load_big_endian(R1, field);
+        self.code.jump_if(R1, is, value, to);
+    }
+
+    /// Jumps unless `other` starts with the words of `place`.
+    fn unless_same(&mut self, place: Place, other: Place, to: Label) {
+        for word in 0..place.size() / 4 {
+            self.code.load(R2, other.element(word, 4));
+            self.when(place.element(word, 4), NotEqual, R2, to);
+        }
+    }
+
+    /// Copies whole words of `width` bytes, and zeroes what is left of `to`.
+    fn copy(&mut self, to: Place, from: Place, width: usize) {
+        for word in 0..to.size() / width {
+            if word < from.size() / width {
+                self.code.load(R1, from.element(word, width));
+                self.code.store(to.element(word, width), R1);
+            } else {
+                self.code.store(to.element(word, width), 0);
+            }
+        }
+    }
+
+    fn clear(&mut self, place: Place) {
+        self.copy(place, place.part(0, 0), 8);
+    }
+
+    fn add(&mut self, place: Place, amount: impl Into<Operand>) {
+        self.code.load(R1, place);
+        self.code.apply(R1, Operation::Add, amount);
+        self.code.store(place, R1);
+    }
+
+    /// Leaves a pointer to the map's value in `R0`.
+    fn look_up(&mut self, map: &Map, key: Place, missing: Label) {
+        self.code.set_map(R1, map);
+        self.code.set_address(R2, key);
+        self.code.call(Helper::MapLookupElem);
+        self.code.jump_if_wide(R0, Equal, 0, missing);
+    }
+
+    /// Fills `to` from the packet.
+    fn read(&mut self, to: Place, offset: impl Into<Operand>, too_short: Label) {
+        self.code.set(R2, offset);
+        self.code.set_address(R3, to);
+        self.code.set(R4, to.size());
+        self.call_on_packet(Helper::SkbLoadBytes, &[], too_short);
+    }
+
+    /// Calls a helper that takes the packet first and returns zero on success.
+    /// `arguments` fill the registers from `R2` on; any others are set already.
+    fn call_on_packet(&mut self, helper: Helper, arguments: &[i32], failure: Label) {
+        self.code.set(R1, PACKET);
+        for (register, &argument) in [R2, R3, R4].into_iter().zip(arguments) {
+            self.code.set(register, argument);
+        }
+        self.code.call(helper);
+        self.code.jump_if(R0, NotEqual, 0, failure);
+    }
+}

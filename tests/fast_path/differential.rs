@@ -1,0 +1,120 @@
+//! Both paths get the same generated packets, and must give the same output and the same counts.
+
+use amtd::lab::wait_until;
+use amtd::sys::netlink::Framing;
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use serde_json::{Value, json};
+
+use super::packets;
+use super::rig::{Lane, Rig};
+
+/// Lanes of each kind. An odd packet sends its channel on a detour, so each gets a lane of its own.
+const LANES: u8 = 100;
+
+#[derive(Debug, PartialEq)]
+struct Outcome {
+    outputs: [Vec<Vec<u8>>; 2],
+    channels: Vec<Value>,
+    drops: Value,
+}
+
+impl Outcome {
+    fn of(rig: &Rig, spare: u8) -> Outcome {
+        rig.settle(spare);
+        let status = rig.gateway.status();
+        let counts = |channel: &Value| {
+            json!(["source", "group", "packets", "bytes", "port", "loss"].map(|key| &channel[key]))
+        };
+        // A stable sort: the order within each channel still counts.
+        let by_group = |mut packets: Vec<Vec<u8>>| {
+            packets
+                .sort_by_key(|packet| amtd::wire::ip::Header::parse(packet).unwrap().destination);
+            packets
+        };
+        Outcome {
+            outputs: rig.outputs().map(by_group),
+            channels: status["channels"].as_array().unwrap().iter().map(counts).collect(),
+            drops: status["drops"].clone(),
+        }
+    }
+
+    #[track_caller]
+    fn assert_same(&self, user: &Outcome) {
+        for (fast, user) in self.outputs.iter().zip(&user.outputs) {
+            fast.iter().zip(user).for_each(|(fast, user)| assert_eq!(fast, user));
+            assert_eq!(fast.len(), user.len());
+        }
+        self.channels.iter().zip(&user.channels).for_each(|(fast, user)| assert_eq!(fast, user));
+        assert_eq!(self.drops, user.drops);
+    }
+}
+
+/// Sends what `send` does, which on the fast path must get through while the daemon is stopped.
+fn send_plain(rig: &mut Rig, fast_path: &str, send: impl FnOnce(&Rig) -> usize) {
+    let before = rig.outputs()[0].len();
+    rig.freeze(fast_path == "auto");
+    let count = before + send(rig);
+    wait_until("every plain packet", || rig.outputs().iter().all(|lan| lan.len() == count));
+    rig.freeze(false);
+}
+
+fn generated_packets(framing: Framing, seed: u64) {
+    let [fast, user] = ["auto", "off"].map(|fast_path| {
+        let mut rig = Rig::new(framing, fast_path, LANES);
+        let mut random = StdRng::seed_from_u64(seed);
+        send_plain(&mut rig, fast_path, |rig| {
+            for lane in Lane::all(LANES) {
+                let packet = packets::plain(lane, rig.ports, &mut random);
+                rig.inject(lane.way.unwrap_or(lane.family), &packet);
+            }
+            Lane::all(LANES).count()
+        });
+        for lane in Lane::all(LANES) {
+            let (family, packets) = packets::odd(lane, rig.ports, &mut random);
+            packets.iter().for_each(|packet| rig.inject(family, packet));
+            rig.send(lane, &lane.packet(b"after the odd one"));
+        }
+        Outcome::of(&rig, LANES)
+    });
+    fast.assert_same(&user);
+    let reasons = ["malformed", "bad_checksum", "bad_source", "control_as_data", "not_joined"];
+    for reason in reasons.into_iter().chain(["wrong_upstream", "ttl_expired", "too_big"]) {
+        assert_ne!(user.drops[reason], 0, "no packet was dropped as {reason}");
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn generated_packets_on_ethernet() {
+    generated_packets(Framing::Ethernet, 1);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn generated_packets_without_a_link_header() {
+    generated_packets(Framing::Bare, 2);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn loss_figures() {
+    let [fast, user] = ["auto", "off"].map(|fast_path| {
+        let mut rig = Rig::new(Framing::Ethernet, fast_path, 2);
+        let mut random = StdRng::seed_from_u64(3);
+        for lane in Lane::all(2) {
+            let stream = [packets::rtp_stream, packets::transport_stream][usize::from(lane.number)];
+            // In parts, so that the figures are folded in more than once.
+            for part in stream(&mut random, 400).chunks(200) {
+                send_plain(&mut rig, fast_path, |rig| {
+                    part.iter().map(|payload| rig.send(lane, &lane.packet(payload))).count()
+                });
+                rig.gateway.status();
+            }
+        }
+        Outcome::of(&rig, 2)
+    });
+    fast.assert_same(&user);
+    let lossy = user.channels.iter().filter(|counts| counts[5]["lost"].as_u64() > Some(0));
+    assert_eq!(lossy.count(), Lane::all(2).count());
+}
