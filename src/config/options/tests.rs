@@ -8,10 +8,6 @@ fn all() -> impl Iterator<Item = (&'static str, &'static Spec)> {
     TABLES.iter().flat_map(|table| table.options.iter().map(|spec| (table.section, spec)))
 }
 
-fn project_file(name: &str) -> std::path::PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(name)
-}
-
 fn dump(section: &str, spec: &Spec) -> Value {
     let mut kind = String::new();
     for c in format!("{:?}", spec.kind).chars().take_while(|&c| c != '(') {
@@ -40,7 +36,7 @@ fn dump(section: &str, spec: &Spec) -> Value {
 fn the_dump_of_the_table_is_current() {
     let rows: Vec<String> = all().map(|(section, spec)| dump(section, spec).to_string()).collect();
     let current = format!("[\n{}\n]\n", rows.join(",\n"));
-    let path = project_file("tests/data/options.json");
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/options.json");
     if std::env::var_os("UPDATE_OPTIONS").is_some() {
         std::fs::write(&path, &current).unwrap();
     }
@@ -54,5 +50,46 @@ fn every_default_is_a_valid_value() {
         for text in spec.default.split_whitespace() {
             spec.kind.parse(text).unwrap();
         }
+    }
+}
+
+const MANUAL: &str = include_str!("../../../docs/configuration.md");
+
+/// What the manual's row for an option must hold.
+fn facts(spec: &Spec) -> Vec<String> {
+    let mut words: Vec<&str> = spec.default.split_whitespace().collect();
+    words.extend(spec.types);
+    let mut facts = Vec::from_iter(spec.is_list.then(|| "| list: ".into()));
+    match spec.kind {
+        Kind::Choice(choices) => words.extend(choices),
+        Kind::Number(min, max, _) => facts.push(format!("| {min} to {max} ")),
+        Kind::Tenths(min, max) => {
+            facts.push(format!("| {} to {} ", f64::from(min) / 10.0, f64::from(max) / 10.0));
+        }
+        _ => {}
+    }
+    facts.extend(words.iter().map(|word| format!("`{word}`")));
+    facts
+}
+
+#[test]
+fn the_manual_has_every_option_with_its_types_range_and_default() {
+    for (section, spec) in all() {
+        let heading = format!("`config {section}`");
+        let chapter = MANUAL.split("\n## ").find(|text| text.starts_with(&heading)).unwrap();
+        let (start, facts) = (format!("| `{}` |", spec.name), facts(spec));
+        let mut rows = chapter.lines().filter(|line| line.starts_with(&start));
+        let is_documented = rows.any(|row| facts.iter().all(|fact| row.contains(fact)));
+        assert!(is_documented, "{heading} needs a row {start} with {facts:?}");
+    }
+}
+
+#[test]
+fn the_manuals_examples_are_valid() {
+    let examples: Vec<&str> = MANUAL.split("```uci\n").skip(1).collect();
+    assert!(!examples.is_empty());
+    for example in examples {
+        let (text, _) = example.split_once("```").unwrap();
+        assert_eq!(crate::config::parse("example", text.as_bytes()).unwrap().warnings, [""; 0]);
     }
 }

@@ -1,5 +1,6 @@
 use super::*;
 use crate::control::example;
+use crate::wire::DropReason;
 
 #[test]
 fn every_role_has_its_figures() {
@@ -44,4 +45,14 @@ fn each_series_comes_once_and_under_its_own_type() {
 #[test]
 fn labels_are_escaped() {
     assert_eq!(label("name", &"a\"b\\c\n\x1b"), r#"name="a\"b\\c\\n\\u{1b}""#);
+}
+
+#[test]
+fn the_manual_has_every_metric_and_drop_reason() {
+    let manual = include_str!("../../../docs/commands.md");
+    let text = render(&example::status());
+    let metrics = text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
+    for name in metrics.chain(DropReason::ALL.iter().map(|reason| reason.name())) {
+        assert!(manual.contains(&format!("`{name}`")), "docs/commands.md lacks {name}");
+    }
 }
