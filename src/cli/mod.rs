@@ -3,6 +3,8 @@
 //! A command is a module with a [`Command`], listed in [`COMMANDS`].
 
 mod check;
+#[cfg(feature = "demo")]
+mod demo;
 mod logging;
 mod playlist;
 mod reload;
@@ -22,8 +24,15 @@ use crate::control::request::Failure;
 const DEFAULT_CONFIG: &str = "/etc/config/amt";
 
 /// In the order of `amtd --help`.
-const COMMANDS: &[Command] =
-    &[run::COMMAND, check::COMMAND, status::COMMAND, reload::COMMAND, playlist::COMMAND];
+const COMMANDS: &[Command] = &[
+    run::COMMAND,
+    check::COMMAND,
+    status::COMMAND,
+    reload::COMMAND,
+    playlist::COMMAND,
+    #[cfg(feature = "demo")]
+    demo::COMMAND,
+];
 
 struct Command {
     name: &'static str,

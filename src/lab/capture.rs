@@ -100,6 +100,11 @@ impl Capture {
         self.frames.lock().unwrap().iter().filter(|frame| wanted(frame)).count()
     }
 
+    /// Forgets the frames so far that are not `wanted`.
+    pub fn retain(&self, wanted: impl Fn(&Frame) -> bool) {
+        self.frames.lock().unwrap().retain(wanted);
+    }
+
     pub fn clear(&self) {
         self.frames.lock().unwrap().clear();
     }

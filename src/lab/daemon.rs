@@ -10,6 +10,8 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use super::{Node, PATIENCE, Process, holds_within, scratch_folder, wait_until};
+use crate::control::request::{Format, Page, Request};
+use crate::control::socket;
 
 /// A daemon with its own configuration file and control socket. It is also a [`Process`].
 pub struct Daemon {
@@ -42,7 +44,8 @@ impl Daemon {
 
     #[track_caller]
     pub fn status(&self) -> Value {
-        let json = self.command(&["status", "--json"]).expect_success();
+        let request = Request::Status { format: Format::Json, page: Page::default() };
+        let json = socket::ask(Path::new(&self.socket()), &request).expect("the daemon's status");
         serde_json::from_str(&json).expect("status as JSON")
     }
 

@@ -29,7 +29,7 @@ pub use process::Process;
 pub use settings::Settings;
 pub use source::{Channel, Source, Stream};
 pub use viewer::{Filter, Tally, Viewer};
-pub use wait::{PATIENCE, holds_within, wait_for, wait_until};
+pub use wait::{PATIENCE, find_within, holds_within, wait_for, wait_until};
 pub use worker::Worker;
 
 use crate::sys::lab::namespace::{Processes, leave_host_network};

@@ -130,7 +130,13 @@ impl Node {
 
     #[track_caller]
     pub fn set_snooping(&self, bridge: &str, snooping: bool) {
-        self.change(bridge, |request| bridge_info(request, snooping));
+        self.change_bridge(bridge, |options| snooping_option(options, snooping));
+    }
+
+    /// Sets the `IFLA_BR_*` attributes that `fill` adds.
+    #[track_caller]
+    pub fn change_bridge(&self, bridge: &str, fill: impl FnOnce(Request) -> Request) {
+        self.change(bridge, |request| link_info(request, "bridge", fill));
     }
 
     #[track_caller]
@@ -272,11 +278,11 @@ fn veth(name: &str, peer_name: &str, peer_network: &Network) -> Request {
 }
 
 fn bridge(name: &str, snooping: bool) -> Request {
-    bridge_info(new_link(name), snooping)
+    link_info(new_link(name), "bridge", |options| snooping_option(options, snooping))
 }
 
-fn bridge_info(request: Request, snooping: bool) -> Request {
-    link_info(request, "bridge", |data| data.bytes(IFLA_BR_MCAST_SNOOPING, &[snooping.into()]))
+fn snooping_option(options: Request, snooping: bool) -> Request {
+    options.bytes(IFLA_BR_MCAST_SNOOPING, &[snooping.into()])
 }
 
 fn link_info(request: Request, kind: &str, data: impl FnOnce(Request) -> Request) -> Request {

@@ -35,7 +35,13 @@ impl Node {
     /// Starts `amtd` with these arguments.
     #[track_caller]
     pub fn amtd(&self, arguments: &[&str]) -> Process {
-        self.spawn(Command::new(&lab().program).args(arguments))
+        let mut command = Command::new(&lab().program);
+        command.args(arguments);
+        // A network namespace does not hide the machine's own bus.
+        if arguments.first() == Some(&"run") && !arguments.contains(&"--ubus") {
+            command.arg("--ubus").arg(lab().scratch.join("no-ubus.sock"));
+        }
+        self.spawn(&mut command)
     }
 
     /// Runs a program that must succeed, and returns what it printed.

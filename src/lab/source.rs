@@ -65,7 +65,7 @@ impl Default for Stream {
 #[must_use]
 pub struct Source {
     sent: Arc<AtomicU32>,
-    _worker: Worker,
+    worker: Worker,
 }
 
 impl Node {
@@ -86,7 +86,7 @@ impl Node {
             let _ = socket.send_to(&payload, &channel.destination().into());
             thread::sleep(stream.interval);
         });
-        Source { sent, _worker: worker }
+        Source { sent, worker }
     }
 
     /// The socket of a source, for a caller that sends by itself.
@@ -115,6 +115,12 @@ impl Node {
 impl Source {
     /// How many packets it has sent, which is also the number of the next.
     pub fn sent(&self) -> u32 {
+        self.sent.load(Ordering::Relaxed)
+    }
+
+    /// Returns how many packets it has sent in all.
+    pub fn stop(self) -> u32 {
+        drop(self.worker);
         self.sent.load(Ordering::Relaxed)
     }
 

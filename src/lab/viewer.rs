@@ -31,6 +31,7 @@ pub struct Tally {
     pub duplicates: usize,
     pub damaged: usize,
     pub sources: Vec<IpAddr>,
+    pub highest_number: Option<u32>,
     pub first_packet: Option<Instant>,
 }
 
@@ -120,7 +121,9 @@ impl Viewer {
             |numbers: &BTreeSet<u32>| Some((numbers.last()? - numbers.first()?) as usize + 1);
         let expected: usize = record.numbers.values().filter_map(span).sum();
         let sources = record.numbers.keys().copied().collect();
-        Tally { lost: expected - record.tally.received, sources, ..record.tally.clone() }
+        let highest_number = record.numbers.values().filter_map(BTreeSet::last).max().copied();
+        let lost = expected - record.tally.received;
+        Tally { lost, sources, highest_number, ..record.tally.clone() }
     }
 
     /// Starts counting afresh, as after a fault that was allowed to cost packets.

@@ -19,15 +19,20 @@ pub fn holds_within(limit: Duration, mut condition: impl FnMut() -> bool) -> boo
     true
 }
 
-/// The first value that `probe` yields. `what` completes "timed out waiting for".
-#[track_caller]
-pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+/// The first value that `probe` yields within `limit`.
+pub fn find_within<T>(limit: Duration, mut probe: impl FnMut() -> Option<T>) -> Option<T> {
     let mut found = None;
-    holds_within(PATIENCE, || {
+    holds_within(limit, || {
         found = probe();
         found.is_some()
     });
-    let Some(found) = found else { panic!("timed out waiting for {what}") };
+    found
+}
+
+/// The first value that `probe` yields. `what` completes "timed out waiting for".
+#[track_caller]
+pub fn wait_for<T>(what: &str, probe: impl FnMut() -> Option<T>) -> T {
+    let Some(found) = find_within(PATIENCE, probe) else { panic!("timed out waiting for {what}") };
     found
 }
 
