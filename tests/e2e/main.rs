@@ -5,5 +5,16 @@ amtd::enter_lab_before_main!(env!("CARGO_BIN_EXE_amtd"));
 #[path = "../support/mod.rs"]
 mod support;
 
+mod bad_input;
+mod field_faults;
+mod gateway;
+mod hosts;
 mod lab;
+mod limits;
+mod native;
+mod negotiation;
 mod netlink;
+mod playing;
+mod policy;
+mod queriers;
+mod recovery;

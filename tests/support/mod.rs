@@ -109,3 +109,29 @@ pub fn overrun_netlink(node: &Node, device: &str) {
         node.set_mtu(device, 1400 + change % 2);
     }
 }
+
+/// Makes a snooping Linux bridge query every 2 s in these versions, from its own address if it has one.
+pub fn make_querier(node: &Node, bridge: &str, igmp: u8, mld: u8) {
+    const USE_ADDRESS: u16 = 24;
+    const QUERIER: u16 = 25;
+    const QUERY_INTERVAL: u16 = 33;
+    const RESPONSE_INTERVAL: u16 = 34;
+    const STARTUP_INTERVAL: u16 = 35;
+    const IGMP_VERSION: u16 = 43;
+    const MLD_VERSION: u16 = 44;
+    let centiseconds = u64::to_ne_bytes;
+    node.change_bridge(bridge, |options| {
+        options
+            .bytes(QUERY_INTERVAL, &centiseconds(200))
+            .bytes(STARTUP_INTERVAL, &centiseconds(200))
+            .bytes(RESPONSE_INTERVAL, &centiseconds(100))
+            .bytes(USE_ADDRESS, &[1])
+            .bytes(IGMP_VERSION, &[igmp])
+            .bytes(MLD_VERSION, &[mld])
+    });
+    node.change_bridge(bridge, |options| options.bytes(QUERIER, &[1]));
+    // Its ports take up the new timers when they start.
+    node.set_up(bridge, false);
+    node.set_up(bridge, true);
+    node.wait_for_link(bridge);
+}

@@ -1,0 +1,142 @@
+//! What goes wrong without a word elsewhere has a name here.
+
+use crate::support::gmp;
+use crate::support::*;
+
+#[test]
+fn row_12_a_querier_with_no_address_and_the_routers_own_bridge_never_win() {
+    let home = Home::new();
+    let (tv, switch) = (home.host("tv"), home.host("switch"));
+    make_querier(&home.router, "br-lan", 3, 2);
+    let lan = tv.capture("eth0");
+    let (_relay, gateway) = home.start(short_timers(gateway_settings(), "lan"));
+    let _sources = ssm_channels().map(|channel| home.source.send(channel));
+    let viewers = ssm_channels().map(|channel| tv.watch(channel));
+    assert_all_flawless(&viewers);
+
+    let inject = switch.injector("eth0");
+    for _ in 0..3 {
+        for anonymous in ["0.0.0.0", "::"].map(ip) {
+            inject(&gmp::query(anonymous, 125));
+        }
+        pass_seconds(2);
+    }
+
+    assert_all_flawless(&viewers);
+    let status = &gateway.status()["downstreams"][0];
+    assert!(status["state"] == "up" && status["igmp_querier"].is_null(), "{status:#}");
+    assert!(lan.count(|f| gmp::is_general_query(f) && f.header.source.is_unspecified()) >= 3);
+}
+
+#[test]
+fn row_12_a_real_lower_address_wins_and_status_names_it_and_the_setting() {
+    let home = Home::new();
+    home.router.remove_addresses("br-lan", "203.0.113.1/24");
+    home.router.add_addresses("br-lan", "203.0.113.100/24");
+    home.router.set_snooping("br-lan", false);
+    let (tv, rival) = (home.host("tv"), home.host("rival"));
+    let (_relay, gateway) = home.start(gateway_settings());
+    let _sources = ssm_channels().map(|channel| home.source.send(channel));
+    let viewers = ssm_channels().map(|channel| tv.watch(channel));
+    assert_all_flawless(&viewers);
+
+    let inject = rival.injector("eth0");
+    ["203.0.113.2", "fe80::1"].iter().for_each(|lower| inject(&gmp::query(ip(lower), 125)));
+
+    viewers.iter().for_each(Viewer::assert_stops);
+    let lan = &gateway.wait_for("/downstreams/0/state", "standby")["downstreams"][0];
+    assert_eq!([&lan["igmp_querier"], &lan["mld_querier"]], ["203.0.113.2", "fe80::1"]);
+    assert_reason(lan, "203.0.113.2");
+    assert_reason(lan, "forward_non_querier");
+
+    gateway.reload(gateway_settings().set("lan.forward_non_querier", 1));
+    assert_all_recover(&viewers);
+}
+
+#[test]
+fn row_13_status_names_the_ttl_where_it_runs_out() {
+    let home = Home::new();
+    let tv = home.host("tv");
+    let (relay, gateway) = home.start(gateway_settings());
+    let channels = ssm_channels();
+    let viewers = channels.map(|channel| tv.watch(channel));
+
+    for (hop_limit, daemon) in [(1, &relay), (2, &gateway)] {
+        let stream = Stream { hop_limit, ..Stream::default() };
+        let _sources = channels.map(|channel| home.source.send_as(channel, stream));
+        daemon.wait_for_drops("ttl_expired", 2);
+        daemon.wait_for_status("both channels to name the TTL", |status| {
+            (0..2).all(|n| status["channels"][n]["reason"].as_str().unwrap_or("").contains("TTL"))
+        });
+    }
+    viewers.iter().for_each(Viewer::assert_gets_nothing);
+
+    let stream = Stream { hop_limit: 3, ..Stream::default() };
+    let _sources = channels.map(|channel| home.source.send_as(channel, stream));
+    assert_all_flawless(&viewers);
+    gateway.wait_for("/channels/0/reason", Value::Null);
+}
+
+#[test]
+fn row_14_a_refused_join_is_shown_with_its_rule() {
+    let home = Home::new();
+    let tv = home.host("tv");
+    let settings = gateway_settings()
+        .set("isp.any_source", 0)
+        .list("isp.group", &["232.1.0.0/16", "233.252.0.0/24"])
+        .list("isp.source", &[SOURCE_V4]);
+    let (_relay, gateway) = home.start(settings);
+
+    for (source, group, rule) in [
+        (Some(SOURCE_V4), "232.2.0.1", "group"),
+        (Some(OTHER_SOURCE_V4), "232.1.0.1", "source"),
+        (None, "233.252.0.1", "any_source"),
+        (None, "232.1.0.2", "source-specific"),
+    ] {
+        let channel = Channel::new(source.unwrap_or(SOURCE_V4), group);
+        let _viewer = if source.is_some() { tv.watch(channel) } else { tv.watch_any(channel) };
+        let refused = gateway.wait_for_channel(group, "refused");
+        assert_reason(&refused, rule);
+        assert_eq!(refused["viewers"][0]["address"], "203.0.113.20");
+    }
+    gateway.wait_for("/channels", json!([]));
+    gateway.wait_for("/upstreams/0/state", "idle");
+}
+
+#[test]
+fn row_15_with_snooping_a_port_with_no_viewer_gets_nothing() {
+    let home = Home::new();
+    let (tv, wifi) = (home.host("tv"), home.host("wifi"));
+    let air = wifi.capture("eth0");
+    let (_relay, gateway) = home.start(gateway_settings());
+    // A Linux bridge floods until the first query's response time has passed.
+    wait_until("the first queries", || air.count(gmp::is_general_query) >= 4);
+    let _sources = [ssm_channels(), asm_channels()].map(|two| two.map(|c| home.source.send(c)));
+    let viewers = [ssm_channels().map(|c| tv.watch(c)), asm_channels().map(|c| tv.watch_any(c))];
+
+    assert_all_flawless(viewers.as_flattened());
+    assert_eq!(air.count(|frame| frame.udp().is_some()), 0);
+    assert_eq!(gateway.wait_for("/downstreams/0/snooping", true)["warnings"], json!([]));
+}
+
+#[test]
+fn row_15_without_snooping_status_warns_and_names_the_setting() {
+    let home = Home::new();
+    let (tv, _wifi) = (home.host("tv"), home.host("wifi"));
+    let (_relay, gateway) = home.start(gateway_settings());
+    let [channel, _] = ssm_channels();
+    let _source = home.source.send(channel);
+    let viewer = tv.watch(channel);
+    viewer.assert_flawless();
+
+    home.router.set_snooping("br-lan", false);
+    let message = wait_for_warning(&gateway, "no_snooping");
+    assert!(message.contains("br-lan") && message.contains("igmp_snooping"), "{message}");
+    viewer.assert_flawless();
+
+    // The bridge has forgotten its viewers, and must not have to wait 125 s to learn of them.
+    home.router.set_snooping("br-lan", true);
+    gateway.wait_for("/warnings", json!([]));
+    pass_seconds(2);
+    assert_all_recover(&[viewer]);
+}

@@ -1,0 +1,11 @@
+//! The real binary beside other programs and devices. `.ci/system` installs them and runs this.
+
+amtd::enter_lab_before_main!(env!("CARGO_BIN_EXE_amtd"));
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod clock;
+mod dissect;
+mod firewall;
+mod tun;
