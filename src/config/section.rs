@@ -86,6 +86,8 @@ impl Section {
                 field.values.extend(defaults.flat_map(|text| spec.kind.parse(text)));
             }
         }
+        // A file of channels has tens of thousands of these, nearly all with one value.
+        field.values.shrink_to_fit();
         field
     }
 

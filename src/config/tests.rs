@@ -262,6 +262,8 @@ fn effective_settings_carry_the_option_names() {
 fn a_huge_file_or_a_flood_of_errors_gives_a_short_message() {
     assert!(errors(&"#".repeat(MAX_FILE_SIZE + 1)).contains("larger than 1 MiB"));
     assert!(errors(&"x\n".repeat(1000)).ends_with("amt: and 950 more"));
+    let addresses: String = (2..=33).map(|host| format!("l anycast 192.0.2.{host}\n")).collect();
+    assert!(errors(&format!("{RELAY}{addresses}")).contains("at most 32 addresses"));
     assert!(errors(&"c upstream\n".repeat(513)).contains("at most 512 upstreams"));
 }
 

@@ -19,6 +19,8 @@ use crate::wire::{Family, addr};
 
 /// Of upstreams, and of downstreams.
 const MAX_ENDS: usize = 512;
+/// Of one relay, `listen` and `anycast` together. Each is a socket.
+const MAX_RELAY_ADDRESSES: usize = 32;
 
 pub fn build(raw: &[uci::Section], problems: &mut Problems) -> (Config, Effective) {
     let (mut sections, disabled) = read_sections(raw, problems);
@@ -348,6 +350,12 @@ fn check_relay_addresses(
     earlier: &Config,
     problems: &mut Problems,
 ) {
+    let is_too_wide =
+        |relay: &Relay| relay.listen.len() + relay.anycast.len() > MAX_RELAY_ADDRESSES;
+    if is_too_wide(relay) {
+        let message = format!("use at most {MAX_RELAY_ADDRESSES} addresses, counting anycast");
+        return section.refuse("listen", &message, problems);
+    }
     if !section.has("listen") {
         section.refuse("listen", "missing; add an address of this machine", problems);
     }
@@ -370,7 +378,7 @@ fn check_relay_addresses(
         for (option, addresses) in [("listen", &relay.listen), ("anycast", &relay.anycast)] {
             let is_shared =
                 |address| rival.listen.contains(address) || rival.anycast.contains(address);
-            if rival.port == relay.port && addresses.iter().any(is_shared) {
+            if rival.port == relay.port && !is_too_wide(rival) && addresses.iter().any(is_shared) {
                 let name = Quoted(&other.name);
                 let message =
                     format!("downstream {name} has the same address and port; change one");
