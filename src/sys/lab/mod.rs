@@ -1,6 +1,7 @@
 //! The system calls that only the private networks of `amtd demo` and the tests need.
 
 pub mod namespace;
+pub mod schedule;
 pub mod socket;
 
 /// Makes a test binary enter the lab before `main`, with `$program` as the path of `amtd`.
