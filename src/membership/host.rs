@@ -101,7 +101,7 @@ impl Host {
     }
 
     pub fn leave_all(&mut self, now: Instant) {
-        for group in self.groups.keys().copied().collect::<Vec<_>>() {
+        for group in self.groups().collect::<Vec<_>>() {
             self.set(group, Filter::default(), now);
         }
     }
@@ -146,7 +146,7 @@ impl Host {
             }
             // One packet per group, so they are spread out.
             None => {
-                for group in self.groups.keys().copied().collect::<Vec<_>>() {
+                for group in self.groups().collect::<Vec<_>>() {
                     self.schedule_answer(group, SourceSet::default(), delayed());
                 }
             }
@@ -193,6 +193,10 @@ impl Host {
 
     pub fn filter(&self, group: IpAddr) -> Option<&Filter> {
         self.groups.get(&group)
+    }
+
+    pub fn groups(&self) -> impl Iterator<Item = IpAddr> + '_ {
+        self.groups.keys().copied()
     }
 
     pub fn is_member(&self) -> bool {

@@ -210,13 +210,11 @@ impl Router {
         &mut self,
         host: IpAddr,
         version: Version,
-        record: Record,
+        mut record: Record,
         now: Instant,
     ) -> Result<(), DropReason> {
-        let mut sources = record.sources;
-        sources.retain(|&source| addr::is_routable_source(source));
-        let joins =
-            record.kind.is_exclude() || (record.kind != RecordType::Block && !sources.is_empty());
+        record.sources.retain(|&source| addr::is_routable_source(source));
+        let joins = record.joins();
         if !joins && !self.groups.contains_key(&record.group) {
             return Ok(());
         }
@@ -224,7 +222,8 @@ impl Router {
             self.limit_hit = Some(limit);
             return Err(DropReason::OverLimit);
         }
-        let (sources, limit) = self.fit_sources(host, record.group, record.kind, sources.into());
+        let (sources, limit) =
+            self.fit_sources(host, record.group, record.kind, record.sources.into());
         self.limit_hit = limit.or(self.limit_hit);
 
         let timing = self.election.timing(&self.settings);

@@ -5,7 +5,9 @@ use std::time::Instant;
 
 use litemap::LiteMap;
 
-use crate::wire::loss::LossMeter;
+use crate::membership::earliest;
+use crate::wire::ip::Header;
+use crate::wire::loss::{LossFigures, LossMeter};
 use crate::wire::{ChannelKey, Prefix};
 
 /// Names an upstream for as long as it runs, across reloads.
@@ -34,6 +36,12 @@ pub struct Route {
     pub sources: Vec<Prefix>,
 }
 
+impl Route {
+    fn shares_output(&self, other: &Route) -> bool {
+        self.outputs.iter().any(|output| other.outputs.contains(output))
+    }
+}
+
 /// What the packet path saw on one route.
 #[derive(Clone, Debug, Default)]
 pub struct Meter {
@@ -44,10 +52,54 @@ pub struct Meter {
     pub last_packet: Option<Instant>,
     /// The UDP destination port of the first packet.
     pub port: Option<u16>,
-    /// Of the packets to `port`.
+    /// The sender of the first packet.
+    pub source: Option<IpAddr>,
+    /// Of the packets from `source` to `port`.
     pub loss: LossMeter,
     pub ttl_expired: u64,
     pub too_big: u64,
+}
+
+impl Meter {
+    pub fn record(&mut self, header: &Header, packet: &[u8], now: Instant) {
+        self.packets += 1;
+        self.bytes += header.len as u64;
+        self.first_packet.get_or_insert(now);
+        self.last_packet = Some(now);
+        if let Some((port, data)) = header.udp(packet)
+            && *self.port.get_or_insert(port) == port
+            && *self.source.get_or_insert(header.source) == header.source
+        {
+            self.loss.observe(data);
+        }
+    }
+}
+
+/// The figures of a channel. Those of (*,G) include the (S,G) routes that override it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Reading {
+    pub packets: u64,
+    pub bytes: u64,
+    pub first_packet: Option<Instant>,
+    pub last_packet: Option<Instant>,
+    pub port: Option<u16>,
+    pub loss: Option<LossFigures>,
+    pub ttl_expired: u64,
+    pub too_big: u64,
+}
+
+impl Reading {
+    fn add(mut self, meter: &Meter) -> Reading {
+        self.packets += meter.packets;
+        self.bytes += meter.bytes;
+        self.first_packet = earliest([self.first_packet, meter.first_packet]);
+        self.last_packet = self.last_packet.max(meter.last_packet);
+        self.port = self.port.or(meter.port);
+        self.loss = self.loss.or(meter.loss.figures());
+        self.ttl_expired += meter.ttl_expired;
+        self.too_big += meter.too_big;
+        self
+    }
 }
 
 #[derive(Debug)]
@@ -65,12 +117,9 @@ pub struct Table {
 impl Table {
     /// The entry that decides a packet: (S,G) if there is one, else (*,G).
     pub fn lookup(&mut self, source: IpAddr, group: IpAddr) -> Option<&mut Entry> {
-        let index = self
-            .entries
-            .find_index(&ChannelKey::specific(source, group))
-            .or_else(|_| self.entries.find_index(&ChannelKey::any_source(group)));
-        let key = *self.entries.get_indexed(index.ok()?)?.0;
-        self.entries.get_mut(&key)
+        let specific = ChannelKey::specific(source, group);
+        let overridden = self.entries.contains_key(&specific);
+        self.entries.get_mut(&if overridden { specific } else { ChannelKey::any_source(group) })
     }
 
     pub fn get(&self, key: &ChannelKey) -> Option<&Entry> {
@@ -85,6 +134,32 @@ impl Table {
         self.entries.iter()
     }
 
+    /// Whether any route is for this group.
+    pub fn has_group(&self, group: IpAddr) -> bool {
+        of_group(&self.entries, group).next().is_some()
+    }
+
+    pub fn reading(&self, key: ChannelKey) -> Reading {
+        let Some(own) = self.entries.get(&key) else { return Reading::default() };
+        let reading = Reading::default().add(&own.meter);
+        if key.source.is_some() {
+            return reading;
+        }
+        let overrides = of_group(&self.entries, key.group).skip(1);
+        overrides
+            .filter(|(_, entry)| entry.route.shares_output(&own.route))
+            .fold(reading, |sum, (_, entry)| sum.add(&entry.meter))
+    }
+
+    /// Makes these the routes of a group.
+    pub fn replace_group(&mut self, group: IpAddr, routes: Vec<(ChannelKey, Route)>) {
+        let old = of_group(&self.entries, group).map(|(&key, _)| key);
+        let gone: Vec<_> = old.filter(|old| routes.iter().all(|(key, _)| key != old)).collect();
+        // Overrides go in before (*,G) and come out after it, so an excluded source never slips through.
+        routes.into_iter().rev().for_each(|(key, route)| self.set(key, route));
+        gone.iter().for_each(|key| self.remove(key));
+    }
+
     /// Adds or changes a route. Its meter runs on.
     pub fn set(&mut self, key: ChannelKey, route: Route) {
         match self.entries.get_mut(&key) {
@@ -96,8 +171,16 @@ impl Table {
     }
 
     pub fn remove(&mut self, key: &ChannelKey) {
-        if self.entries.remove(key).is_some() {
-            self.changes.push(*key);
+        let Some(gone) = self.entries.remove(key) else { return };
+        self.changes.push(*key);
+        // What it counted for the viewers of (*,G) stays theirs.
+        if let Some(Entry { route, meter }) =
+            self.entries.get_mut(&ChannelKey::any_source(key.group))
+            && route.shares_output(&gone.route)
+        {
+            let sum = Reading::default().add(meter).add(&gone.meter);
+            (meter.packets, meter.bytes) = (sum.packets, sum.bytes);
+            (meter.first_packet, meter.last_packet) = (sum.first_packet, sum.last_packet);
         }
     }
 
@@ -105,4 +188,13 @@ impl Table {
     pub fn take_changes(&mut self) -> Vec<ChannelKey> {
         std::mem::take(&mut self.changes)
     }
+}
+
+/// The entries of one group, (*,G) first.
+pub fn of_group<V>(
+    map: &LiteMap<ChannelKey, V>,
+    group: IpAddr,
+) -> impl Iterator<Item = (&ChannelKey, &V)> {
+    let (Ok(first) | Err(first)) = map.find_index(&ChannelKey::any_source(group));
+    (first..).map_while(move |index| map.get_indexed(index).filter(|(key, _)| key.group == group))
 }

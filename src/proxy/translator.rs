@@ -52,6 +52,14 @@ impl Translator {
         Ok(ChannelKey { group, source })
     }
 
+    /// The group on the link that a downstream group's joins go to, whatever their sources.
+    pub fn upstream_group(&self, group: IpAddr) -> Option<IpAddr> {
+        match group {
+            IpAddr::V4(v4) => self.ipv6_group(v4).ok().map(Into::into),
+            IpAddr::V6(v6) => self.ipv4_group(v6, true).ok().map(Into::into),
+        }
+    }
+
     /// The address on the link of a sender that downstream knows as `source`.
     pub fn upstream_source(&self, source: IpAddr) -> Option<IpAddr> {
         let prefix = self.settings.source_prefix;

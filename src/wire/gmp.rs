@@ -92,6 +92,13 @@ pub struct Record {
     pub sources: Vec<IpAddr>,
 }
 
+impl Record {
+    /// Whether it gives a host with no membership one.
+    pub fn joins(&self) -> bool {
+        self.kind.is_exclude() || (self.kind != RecordType::Block && !self.sources.is_empty())
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
     Query(Query),

@@ -1,0 +1,179 @@
+//! Trying one candidate address: Relay Discovery (RFC 7450 §5.2.3.4) and its place in the race.
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use rand::Rng;
+
+use super::candidates::Candidate;
+use super::{Context, FALLBACK_DELAY, Obstacle};
+use crate::amt::Backoff;
+use crate::config::Negotiate;
+use crate::membership::is_due;
+use crate::wire::Family;
+use crate::wire::amt::{Flags, Message};
+
+/// How long the next candidate waits for each answer to this one (RFC 8305 §5).
+const HEAD_START: Duration = Duration::from_millis(250);
+
+#[derive(Debug)]
+pub struct Attempt {
+    pub candidate: Candidate,
+    /// The relay that it last led to.
+    pub relay: Option<SocketAddr>,
+    /// Whether a channel is waiting for it. If none is, it sends nothing.
+    pub wanted: bool,
+    pub last_wanted: Instant,
+    /// The family of the channel that last wanted it.
+    pub family: Family,
+    pub head_start_until: Option<Instant>,
+    /// Since when it has been tried without giving a tunnel.
+    pub trying_since: Option<Instant>,
+    pub error: Option<String>,
+    discovery: Option<Discovery>,
+    /// Discoveries sent without a tunnel coming of it.
+    retries: u32,
+    /// Whether to begin with the M or I flag: the form that worked last.
+    begin_flagged: bool,
+}
+
+#[derive(Debug)]
+struct Discovery {
+    nonce: u32,
+    sent: u32,
+    last_flagged: bool,
+    send_at: Option<Instant>,
+}
+
+impl Attempt {
+    pub fn new(candidate: Candidate, now: Instant) -> Attempt {
+        Attempt {
+            candidate,
+            relay: (!candidate.needs_discovery).then_some(candidate.address),
+            wanted: false,
+            last_wanted: now,
+            family: Family::V4,
+            head_start_until: None,
+            trying_since: None,
+            error: None,
+            discovery: None,
+            retries: 0,
+            begin_flagged: true,
+        }
+    }
+
+    pub fn is_discovering(&self) -> bool {
+        self.discovery.is_some()
+    }
+
+    /// Marks it as wanted. One that has not failed before gets a head start.
+    pub fn want(&mut self, family: Family, now: Instant) {
+        (self.wanted, self.last_wanted, self.family) = (true, now, family);
+        if self.trying_since.is_none() {
+            self.trying_since = Some(now);
+            self.head_start_until = Some(now + HEAD_START);
+        }
+    }
+
+    /// Starts Discovery with a new nonce, after a pause if the last one led nowhere.
+    pub fn discover(&mut self, context: &mut Context, now: Instant) {
+        let pause = if self.retries == 0 {
+            Duration::ZERO
+        } else {
+            Backoff::HANDSHAKE.delay(self.retries, &mut context.rng)
+        };
+        let nonce = context.rng.random_range(1..=u32::MAX);
+        self.discovery =
+            Some(Discovery { nonce, sent: 0, last_flagged: false, send_at: Some(now + pause) });
+    }
+
+    /// Stops sending. A late Advertisement is still taken.
+    pub fn pause(&mut self) {
+        self.retries = 0;
+        if let Some(discovery) = &mut self.discovery {
+            discovery.send_at = None;
+        }
+    }
+
+    pub fn is_paused(&self) -> bool {
+        self.discovery.as_ref().is_some_and(|discovery| discovery.send_at.is_none())
+    }
+
+    /// The network has changed, so what failed may work now.
+    pub fn forget_failures(&mut self) {
+        (self.trying_since, self.error) = (None, None);
+        self.pause();
+    }
+
+    /// An error is no reason to stop trying, but it is one not to hold up the others.
+    pub fn fail(&mut self, error: &str) {
+        (self.error, self.head_start_until) = (Some(error.into()), None);
+    }
+
+    pub fn has_lost(&self, now: Instant) -> bool {
+        self.trying_since.is_some() && self.head_start_until <= Some(now)
+    }
+
+    pub fn succeed(&mut self) {
+        self.forget_failures();
+        self.head_start_until = None;
+    }
+
+    /// Returns whether this Advertisement is the one that it waits for (§5.2.3.4.4).
+    pub fn handle_advertisement(
+        &mut self,
+        nonce: u32,
+        flags: Flags,
+        relay: SocketAddr,
+        now: Instant,
+    ) -> bool {
+        let Some(discovery) = self.discovery.take_if(|discovery| discovery.nonce == nonce) else {
+            return false;
+        };
+        self.begin_flagged = discovery.last_flagged || flags != Flags::default();
+        (self.relay, self.error) = (Some(relay), None);
+        if self.head_start_until > Some(now) {
+            self.head_start_until = Some(now + HEAD_START);
+        }
+        true
+    }
+
+    pub fn handle_timeout(&mut self, context: &mut Context, now: Instant) {
+        let Some(discovery) =
+            self.discovery.as_mut().filter(|discovery| is_due(discovery.send_at, now))
+        else {
+            return;
+        };
+        let negotiate = context.settings.negotiate;
+        discovery.last_flagged = match negotiate {
+            // The Linux relay ignores a Discovery with a flag, so the two forms take turns.
+            Negotiate::Auto => self.begin_flagged == (discovery.sent % 2 == 0),
+            Negotiate::Require => true,
+            Negotiate::Off => false,
+        };
+        let outer = Family::of(self.candidate.address.ip());
+        let flags = if discovery.last_flagged { Flags::crossing(outer) } else { Flags::default() };
+        context.send(self.candidate.address, Message::Discovery { flags, nonce: discovery.nonce });
+        let delay = if negotiate == Negotiate::Auto && discovery.sent == 0 {
+            FALLBACK_DELAY
+        } else {
+            Backoff::HANDSHAKE.delay(self.retries.saturating_sub(1), &mut context.rng)
+        };
+        discovery.send_at = Some(now + delay);
+        discovery.sent += 1;
+        self.retries = self.retries.saturating_add(1);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.discovery.as_ref()?.send_at
+    }
+
+    /// Why Discovery has not got anywhere.
+    pub fn obstacle(&self) -> Obstacle {
+        match &self.error {
+            _ if self.candidate.found_by == "anycast" => Obstacle::AnycastSilent,
+            Some(error) => Obstacle::Unreachable(self.candidate.address, error.clone()),
+            None => Obstacle::Silent(self.candidate.address),
+        }
+    }
+}

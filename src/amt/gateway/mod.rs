@@ -1,0 +1,512 @@
+//! The AMT gateway (RFC 7450 §5.2): races the candidates for each channel (RFC 8777 §3.2), and keeps
+//! one tunnel per relay.
+//!
+//! The caller asks [`Gateway::choose`] for a relay until it gets one, and then subscribes.
+
+mod attempt;
+mod candidates;
+mod obstacle;
+mod tunnel;
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use litemap::LiteMap;
+use rand::rngs::StdRng;
+
+use self::attempt::Attempt;
+pub use self::candidates::Surroundings;
+use self::candidates::{Candidate, Expansion};
+pub use self::obstacle::Obstacle;
+pub use self::tunnel::{Health, Tunnel};
+use super::dns::Resolver;
+use crate::config::{self, Negotiate, RelayChoice};
+use crate::membership::{Filter, earliest};
+use crate::wire::amt::Message;
+use crate::wire::{ChannelKey, DropReason, Family};
+
+/// How soon the other dialect is tried when the exact one gets no answer.
+const FALLBACK_DELAY: Duration = Duration::from_millis(100);
+/// How long later candidates wait for DNS to name earlier ones.
+const DNS_HEAD_START: Duration = Duration::from_millis(250);
+/// How long a race runs before it is reported as failing. It goes on all the same.
+const PATIENCE: Duration = Duration::from_secs(3);
+/// How long what was learnt about an unused address is kept.
+const MEMORY: Duration = Duration::from_secs(300);
+/// The most candidate addresses, and the most tunnels, of one upstream.
+const MAX_RELAYS: usize = 256;
+
+/// A channel in need of a relay.
+#[derive(Clone, Copy, Debug)]
+pub struct Search<'a> {
+    pub key: ChannelKey,
+    pub since: Instant,
+    /// Relays that sent no data for it (RFC 8777 §3.3.4.1).
+    pub held_down: &'a [SocketAddr],
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Choice {
+    Relay(SocketAddr),
+    /// Ask again when [`Gateway::take_changed`] says so.
+    Racing,
+    /// Nothing works so far. Asking again keeps the race going.
+    Failing(Obstacle),
+    /// There is nothing to try for this channel.
+    Inapplicable(Obstacle),
+}
+
+#[derive(Debug)]
+pub struct Gateway {
+    context: Context,
+    surroundings: Surroundings,
+    /// By candidate address.
+    attempts: LiteMap<SocketAddr, Attempt>,
+    /// By relay address.
+    tunnels: LiteMap<SocketAddr, Tunnel>,
+    /// When a head start or the patience of some race ends.
+    race_at: Option<Instant>,
+    changed: bool,
+}
+
+/// What attempts and tunnels share.
+#[derive(Debug)]
+pub struct Context {
+    settings: config::Gateway,
+    keepalive: Duration,
+    rng: StdRng,
+    outgoing: Vec<(SocketAddr, Vec<u8>)>,
+}
+
+impl Context {
+    fn send(&mut self, to: SocketAddr, message: Message<'_>) {
+        self.outgoing.push((to, message.to_bytes()));
+    }
+}
+
+impl Gateway {
+    pub fn new(settings: config::Gateway, keepalive: Duration, rng: StdRng) -> Gateway {
+        Gateway {
+            context: Context { settings, keepalive, rng, outgoing: Vec::new() },
+            surroundings: Surroundings::default(),
+            attempts: LiteMap::new(),
+            tunnels: LiteMap::new(),
+            race_at: None,
+            changed: false,
+        }
+    }
+
+    /// Tunnels stay. Returns whether channels may belong on other relays now.
+    pub fn reconfigure(
+        &mut self,
+        settings: &config::Gateway,
+        keepalive: Duration,
+        now: Instant,
+    ) -> bool {
+        let old = std::mem::replace(&mut self.context.settings, settings.clone());
+        if (old.discovery, old.negotiate) != (settings.discovery, settings.negotiate) {
+            self.attempts.clear();
+        }
+        if std::mem::replace(&mut self.context.keepalive, keepalive) > keepalive {
+            self.refresh(None, now);
+        }
+        old != *settings
+    }
+
+    /// Returns whether channels may belong on other relays now.
+    pub fn set_surroundings(&mut self, new: Surroundings) -> bool {
+        let old = std::mem::replace(&mut self.surroundings, new);
+        let (new, lists) =
+            (&self.surroundings, |entry| self.context.settings.relays.contains(&entry));
+        (lists(RelayChoice::SixRd) && old.border_relays != new.border_relays)
+            || (lists(RelayChoice::Site) && old != *new)
+    }
+
+    /// Why it can serve no channel at all, if so.
+    pub fn unusable(&self) -> Option<Obstacle> {
+        let only_6rd =
+            self.context.settings.relays.iter().all(|entry| *entry == RelayChoice::SixRd);
+        (only_6rd && self.surroundings.border_relays.is_empty()).then_some(Obstacle::NoSixRd)
+    }
+
+    /// The most preferred relay that is ready, once those before it have had their head start.
+    pub fn choose(&mut self, search: &Search<'_>, resolver: &mut Resolver, now: Instant) -> Choice {
+        let (entries, has_winner) = self.expand(search, resolver, now);
+        let mut obstacle = Obstacle::NoRelay;
+        let mut note = |new: Obstacle| {
+            if new.weight() > obstacle.weight() {
+                obstacle = new;
+            }
+        };
+        let (mut patience_until, mut applicable) = (None, false);
+        for entry in entries {
+            for &candidate in &entry.candidates {
+                applicable = true;
+                match self.verdict(candidate, search, now) {
+                    Some(Ok(relay)) => return Choice::Relay(relay),
+                    Some(Err(refusal)) => note(refusal),
+                    // It lost a race lately, and a channel change should not wait for it again.
+                    None if has_winner
+                        && self
+                            .attempts
+                            .get(&candidate.address)
+                            .is_some_and(|a| a.has_lost(now)) => {}
+                    None => {
+                        note(self.pursue(candidate, search.key.family(), now));
+                        let Some(attempt) = self.attempts.get(&candidate.address) else { continue };
+                        if attempt.head_start_until > Some(now) {
+                            return self.race_until(attempt.head_start_until);
+                        }
+                        let hopeful = attempt.trying_since.filter(|_| attempt.error.is_none());
+                        patience_until = patience_until.max(hopeful.map(|since| since + PATIENCE));
+                    }
+                }
+            }
+            if entry.pending {
+                if now < search.since + DNS_HEAD_START {
+                    return self.race_until(Some(search.since + DNS_HEAD_START));
+                }
+                patience_until = patience_until.max(Some(search.since + PATIENCE));
+                note(Obstacle::DnsSilent);
+            }
+            applicable |= entry.pending || matches!(entry.obstacle, Some(Obstacle::Dns(_)));
+            entry.obstacle.into_iter().for_each(&mut note);
+        }
+        if patience_until > Some(now) {
+            self.race_until(patience_until)
+        } else if applicable {
+            Choice::Failing(obstacle)
+        } else {
+            Choice::Inapplicable(obstacle)
+        }
+    }
+
+    /// Call this, [`Gateway::choose`] for every channel that still needs a relay, and then
+    /// [`Gateway::end_sweep`]: what none of them asked for falls silent.
+    pub fn begin_sweep(&mut self) {
+        self.race_at = None;
+        self.attempts.iter_mut().for_each(|(_, attempt)| attempt.wanted = false);
+    }
+
+    pub fn end_sweep(&mut self) {
+        for (_, attempt) in self.attempts.iter_mut().filter(|(_, attempt)| !attempt.wanted) {
+            attempt.pause();
+        }
+        for (&relay, tunnel) in self.tunnels.iter_mut() {
+            let awaited = |attempt: &Attempt| {
+                attempt.wanted && !attempt.is_discovering() && attempt.relay == Some(relay)
+            };
+            if !self.attempts.values().any(awaited) {
+                tunnel.pause_if_unused();
+            }
+        }
+    }
+
+    /// Sets what is wanted of a group from each relay. The others get a leave.
+    pub fn subscribe(&mut self, group: IpAddr, filters: &[(SocketAddr, Filter)], now: Instant) {
+        for (relay, tunnel) in self.tunnels.iter_mut() {
+            let here = filters.iter().filter(|(address, _)| address == relay);
+            let filter = here.fold(Filter::default(), |merged, (_, filter)| merged.union(filter));
+            tunnel.subscribe(group, filter, &mut self.context, now);
+        }
+    }
+
+    /// Acts on any message but Multicast Data (§5.2.3.2).
+    pub fn handle(
+        &mut self,
+        from: SocketAddr,
+        message: Message<'_>,
+        now: Instant,
+    ) -> Result<(), DropReason> {
+        match message {
+            Message::Advertisement { flags, nonce, relay } => {
+                let attempt = self.attempts.get_mut(&from).ok_or(DropReason::WrongPeer)?;
+                if !candidates::is_unicast(relay)
+                    || (relay.is_loopback() && !from.ip().is_loopback())
+                {
+                    return Err(DropReason::Malformed);
+                }
+                let relay = SocketAddr::new(relay, from.port());
+                if !attempt.handle_advertisement(nonce, flags, relay, now) {
+                    return Err(DropReason::WrongNonce);
+                }
+                let (found_by, family) = (attempt.candidate.found_by, attempt.family);
+                let tunnel =
+                    tunnel_entry(&mut self.tunnels, relay, now).ok_or(DropReason::OverLimit)?;
+                tunnel.flags = flags;
+                if !tunnel.is_ready(now) {
+                    tunnel.found_by = found_by;
+                    tunnel.open(family, &mut self.context, now);
+                }
+                self.changed = true;
+            }
+            Message::Query { credential, full, packet, gateway } => {
+                let tunnel = self.tunnels.get_mut(&from).ok_or(DropReason::WrongPeer)?;
+                let before = (tunnel.health(), tunnel.is_ready(now));
+                tunnel.handle_query(credential, full, packet, gateway, &mut self.context, now)?;
+                self.changed |= before != (tunnel.health(), tunnel.is_ready(now));
+                for (_, attempt) in
+                    self.attempts.iter_mut().filter(|(_, attempt)| attempt.relay == Some(from))
+                {
+                    match tunnel.health() {
+                        Health::Established => attempt.succeed(),
+                        _ => attempt.fail("it is full"),
+                    }
+                }
+            }
+            _ => return Err(DropReason::Unexpected),
+        }
+        Ok(())
+    }
+
+    /// Sending to `peer` failed, here or by ICMP. `error` is a few words.
+    pub fn handle_unreachable(&mut self, peer: SocketAddr, error: &str, now: Instant) {
+        if let Some(tunnel) = self.tunnels.get_mut(&peer) {
+            tunnel.handle_unreachable(error, &mut self.context, now);
+        }
+        for (&address, attempt) in self.attempts.iter_mut().filter(|(_, attempt)| attempt.wanted) {
+            if address == peer || (attempt.relay == Some(peer) && !attempt.is_discovering()) {
+                self.changed |= attempt.error.is_none();
+                attempt.fail(error);
+            }
+        }
+    }
+
+    /// Data from a relay that no channel wants from it. Returns whether there is something to send.
+    pub fn handle_stray(
+        &mut self,
+        relay: SocketAddr,
+        source: IpAddr,
+        group: IpAddr,
+        now: Instant,
+    ) -> bool {
+        if let Some(tunnel) = self.tunnels.get_mut(&relay) {
+            tunnel.handle_stray(source, group, &mut self.context, now);
+        }
+        !self.context.outgoing.is_empty()
+    }
+
+    /// A relay that still sends data is not given up on, even if it answers no Request.
+    pub fn note_data(&mut self, relay: SocketAddr, at: Instant) {
+        if let Some(tunnel) = self.tunnels.get_mut(&relay) {
+            tunnel.note_data(at);
+        }
+    }
+
+    /// Repeats the handshake and the reports now, with one relay or with all.
+    pub fn refresh(&mut self, relay: Option<SocketAddr>, now: Instant) {
+        for (_, tunnel) in self
+            .tunnels
+            .iter_mut()
+            .filter(|(address, _)| relay.is_none_or(|relay| relay == **address))
+        {
+            tunnel.refresh(&mut self.context, now);
+        }
+    }
+
+    /// Our addresses or routes have changed: every back-off starts afresh.
+    pub fn handle_network_change(&mut self, now: Instant) {
+        self.attempts.iter_mut().for_each(|(_, attempt)| attempt.forget_failures());
+        self.tunnels.iter_mut().for_each(|(_, tunnel)| tunnel.pause_if_unused());
+        self.refresh(None, now);
+        self.changed = true;
+    }
+
+    /// Also sends the reports for what [`Gateway::subscribe`] changed.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.changed |= self.race_at.take_if(|at| *at <= now).is_some();
+        for (_, attempt) in self.attempts.iter_mut() {
+            attempt.handle_timeout(&mut self.context, now);
+        }
+        for (_, tunnel) in self.tunnels.iter_mut() {
+            let before = tunnel.health();
+            tunnel.handle_timeout(&mut self.context, now);
+            self.changed |= tunnel.health() != before;
+        }
+        self.tunnels.retain(|_, tunnel| forget_tunnel_at(tunnel).is_none_or(|at| at > now));
+        let tunnels = &self.tunnels;
+        self.attempts
+            .retain(|_, attempt| forget_attempt_at(attempt, tunnels).is_none_or(|at| at > now));
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let attempts = self
+            .attempts
+            .values()
+            .flat_map(|a| [a.deadline(), forget_attempt_at(a, &self.tunnels)]);
+        let tunnels =
+            self.tunnels.values().flat_map(|tunnel| [tunnel.deadline(), forget_tunnel_at(tunnel)]);
+        earliest(attempts.chain(tunnels).chain([self.race_at]))
+    }
+
+    /// Leaves everything and forgets every relay.
+    pub fn close(&mut self, now: Instant) {
+        self.attempts.clear();
+        for (_, tunnel) in std::mem::take(&mut self.tunnels) {
+            tunnel.close(&mut self.context, now);
+        }
+    }
+
+    /// UDP payloads to send, and where.
+    pub fn take_datagrams(&mut self) -> Vec<(SocketAddr, Vec<u8>)> {
+        std::mem::take(&mut self.context.outgoing)
+    }
+
+    /// Whether [`Gateway::choose`] may answer differently than before the last call.
+    pub fn take_changed(&mut self) -> bool {
+        std::mem::take(&mut self.changed)
+    }
+
+    /// Data counts only if it comes from the address and port of one of these (§5.2.3.3).
+    pub fn tunnel(&self, relay: SocketAddr) -> Option<&Tunnel> {
+        self.tunnels.get(&relay)
+    }
+
+    pub fn tunnels(&self) -> impl Iterator<Item = &Tunnel> {
+        self.tunnels.values()
+    }
+
+    /// Whether some channel is waiting for a candidate or for DNS.
+    pub fn is_racing(&self) -> bool {
+        self.race_at.is_some() || self.attempts.values().any(|attempt| attempt.wanted)
+    }
+
+    /// The candidates in order, up to the first entry with a relay that is ready, and whether there is one.
+    fn expand(
+        &self,
+        search: &Search<'_>,
+        resolver: &mut Resolver,
+        now: Instant,
+    ) -> (Vec<Expansion>, bool) {
+        let settings = &self.context.settings;
+        let wins =
+            |candidate: &Candidate| matches!(self.verdict(*candidate, search, now), Some(Ok(_)));
+        let mut entries: Vec<Expansion> = Vec::new();
+        for choice in &settings.relays {
+            let mut entry =
+                candidates::expand(choice, search.key, settings, &self.surroundings, resolver, now);
+            let winner = entry.candidates.iter().position(wins);
+            // A name's addresses are equals, in an order that changes: keep to the tunnel that is up.
+            if let (RelayChoice::Host(_), Some(winner)) = (choice, winner) {
+                entry.candidates.swap(0, winner);
+            }
+            let last = entry.last;
+            entries.push(entry);
+            if winner.is_some() {
+                // DNS-SD has the same answer for every channel, and it has been waited for before.
+                let shared = settings
+                    .relays
+                    .iter()
+                    .zip(&mut entries)
+                    .filter(|(choice, _)| **choice == RelayChoice::DnsSd);
+                shared.for_each(|(_, entry)| entry.pending = false);
+                return (entries, true);
+            }
+            if last {
+                break;
+            }
+        }
+        (entries, false)
+    }
+
+    /// The relay that a candidate leads to, or why it will not do. `None` while it has none ready.
+    fn verdict(
+        &self,
+        candidate: Candidate,
+        search: &Search<'_>,
+        now: Instant,
+    ) -> Option<Result<SocketAddr, Obstacle>> {
+        let relay = match candidate.needs_discovery {
+            true => {
+                self.attempts
+                    .get(&candidate.address)
+                    .filter(|attempt| attempt.candidate.needs_discovery)?
+                    .relay?
+            }
+            false => candidate.address,
+        };
+        let tunnel = self.tunnels.get(&relay).filter(|tunnel| tunnel.is_ready(now))?;
+        let (outer, inner) = (Family::of(relay.ip()), search.key.family());
+        let required = self.context.settings.negotiate == Negotiate::Require && inner != outer;
+        Some(if search.held_down.contains(&relay) {
+            Err(Obstacle::HeldDown(relay.ip()))
+        } else if required && !tunnel.flags.crosses(outer) {
+            Err(Obstacle::FlagNotEchoed(relay.ip(), inner))
+        } else {
+            Ok(relay)
+        })
+    }
+
+    /// Starts or continues the next step toward a tunnel, and returns what is in the way so far.
+    fn pursue(&mut self, candidate: Candidate, family: Family, now: Instant) -> Obstacle {
+        if !self.attempts.contains_key(&candidate.address) && self.attempts.len() >= MAX_RELAYS {
+            let tunnels = &self.tunnels;
+            self.attempts.retain(|_, attempt| {
+                attempt.wanted
+                    || attempt
+                        .relay
+                        .and_then(|relay| tunnels.get(&relay))
+                        .is_some_and(Tunnel::in_use)
+            });
+            if self.attempts.len() >= MAX_RELAYS {
+                return Obstacle::TooManyRelays;
+            }
+        }
+        let attempt =
+            self.attempts.entry(candidate.address).or_insert_with(|| Attempt::new(candidate, now));
+        if candidate.needs_discovery && !attempt.candidate.needs_discovery {
+            *attempt = Attempt::new(candidate, now);
+        }
+        attempt.want(family, now);
+        if !candidate.needs_discovery {
+            let Some(tunnel) = tunnel_entry(&mut self.tunnels, candidate.address, now) else {
+                return Obstacle::TooManyRelays;
+            };
+            if !tunnel.is_requesting() && !tunnel.is_waiting_for_room() {
+                tunnel.found_by = candidate.found_by;
+                tunnel.open(family, &mut self.context, now);
+            }
+            return tunnel.obstacle();
+        }
+        let tunnel = attempt.relay.and_then(|relay| self.tunnels.get(&relay));
+        let handshaking = tunnel
+            .is_some_and(|tunnel| tunnel.health() == Health::Opening && tunnel.is_requesting());
+        // §5.2.3.4.1: after silence or the L flag, Discovery may name another relay.
+        if attempt.is_paused() || !(attempt.is_discovering() || handshaking) {
+            attempt.discover(&mut self.context, now);
+        }
+        tunnel
+            .filter(|tunnel| tunnel.health() != Health::Established)
+            .map_or_else(|| attempt.obstacle(), Tunnel::obstacle)
+    }
+
+    fn race_until(&mut self, until: Option<Instant>) -> Choice {
+        self.race_at = earliest([self.race_at, until]);
+        Choice::Racing
+    }
+}
+
+/// The tunnel to a relay, new if need be and if there is room.
+fn tunnel_entry(
+    tunnels: &mut LiteMap<SocketAddr, Tunnel>,
+    relay: SocketAddr,
+    now: Instant,
+) -> Option<&mut Tunnel> {
+    if !tunnels.contains_key(&relay) && tunnels.len() >= MAX_RELAYS {
+        tunnels.retain(|_, tunnel| forget_tunnel_at(tunnel).is_none());
+        if tunnels.len() >= MAX_RELAYS {
+            return None;
+        }
+    }
+    Some(tunnels.entry(relay).or_insert_with(|| Tunnel::new(relay, now)))
+}
+
+fn forget_tunnel_at(tunnel: &Tunnel) -> Option<Instant> {
+    let busy = tunnel.in_use() || tunnel.is_requesting() || tunnel.is_waiting_for_room();
+    (!busy).then(|| tunnel.last_used() + MEMORY)
+}
+
+fn forget_attempt_at(attempt: &Attempt, tunnels: &LiteMap<SocketAddr, Tunnel>) -> Option<Instant> {
+    let has_tunnel = attempt.relay.is_some_and(|relay| tunnels.contains_key(&relay));
+    (!attempt.wanted && !has_tunnel).then(|| attempt.last_wanted + MEMORY)
+}

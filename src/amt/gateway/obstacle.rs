@@ -1,0 +1,111 @@
+//! Why a channel has no relay, in words that a non-expert can act on.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+
+use crate::wire::Family;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    /// Nothing more specific is known.
+    NoRelay,
+    NoSixRd,
+    NeedsSource,
+    NotASite,
+    ForbiddenSite(IpAddr),
+    SourceForbids,
+    Dns(String),
+    DnsSilent,
+    AnycastSilent,
+    TooManyRelays,
+    /// The relay was given up on for this channel, for lack of data.
+    HeldDown(IpAddr),
+    Silent(SocketAddr),
+    /// An ICMP or local error, as text.
+    Unreachable(SocketAddr, String),
+    Full(IpAddr),
+    FlagNotEchoed(IpAddr, Family),
+}
+
+impl Obstacle {
+    /// Whether it is the upstream that is at fault, and not just this channel.
+    pub fn is_fault(&self) -> bool {
+        !matches!(self, Obstacle::HeldDown(_) | Obstacle::FlagNotEchoed(..))
+    }
+
+    /// Of several obstacles, the heaviest is the one to tell.
+    pub(super) fn weight(&self) -> u8 {
+        use Obstacle::*;
+        match self {
+            NoRelay => 0,
+            NoSixRd | NeedsSource | NotASite => 1,
+            Dns(_) | DnsSilent => 2,
+            AnycastSilent => 3,
+            Silent(_) | Unreachable(..) | TooManyRelays | SourceForbids | ForbiddenSite(_) => 4,
+            Full(_) | FlagNotEchoed(..) | HeldDown(_) => 5,
+        }
+    }
+}
+
+impl fmt::Display for Obstacle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        use Obstacle::*;
+        const NAME_ONE: &str =
+            "ask the channel's provider for a relay and add it with 'list relay'";
+        match self {
+            NoRelay => write!(f, "No relay was found; {NAME_ONE}."),
+            NoSixRd => {
+                write!(f, "This router has no 6rd connection, so there is no border relay to use.")
+            }
+            NeedsSource => write!(
+                f,
+                "A relay is looked up by the channel's source, and this join names none; give the source in the player's address."
+            ),
+            NotASite => write!(
+                f,
+                "This is not a site's channel: its source must be in site_prefix and its group source-specific."
+            ),
+            ForbiddenSite(address) => write!(
+                f,
+                "This channel names a site at {address}, which is not an address on the Internet; check its source and group."
+            ),
+            SourceForbids => {
+                write!(f, "The source's DNS says that it is not to be fetched through a relay.")
+            }
+            Dns(cause) => {
+                write!(f, "No relay was found: {cause}; check the relay's name, or {NAME_ONE}.")
+            }
+            DnsSilent => write!(
+                f,
+                "DNS does not answer, so no relay was found; check the Internet connection and the name servers."
+            ),
+            AnycastSilent => write!(
+                f,
+                "No relay answers at the well-known anycast address and none was found in DNS; {NAME_ONE}."
+            ),
+            TooManyRelays => write!(f, "Too many relays are in use at once; close some channels."),
+            HeldDown(relay) => write!(
+                f,
+                "Relay {relay} answers but sent no data; check that the channel is on the air, or try another relay."
+            ),
+            Silent(relay) => write!(
+                f,
+                "Relay {} does not answer; check its address and that UDP port {} is not blocked.",
+                relay.ip(),
+                relay.port()
+            ),
+            Unreachable(relay, error) => write!(
+                f,
+                "Relay {} cannot be reached ({error}); check its address and the Internet connection.",
+                relay.ip()
+            ),
+            Full(relay) => {
+                write!(f, "Relay {relay} is full; wait, or add another with 'list relay'.")
+            }
+            FlagNotEchoed(relay, family) => write!(
+                f,
+                "Relay {relay} did not confirm that it carries {family} in this tunnel; set negotiate to 'auto' to try anyway."
+            ),
+        }
+    }
+}

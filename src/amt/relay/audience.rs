@@ -1,0 +1,102 @@
+//! Which tunnels want each group and source (RFC 7450 §5.3.3.4), kept up one change at a time so
+//! that an Update costs the same however many tunnels there are.
+
+use std::collections::{HashMap, HashSet};
+use std::net::{IpAddr, SocketAddr};
+
+use litemap::LiteMap;
+
+use crate::membership::{Filter, SourceSet, Wish};
+
+/// Each packet walks these tables, at a cost that follows their capacity and not their length.
+macro_rules! shrink_if_sparse {
+    ($table:expr) => {
+        if $table.len() * 8 < $table.capacity() {
+            $table.shrink_to_fit();
+        }
+    };
+}
+
+/// A tunnel's two ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Endpoint {
+    pub gateway: SocketAddr,
+    /// The address that its Update was sent to, which its data must come from (§5.3.3.6.3).
+    pub local: IpAddr,
+}
+
+#[derive(Debug, Default)]
+pub struct Audience {
+    named: LiteMap<IpAddr, HashSet<Endpoint>>,
+    /// Tunnels in EXCLUDE mode, and what they exclude.
+    any: HashMap<Endpoint, SourceSet>,
+    /// Whether any-source joins of this group are refused, though others may bring it in.
+    pub refuses_any: bool,
+}
+
+impl Audience {
+    /// Returns whether [`Audience::wish`] changed.
+    pub fn change(&mut self, endpoint: Endpoint, old: &Filter, new: &Filter) -> bool {
+        let had_any = !self.any.is_empty();
+        if let Filter::Exclude(excluded) = new {
+            self.any.insert(endpoint, excluded.clone());
+        } else if old.is_exclude() {
+            self.any.remove(&endpoint);
+            shrink_if_sparse!(self.any);
+        }
+        let mut changed = had_any == self.any.is_empty();
+
+        let none = SourceSet::default();
+        let [old, new] =
+            [old, new].map(|filter| if filter.is_exclude() { &none } else { filter.sources() });
+        for source in new.difference(old).addresses() {
+            let tunnels = self.named.entry(source).or_default();
+            changed |= tunnels.is_empty();
+            tunnels.insert(endpoint);
+        }
+        for source in old.difference(new).addresses() {
+            let Some(tunnels) = self.named.get_mut(&source) else { continue };
+            tunnels.remove(&endpoint);
+            shrink_if_sparse!(tunnels);
+            if tunnels.is_empty() {
+                self.named.remove(&source);
+                changed = true;
+            }
+        }
+        changed
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.named.is_empty() && self.any.is_empty()
+    }
+
+    pub fn names(&self, source: IpAddr) -> bool {
+        self.named.contains_key(&source)
+    }
+
+    pub fn source_count(&self) -> usize {
+        self.named.len()
+    }
+
+    /// EXCLUDE lists are applied tunnel by tunnel, not merged.
+    pub fn wish(&self) -> Wish {
+        Wish {
+            named: self.named.keys().copied().collect(),
+            all_except: (!self.any.is_empty()).then(SourceSet::default),
+        }
+    }
+
+    /// The tunnels that get a packet from `source`, or with `None` those that take any source.
+    pub fn receivers(&self, source: Option<IpAddr>) -> impl Iterator<Item = &Endpoint> {
+        let named = source.and_then(|source| self.named.get(&source)).into_iter().flatten();
+        let takes = move |excluded: &SourceSet| {
+            source.is_none_or(|s| !self.refuses_any && !excluded.contains(s))
+        };
+        named.chain(
+            self.any
+                .iter()
+                .filter(move |(_, excluded)| takes(excluded))
+                .map(|(endpoint, _)| endpoint),
+        )
+    }
+}

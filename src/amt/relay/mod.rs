@@ -1,0 +1,466 @@
+//! The AMT relay (RFC 7450 §5.3): the handshake, and who is admitted to what.
+
+mod audience;
+mod peers;
+mod secret;
+mod tunnels;
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use rand::Rng;
+use rand::rngs::StdRng;
+
+pub use self::audience::Endpoint;
+use self::peers::Peers;
+use self::secret::Secret;
+pub use self::tunnels::Tunnel;
+use self::tunnels::Tunnels;
+use super::site::Site;
+use crate::config::{self, Querier};
+use crate::membership::{GroupState, Wish};
+use crate::wire::amt::{self, Credential, Flags, Message};
+use crate::wire::gmp::{self, Datagram, Query, Record, RecordType};
+use crate::wire::{ChannelKey, DropReason, Family, Prefix, addr};
+
+/// §5.3.3.3 allows any source in a Query; Linux hosts take MLD only from a link-local one.
+const QUERY_SOURCE: [IpAddr; 2] =
+    [IpAddr::V4(Ipv4Addr::UNSPECIFIED), IpAddr::V6(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1))];
+/// VLC reads the QQIC as plain seconds, which it is only up to here.
+const LONGEST_QUERY_INTERVAL: Duration = Duration::from_secs(127);
+/// Unreachable messages further apart than this are not a run.
+const UNREACHABLE_GAP: Duration = Duration::from_secs(10);
+/// The limits on tunnels and channels multiply, so their product has one too: this many on average.
+const CHANNELS_PER_TUNNEL: usize = 32;
+
+#[derive(Debug)]
+pub struct Relay {
+    settings: config::Relay,
+    querier: Querier,
+    /// With `site` on, the only channels served.
+    sites: Vec<Site>,
+    /// The inner families that some upstream can supply.
+    serves: [bool; 2],
+    secret: Secret,
+    tunnels: Tunnels,
+    traffic: Traffic,
+    limit_hit: Option<&'static str>,
+}
+
+/// What was sent to all tunnels together, outer headers included.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traffic {
+    pub packets: u64,
+    pub bytes: u64,
+    pub bitrate: u64,
+    /// The bytes at the last measurement, and its time.
+    measured: Option<(u64, Instant)>,
+}
+
+impl Relay {
+    pub fn new(
+        settings: &config::Relay,
+        querier: &Querier,
+        mut rng: StdRng,
+        now: Instant,
+    ) -> Relay {
+        Relay {
+            settings: settings.clone(),
+            querier: querier.clone(),
+            sites: Vec::new(),
+            serves: [true; 2],
+            tunnels: Tunnels::new(Peers::new(rng.random())),
+            secret: Secret::new(rng, now),
+            traffic: Traffic::default(),
+            limit_hit: None,
+        }
+    }
+
+    /// The secret stays, and so does every tunnel that the new settings would let connect.
+    pub fn reconfigure(
+        &mut self,
+        settings: &config::Relay,
+        querier: &Querier,
+        site_prefixes: &[Prefix],
+        serves: [bool; 2],
+    ) {
+        let old = std::mem::replace(&mut self.settings, settings.clone());
+        if (old.mtu_discovery, old.min_mtu) != (settings.mtu_discovery, settings.min_mtu) {
+            self.tunnels.peers.forget_mtus();
+        }
+        (self.querier, self.serves) = (querier.clone(), serves);
+        let own = settings.listen.iter().filter(|_| settings.site);
+        self.sites = own.filter_map(|&address| Site::new(site_prefixes, address)).collect();
+        self.tunnels.close_where(&|gateway, tunnel| {
+            old.port != settings.port
+                || !settings.listen.contains(&tunnel.local)
+                || !allows(settings, gateway)
+        });
+    }
+
+    /// Acts on a datagram that came to `endpoint.local`, and returns the reply to send from there.
+    pub fn handle(
+        &mut self,
+        endpoint: Endpoint,
+        datagram: &[u8],
+        now: Instant,
+    ) -> Result<Option<Vec<u8>>, DropReason> {
+        let gateway = endpoint.gateway;
+        let message = Message::parse(datagram)?;
+        if gateway.port() == 0 || gateway.ip().is_multicast() || gateway.ip().is_unspecified() {
+            return Err(DropReason::BadSource);
+        }
+        if !allows(&self.settings, gateway) {
+            return Err(DropReason::NotAllowed);
+        }
+        self.secret.rotate(self.settings.secret_lifetime, 2 * self.query_interval(), now);
+        match message {
+            Message::Discovery { flags, nonce } => {
+                self.advertise(endpoint, flags, nonce, now).map(Some)
+            }
+            // An anycast address may lead to another machine at any moment, so it carries no tunnel.
+            _ if !self.settings.listen.contains(&endpoint.local) => Err(DropReason::Unexpected),
+            Message::Request { family, nonce } => self.query(gateway, family, nonce, now).map(Some),
+            Message::Update { credential, packet } => {
+                self.update(endpoint, credential, packet, now).map(|()| None)
+            }
+            Message::Teardown { credential, gateway: named } if self.settings.teardown => {
+                let gateway = named.unwrap_or(gateway);
+                self.authenticate(gateway, credential)?;
+                self.tunnels.close(gateway);
+                Ok(None)
+            }
+            _ => Err(DropReason::Unexpected),
+        }
+    }
+
+    /// §5.3.3.6.4: a Destination Unreachable came back for a gateway.
+    pub fn handle_unreachable(&mut self, gateway: SocketAddr, now: Instant) {
+        let Some(tunnel) = self.tunnels.get_mut(gateway) else { return };
+        let run = tunnel
+            .unreachable
+            .filter(|&(_, last)| now < last + UNREACHABLE_GAP)
+            .map_or(0, |(run, _)| run);
+        tunnel.unreachable = Some((run.saturating_add(1), now));
+        if (1..=run).contains(&self.settings.max_unreachable) {
+            self.tunnels.close(gateway);
+        }
+    }
+
+    /// §5.3.3.6.1: the path to a gateway has a smaller MTU, says ICMP or, if `first_hop`, our kernel.
+    pub fn handle_path_mtu(&mut self, gateway: IpAddr, mtu: u16, first_hop: bool, now: Instant) {
+        if first_hop {
+            self.tunnels.peers.learn_mtu(gateway, mtu, now);
+        } else if self.settings.mtu_discovery {
+            self.tunnels.peers.learn_mtu(gateway, mtu.max(self.settings.min_mtu), now);
+        }
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.tunnels.handle_timeout(now);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.tunnels.deadline()
+    }
+
+    /// Groups whose wish changed since the last call.
+    pub fn take_changed(&mut self) -> Vec<IpAddr> {
+        self.tunnels.take_changed()
+    }
+
+    /// The option whose limit refused something since the last call.
+    pub fn take_limit_hit(&mut self) -> Option<&'static str> {
+        self.limit_hit.take()
+    }
+
+    pub fn groups(&self) -> impl Iterator<Item = IpAddr> + '_ {
+        self.tunnels.audiences.keys().copied()
+    }
+
+    pub fn wish(&self, group: IpAddr) -> Wish {
+        self.tunnels.audiences.get(&group).map(|audience| audience.wish()).unwrap_or_default()
+    }
+
+    /// Keeps a group's packets from the tunnels that joined it any-source (RFC 4604 §2.2).
+    pub fn refuse_any_source(&mut self, group: IpAddr, refuse: bool) {
+        if let Some(audience) = self.tunnels.audiences.get_mut(&group) {
+            audience.refuses_any = refuse;
+        }
+    }
+
+    pub fn receivers(&self, key: ChannelKey) -> impl Iterator<Item = &Endpoint> {
+        self.tunnels
+            .audiences
+            .get(&key.group)
+            .into_iter()
+            .flat_map(move |audience| audience.receivers(key.source))
+    }
+
+    /// The largest packet that fits every tunnel. Only larger ones need [`Relay::tunnel_mtu`].
+    pub fn common_mtu(&self, now: Instant) -> usize {
+        self.inner_mtu(self.tunnels.peers.smallest_mtu(now), Family::V6)
+    }
+
+    pub fn tunnel_mtu(&self, gateway: IpAddr, now: Instant) -> usize {
+        self.inner_mtu(self.tunnels.peers.mtu(gateway, now), Family::of(gateway))
+    }
+
+    pub fn count_sent(&mut self, packets: u64, bytes: u64) {
+        self.traffic.packets += packets;
+        self.traffic.bytes += bytes;
+    }
+
+    /// Takes the bit rate since the last call.
+    pub fn measure(&mut self, now: Instant) {
+        let Traffic { bytes, measured, .. } = self.traffic;
+        self.traffic.bitrate =
+            measured.map_or(0, |(before, at)| bit_rate(bytes - before, now - at));
+        self.traffic.measured = Some((bytes, now));
+    }
+
+    pub fn traffic(&self) -> Traffic {
+        let bitrate = if self.tunnels.count() == 0 { 0 } else { self.traffic.bitrate };
+        Traffic { bitrate, ..self.traffic }
+    }
+
+    /// The option that keeps new gateways out, if one does (§5.3.3.8).
+    pub fn fullness(&self) -> Option<&'static str> {
+        if self.tunnels.count() >= self.settings.max_tunnels {
+            Some("max_tunnels")
+        } else {
+            self.exhaustion()
+        }
+    }
+
+    pub fn settings(&self) -> &config::Relay {
+        &self.settings
+    }
+
+    pub fn sites(&self) -> &[Site] {
+        &self.sites
+    }
+
+    pub fn tunnel_count(&self) -> usize {
+        self.tunnels.count()
+    }
+
+    /// In no particular order.
+    pub fn tunnels(&self) -> impl Iterator<Item = (&SocketAddr, &Tunnel)> {
+        self.tunnels.iter()
+    }
+
+    fn inner_mtu(&self, learnt: Option<u16>, outer: Family) -> usize {
+        let path = learnt.map_or(self.settings.mtu, |learnt| learnt.min(self.settings.mtu));
+        usize::from(path).saturating_sub(amt::overhead(outer))
+    }
+
+    fn query_interval(&self) -> Duration {
+        self.querier.query_interval.min(LONGEST_QUERY_INTERVAL)
+    }
+
+    /// The option that keeps everyone from joining more, if one does.
+    fn exhaustion(&self) -> Option<&'static str> {
+        let config::Relay { max_bandwidth, max_tunnels, max_channels, .. } = self.settings;
+        if max_bandwidth > 0 && self.traffic().bitrate >= max_bandwidth {
+            Some("max_bandwidth")
+        } else if self.tunnels.channels()
+            >= max_tunnels.saturating_mul(CHANNELS_PER_TUNNEL).saturating_add(max_channels)
+        {
+            Some("max_tunnels")
+        } else {
+            None
+        }
+    }
+
+    /// The option that keeps this gateway from opening a tunnel, if it has none and one does.
+    fn refusal(&self, gateway: SocketAddr) -> Option<&'static str> {
+        if self.tunnels.get(gateway).is_some() {
+            return None;
+        }
+        let crowded =
+            self.tunnels.peers.tunnels(gateway.ip()) >= self.settings.max_tunnels_per_address;
+        self.fullness().or(crowded.then_some("max_tunnels_per_address"))
+    }
+
+    fn check_reply_rate(&mut self, gateway: SocketAddr, now: Instant) -> Result<(), DropReason> {
+        let rate = self.settings.max_reply_rate;
+        let allowed = match self.tunnels.get_mut(gateway) {
+            Some(tunnel) => tunnel.replies.allow(rate, now),
+            None => self.tunnels.peers.allow_reply(gateway.ip(), rate, now),
+        };
+        if !allowed {
+            self.limit_hit = Some("max_reply_rate");
+        }
+        if allowed { Ok(()) } else { Err(DropReason::RateLimited) }
+    }
+
+    /// §5.3.3.2.
+    fn advertise(
+        &mut self,
+        endpoint: Endpoint,
+        flags: Flags,
+        nonce: u32,
+        now: Instant,
+    ) -> Result<Vec<u8>, DropReason> {
+        self.check_reply_rate(endpoint.gateway, now)?;
+        let outer = Family::of(endpoint.local);
+        let relay = self.settings.listen.iter().find(|&&address| Family::of(address) == outer);
+        let relay = *relay.ok_or(DropReason::Unexpected)?;
+        let echo = flags.crosses(outer) && self.serves[outer.other().index()];
+        let flags = if echo { Flags::crossing(outer) } else { Flags::default() };
+        Ok(Message::Advertisement { flags, nonce, relay }.to_bytes())
+    }
+
+    /// §5.3.3.3. A gateway with a tunnel never sees L: the Linux one would drop the Query and expire.
+    fn query(
+        &mut self,
+        gateway: SocketAddr,
+        family: Family,
+        nonce: u32,
+        now: Instant,
+    ) -> Result<Vec<u8>, DropReason> {
+        self.check_reply_rate(gateway, now)?;
+        let refusal = self.refusal(gateway);
+        self.limit_hit = refusal.or(self.limit_hit);
+        // A Max Resp Code of 1 in either family.
+        let at_once = Duration::from_millis(1);
+        let query = Query::general(at_once, self.querier.robustness, self.query_interval());
+        let message = Message::Query {
+            credential: self.secret.issue(gateway, nonce),
+            full: refusal.is_some(),
+            packet: &gmp::Message::Query(query).to_packet(QUERY_SOURCE[family.index()]),
+            gateway: self.settings.teardown.then_some(gateway),
+        };
+        Ok(message.to_bytes())
+    }
+
+    fn authenticate(&self, gateway: SocketAddr, credential: Credential) -> Result<(), DropReason> {
+        let known = self
+            .tunnels
+            .get(gateway)
+            .is_some_and(|t| secret::same_credential(t.credential, credential));
+        if known || self.secret.verify(gateway, credential) {
+            Ok(())
+        } else {
+            Err(DropReason::BadMac)
+        }
+    }
+
+    /// §5.3.3.4. Records within the limits apply even if others are refused.
+    fn update(
+        &mut self,
+        endpoint: Endpoint,
+        credential: Credential,
+        packet: &[u8],
+        now: Instant,
+    ) -> Result<(), DropReason> {
+        self.authenticate(endpoint.gateway, credential)?;
+        let (_, records) =
+            Datagram::parse(packet)?.message.into_records().ok_or(DropReason::Unexpected)?;
+        if self.tunnels.get(endpoint.gateway).is_some_and(|tunnel| tunnel.local != endpoint.local) {
+            self.tunnels.close(endpoint.gateway);
+        }
+        let until = now
+            + self.query_interval() * self.querier.robustness.into()
+            + self.querier.query_response_interval;
+        // Decided once: a channel change may empty the tunnel between two records.
+        let refusal = self.refusal(endpoint.gateway);
+        let mut result = Ok(());
+        for mut record in records.into_iter().filter(|record| addr::is_routable_group(record.group))
+        {
+            record.sources.retain(|&source| addr::is_routable_source(source));
+            result = self.keep_own_site(&mut record).and(result);
+            if let Some(limit) = self.fit(endpoint.gateway, &mut record, refusal) {
+                (self.limit_hit, result) = (Some(limit), Err(DropReason::OverLimit));
+            }
+            let known = self
+                .tunnels
+                .get(endpoint.gateway)
+                .is_some_and(|tunnel| tunnel.group(record.group).is_some());
+            if known || record.joins() {
+                self.tunnels.apply(endpoint, credential, record, until, now);
+            }
+        }
+        result
+    }
+
+    /// A site discards joins whose source or group is not its own (the AMT draft, §7.6).
+    fn keep_own_site(&self, record: &mut Record) -> Result<(), DropReason> {
+        if !self.settings.site {
+            return Ok(());
+        }
+        let (group, count, any_source) =
+            (record.group, record.sources.len(), record.kind.is_exclude());
+        record.sources.retain(|&source| self.sites.iter().any(|site| site.owns(source, group)));
+        if any_source {
+            void(record);
+        }
+        if any_source || record.sources.len() < count {
+            Err(DropReason::NotAllowed)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Cuts a record down to what the tunnel has plus what there is room for, and names the limit.
+    fn fit(
+        &self,
+        gateway: SocketAddr,
+        record: &mut Record,
+        refusal: Option<&'static str>,
+    ) -> Option<&'static str> {
+        let (tunnel, nothing) = (self.tunnels.get(gateway), GroupState::default());
+        let state = tunnel.and_then(|tunnel| tunnel.group(record.group)).unwrap_or(&nothing);
+        if record.kind == RecordType::Block && !state.is_exclude() {
+            return None;
+        }
+        let audience = self.tunnels.audiences.get(&record.group);
+        let no_group =
+            audience.is_none() && self.tunnels.audiences.len() >= self.querier.max_groups;
+        let (mut room, name) =
+            match refusal.or(self.exhaustion()).or(no_group.then_some("max_groups")) {
+                Some(name) => (0, name),
+                None => (
+                    self.settings.max_channels.saturating_sub(tunnel.map_or(0, Tunnel::channels)),
+                    "max_channels",
+                ),
+            };
+        if record.kind.is_exclude() && !state.is_exclude() {
+            if room == 0 {
+                void(record);
+                return Some(name);
+            }
+            room -= 1;
+        }
+        let mut source_room =
+            self.querier.max_sources.saturating_sub(audience.map_or(0, |a| a.source_count()));
+        let mut limit = None;
+        record.sources.retain(|&source| {
+            let new_source = !audience.is_some_and(|audience| audience.names(source));
+            if state.lists(source) {
+                return true;
+            }
+            if room == 0 || (new_source && source_room == 0) {
+                limit = Some(if room == 0 { name } else { "max_sources" });
+                return false;
+            }
+            (room, source_room) = (room - 1, source_room - usize::from(new_source));
+            true
+        });
+        limit
+    }
+}
+
+pub fn bit_rate(bytes: u64, period: Duration) -> u64 {
+    bytes.saturating_mul(8000) / (period.as_millis() as u64).max(1)
+}
+
+fn allows(settings: &config::Relay, gateway: SocketAddr) -> bool {
+    settings.allow.is_empty() || settings.allow.iter().any(|prefix| prefix.contains(gateway.ip()))
+}
+
+/// Makes a record one that changes nothing.
+fn void(record: &mut Record) {
+    (record.kind, record.sources) = (RecordType::Allow, Vec::new());
+}

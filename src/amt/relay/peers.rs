@@ -1,0 +1,96 @@
+//! What the relay keeps per gateway address: tunnel counts, path MTUs and reply rates.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::net::{IpAddr, Ipv6Addr};
+use std::time::{Duration, Instant};
+
+use crate::membership::RateLimit;
+
+/// Strangers share these by hash, so that a Request creates no state.
+const REPLY_BUCKETS: usize = 4096;
+/// RFC 1191 §6.3, RFC 8201 §5.3.
+const MTU_LIFETIME: Duration = Duration::from_secs(600);
+
+#[derive(Debug)]
+pub struct Peers {
+    /// Only addresses with a tunnel.
+    peers: HashMap<IpAddr, Peer>,
+    /// No larger than any learnt MTU, and when the last of them runs out.
+    smallest_mtu: Option<(u16, Instant)>,
+    replies: Vec<RateLimit>,
+    salt: u64,
+}
+
+#[derive(Debug, Default)]
+struct Peer {
+    tunnels: usize,
+    mtu: Option<(u16, Instant)>,
+}
+
+impl Peers {
+    pub fn new(salt: u64) -> Peers {
+        Peers {
+            peers: HashMap::new(),
+            smallest_mtu: None,
+            replies: vec![RateLimit::default(); REPLY_BUCKETS],
+            salt,
+        }
+    }
+
+    pub fn allow_reply(&mut self, address: IpAddr, per_second: u32, now: Instant) -> bool {
+        let hash =
+            BuildHasherDefault::<DefaultHasher>::new().hash_one((self.salt, subscriber(address)));
+        self.replies[hash as usize % REPLY_BUCKETS].allow(per_second, now)
+    }
+
+    pub fn tunnels(&self, address: IpAddr) -> usize {
+        self.peers.get(&subscriber(address)).map_or(0, |peer| peer.tunnels)
+    }
+
+    pub fn add_tunnel(&mut self, address: IpAddr) {
+        self.peers.entry(subscriber(address)).or_default().tunnels += 1;
+    }
+
+    pub fn remove_tunnel(&mut self, address: IpAddr) {
+        let key = subscriber(address);
+        match self.peers.get_mut(&key) {
+            Some(peer) if peer.tunnels > 1 => peer.tunnels -= 1,
+            _ => drop(self.peers.remove(&key)),
+        }
+    }
+
+    /// Only ever lowers it (RFC 1191 §3).
+    pub fn learn_mtu(&mut self, address: IpAddr, mtu: u16, now: Instant) {
+        let Some(peer) = self.peers.get_mut(&subscriber(address)) else { return };
+        for known in [&mut peer.mtu, &mut self.smallest_mtu] {
+            *known =
+                Some((valid(*known, now).map_or(mtu, |known| known.min(mtu)), now + MTU_LIFETIME));
+        }
+    }
+
+    pub fn forget_mtus(&mut self) {
+        self.smallest_mtu = None;
+        self.peers.values_mut().for_each(|peer| peer.mtu = None);
+    }
+
+    pub fn mtu(&self, address: IpAddr, now: Instant) -> Option<u16> {
+        valid(self.peers.get(&subscriber(address))?.mtu, now)
+    }
+
+    pub fn smallest_mtu(&self, now: Instant) -> Option<u16> {
+        valid(self.smallest_mtu, now)
+    }
+}
+
+fn valid(mtu: Option<(u16, Instant)>, now: Instant) -> Option<u16> {
+    mtu.filter(|&(_, until)| until > now).map(|(mtu, _)| mtu)
+}
+
+/// An IPv6 subscriber has a whole /64 to choose addresses from.
+fn subscriber(address: IpAddr) -> IpAddr {
+    match address {
+        IpAddr::V4(_) => address,
+        IpAddr::V6(v6) => Ipv6Addr::from(v6.to_bits() >> 64 << 64).into(),
+    }
+}

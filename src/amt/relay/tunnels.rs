@@ -1,0 +1,191 @@
+//! The relay's tunnels and what each has joined (RFC 7450 §5.3.3.4, §5.3.3.7).
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use litemap::LiteMap;
+
+use super::audience::{Audience, Endpoint};
+use super::peers::Peers;
+use crate::membership::{Filter, GroupState, RateLimit, earliest, is_due};
+use crate::wire::amt::Credential;
+use crate::wire::gmp::Record;
+
+/// Expiry walks all tunnels, so it runs no more often than this.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Debug)]
+pub struct Tunnel {
+    pub local: IpAddr,
+    /// The last one accepted. VLC never asks for another, so it outlives the secret.
+    pub credential: Credential,
+    pub opened: Instant,
+    /// Its own, so that forged Requests from its address cannot use up its replies.
+    pub replies: RateLimit,
+    /// Destination Unreachable messages in a row, and when the last came.
+    pub unreachable: Option<(u32, Instant)>,
+    groups: LiteMap<IpAddr, GroupState>,
+    channels: usize,
+    /// No later than any group's deadline.
+    wake: Option<Instant>,
+}
+
+impl Tunnel {
+    pub fn channels(&self) -> usize {
+        self.channels
+    }
+
+    pub fn group(&self, group: IpAddr) -> Option<&GroupState> {
+        self.groups.get(&group)
+    }
+
+    pub fn expires(&self) -> Option<Instant> {
+        self.groups.values().filter_map(GroupState::end).max()
+    }
+}
+
+#[derive(Debug)]
+pub struct Tunnels {
+    tunnels: HashMap<SocketAddr, Tunnel>,
+    pub audiences: LiteMap<IpAddr, Audience>,
+    pub peers: Peers,
+    /// The sum of all tunnels' channels.
+    channels: usize,
+    sweep_at: Option<Instant>,
+    changed: Vec<IpAddr>,
+}
+
+impl Tunnels {
+    pub fn new(peers: Peers) -> Tunnels {
+        Tunnels {
+            tunnels: HashMap::new(),
+            audiences: LiteMap::new(),
+            peers,
+            channels: 0,
+            sweep_at: None,
+            changed: Vec::new(),
+        }
+    }
+
+    pub fn count(&self) -> usize {
+        self.tunnels.len()
+    }
+
+    pub fn channels(&self) -> usize {
+        self.channels
+    }
+
+    pub fn get(&self, gateway: SocketAddr) -> Option<&Tunnel> {
+        self.tunnels.get(&gateway)
+    }
+
+    pub fn get_mut(&mut self, gateway: SocketAddr) -> Option<&mut Tunnel> {
+        self.tunnels.get_mut(&gateway)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&SocketAddr, &Tunnel)> {
+        self.tunnels.iter()
+    }
+
+    /// Applies a record that has passed every check. A tunnel exists only while it has a membership.
+    pub fn apply(
+        &mut self,
+        endpoint: Endpoint,
+        credential: Credential,
+        record: Record,
+        until: Instant,
+        now: Instant,
+    ) {
+        let tunnel = self.tunnels.entry(endpoint.gateway).or_insert_with(|| {
+            self.peers.add_tunnel(endpoint.gateway.ip());
+            Tunnel {
+                local: endpoint.local,
+                credential,
+                opened: now,
+                replies: RateLimit::default(),
+                unreachable: None,
+                groups: LiteMap::with_capacity(1),
+                channels: 0,
+                wake: None,
+            }
+        });
+        (tunnel.credential, tunnel.unreachable) = (credential, None);
+        let sources = record.sources.into();
+        self.change(endpoint.gateway, record.group, &|state| {
+            state.apply_sole(record.kind, &sources, until, now)
+        });
+    }
+
+    pub fn close(&mut self, gateway: SocketAddr) {
+        self.change_all(gateway, &|state| *state = GroupState::default());
+    }
+
+    pub fn close_where(&mut self, doomed: &dyn Fn(SocketAddr, &Tunnel) -> bool) {
+        self.gateways_where(doomed).into_iter().for_each(|gateway| self.close(gateway));
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        if !is_due(self.sweep_at, now) {
+            return;
+        }
+        for gateway in self.gateways_where(&|_, tunnel| is_due(tunnel.wake, now)) {
+            self.change_all(gateway, &|state| _ = state.expire(now));
+        }
+        self.sweep_at = earliest(self.tunnels.values().map(|tunnel| tunnel.wake))
+            .map(|at| at.max(now + SWEEP_INTERVAL));
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.sweep_at
+    }
+
+    pub fn take_changed(&mut self) -> Vec<IpAddr> {
+        std::mem::take(&mut self.changed)
+    }
+
+    fn gateways_where(&self, wanted: &dyn Fn(SocketAddr, &Tunnel) -> bool) -> Vec<SocketAddr> {
+        self.tunnels
+            .iter()
+            .filter(|(gateway, tunnel)| wanted(**gateway, tunnel))
+            .map(|(&gateway, _)| gateway)
+            .collect()
+    }
+
+    fn change_all(&mut self, gateway: SocketAddr, edit: &dyn Fn(&mut GroupState)) {
+        let Some(tunnel) = self.tunnels.get_mut(&gateway) else { return };
+        tunnel.wake = None;
+        for group in tunnel.groups.keys().copied().collect::<Vec<_>>() {
+            self.change(gateway, group, edit);
+        }
+    }
+
+    /// The one place where a tunnel's membership changes, and everything derived from it follows.
+    fn change(&mut self, gateway: SocketAddr, group: IpAddr, edit: &dyn Fn(&mut GroupState)) {
+        let Some(tunnel) = self.tunnels.get_mut(&gateway) else { return };
+        let state = tunnel.groups.entry(group).or_default();
+        let (old, old_weight): (Filter, _) = (state.filter(), state.weight());
+        edit(state);
+        let new = state.filter();
+        tunnel.channels = tunnel.channels + state.weight() - old_weight;
+        self.channels = self.channels + state.weight() - old_weight;
+        tunnel.wake = earliest([tunnel.wake, state.deadline()]);
+        self.sweep_at = earliest([self.sweep_at, tunnel.wake]);
+        if state.is_empty() {
+            tunnel.groups.remove(&group);
+        }
+        if old != new {
+            let audience = self.audiences.entry(group).or_default();
+            if audience.change(Endpoint { gateway, local: tunnel.local }, &old, &new) {
+                self.changed.push(group);
+            }
+            if audience.is_empty() {
+                self.audiences.remove(&group);
+            }
+        }
+        if tunnel.groups.is_empty() {
+            self.tunnels.remove(&gateway);
+            self.peers.remove_tunnel(gateway.ip());
+        }
+    }
+}

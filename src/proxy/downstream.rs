@@ -1,0 +1,217 @@
+//! A downstream of any type, as the proxy sees it.
+
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use rand::rngs::StdRng;
+
+use super::table::DownstreamId;
+use super::{Attachment, Transmit};
+use crate::amt::relay::Relay;
+use crate::config::{self, DownstreamKind};
+use crate::membership::{Router, Wish, earliest};
+use crate::wire::gmp::{Datagram, Message};
+use crate::wire::{DropReason, Family};
+
+/// A limit is logged when it is hit after this long without a hit, and shown in status until then.
+const LIMIT_MEMORY: Duration = Duration::from_secs(600);
+
+pub struct Downstream {
+    pub id: DownstreamId,
+    pub settings: config::Downstream,
+    pub side: DownstreamSide,
+    /// Its link, if it has one, or why it cannot work.
+    pub attachment: Result<Option<Attachment>, String>,
+    /// Each limit that was hit, and when last.
+    limits: Vec<(&'static str, Instant)>,
+    /// Per family, whether it forwarded when the proxy last looked.
+    forwarded: [bool; 2],
+}
+
+pub enum DownstreamSide {
+    /// A LAN or the local device: one router per family.
+    Link(Box<[Router; 2]>),
+    Relay(Box<Relay>),
+}
+
+impl Downstream {
+    pub(super) fn new(
+        id: DownstreamId,
+        settings: &config::Downstream,
+        rng: StdRng,
+        now: Instant,
+    ) -> Downstream {
+        let side = match &settings.kind {
+            DownstreamKind::Relay(relay) => {
+                DownstreamSide::Relay(Box::new(Relay::new(relay, &settings.querier, rng, now)))
+            }
+            _ => fresh_link(settings),
+        };
+        let attachment = Err("It is starting.".into());
+        Downstream {
+            id,
+            settings: settings.clone(),
+            side,
+            attachment,
+            limits: Vec::new(),
+            forwarded: [true; 2],
+        }
+    }
+
+    /// Whether it can carry on under these settings with the memberships that it has.
+    pub(super) fn can_become(&self, settings: &config::Downstream) -> bool {
+        std::mem::discriminant(&self.settings.kind) == std::mem::discriminant(&settings.kind)
+    }
+
+    pub(super) fn reconfigure(&mut self, settings: &config::Downstream, now: Instant) {
+        self.settings = settings.clone();
+        self.routers_mut().iter_mut().for_each(|router| router.reconfigure(&settings.querier, now));
+    }
+
+    /// Memberships last as long as the device stays the same and up.
+    pub(super) fn attach(&mut self, attachment: Result<Option<Attachment>, String>, now: Instant) {
+        let old = self.link().map(|link| link.index);
+        self.attachment = attachment;
+        if old != self.link().map(|link| link.index) {
+            self.side = fresh_link(&self.settings);
+        }
+        let sources = self.link().map(|link| link.sources);
+        for (router, family) in self.routers_mut().iter_mut().zip(Family::BOTH) {
+            // IGMP queries may come from 0.0.0.0; hosts take MLD queries only from a link-local address.
+            let fallback = (family == Family::V4).then(|| family.unspecified());
+            router
+                .set_address(sources.and_then(|sources| sources[family.index()].or(fallback)), now);
+        }
+    }
+
+    pub fn link(&self) -> Option<&Attachment> {
+        self.attachment.as_ref().ok()?.as_ref()
+    }
+
+    pub fn relay(&self) -> Option<&Relay> {
+        match &self.side {
+            DownstreamSide::Link(_) => None,
+            DownstreamSide::Relay(relay) => Some(relay),
+        }
+    }
+
+    pub fn relay_mut(&mut self) -> Option<&mut Relay> {
+        match &mut self.side {
+            DownstreamSide::Link(_) => None,
+            DownstreamSide::Relay(relay) => Some(relay),
+        }
+    }
+
+    pub fn router(&self, family: Family) -> Option<&Router> {
+        match &self.side {
+            DownstreamSide::Link(routers) => Some(&routers[family.index()]),
+            DownstreamSide::Relay(_) => None,
+        }
+    }
+
+    /// The querier that it leaves forwarding to, if it does.
+    pub fn stands_by_for(&self, family: Family) -> Option<IpAddr> {
+        self.router(family).filter(|router| !router.forwards())?.other_querier()
+    }
+
+    /// The limits that have refused something lately.
+    pub fn limits_hit(&self, now: Instant) -> impl Iterator<Item = &'static str> {
+        self.limits
+            .iter()
+            .filter(move |(_, at)| now < *at + LIMIT_MEMORY)
+            .map(|&(option, _)| option)
+    }
+
+    pub(super) fn handle(&mut self, packet: &[u8], now: Instant) -> Result<(), DropReason> {
+        let datagram = Datagram::parse(packet)?;
+        let Some(link) = self.link() else { return Ok(()) };
+        // Our own bridge's querier is no rival, whichever of our addresses it uses.
+        if matches!(datagram.message, Message::Query(_)) && link.own.contains(&datagram.source) {
+            return Ok(());
+        }
+        let family = Family::of(datagram.source).index();
+        self.routers_mut().get_mut(family).map_or(Ok(()), |router| router.handle(datagram, now))
+    }
+
+    pub(super) fn wish(&self, group: IpAddr) -> Wish {
+        match &self.side {
+            DownstreamSide::Link(routers) => routers[Family::of(group).index()].wish(group),
+            DownstreamSide::Relay(relay) => relay.wish(group),
+        }
+    }
+
+    pub(super) fn groups(&self) -> Vec<IpAddr> {
+        match &self.side {
+            DownstreamSide::Link(routers) => routers.iter().flat_map(Router::groups).collect(),
+            DownstreamSide::Relay(relay) => relay.groups().collect(),
+        }
+    }
+
+    /// Runs its timers, queues what it has to send, and adds the groups whose wish has changed.
+    pub(super) fn advance(
+        &mut self,
+        out: &mut Vec<Transmit>,
+        changed: &mut Vec<IpAddr>,
+        now: Instant,
+    ) {
+        let downstream = self.id;
+        let mut hits = [None; 2];
+        match &mut self.side {
+            DownstreamSide::Link(routers) => {
+                for (family, router) in routers.iter_mut().enumerate() {
+                    router.handle_timeout(now);
+                    out.extend(
+                        router
+                            .take_packets()
+                            .into_iter()
+                            .map(|packet| Transmit::Downstream { downstream, packet }),
+                    );
+                    changed.extend(router.take_changed());
+                    hits[family] = router.take_limit_hit();
+                    if std::mem::replace(&mut self.forwarded[family], router.forwards())
+                        != router.forwards()
+                    {
+                        changed.extend(router.groups());
+                    }
+                }
+            }
+            DownstreamSide::Relay(relay) => {
+                relay.handle_timeout(now);
+                changed.extend(relay.take_changed());
+                hits[0] = relay.take_limit_hit();
+            }
+        }
+        for option in hits.into_iter().flatten() {
+            if !self.limits_hit(now).any(|known| known == option) {
+                log::warn!("{}", self.limit_message(option));
+            }
+            self.limits.retain(|&(known, _)| known != option);
+            self.limits.push((option, now));
+        }
+    }
+
+    pub fn limit_message(&self, option: &str) -> String {
+        let name = &self.settings.name;
+        format!(
+            "Downstream '{name}' has reached its limit {option} and refuses the excess; raise the option if this use is wanted."
+        )
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        match &self.side {
+            DownstreamSide::Link(routers) => earliest(routers.iter().map(Router::deadline)),
+            DownstreamSide::Relay(relay) => relay.deadline(),
+        }
+    }
+
+    fn routers_mut(&mut self) -> &mut [Router] {
+        match &mut self.side {
+            DownstreamSide::Link(routers) => &mut routers[..],
+            DownstreamSide::Relay(_) => &mut [],
+        }
+    }
+}
+
+fn fresh_link(settings: &config::Downstream) -> DownstreamSide {
+    DownstreamSide::Link(Box::new(Family::BOTH.map(|_| Router::new(settings.querier.clone()))))
+}

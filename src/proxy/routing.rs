@@ -1,0 +1,275 @@
+//! One group at a time: from the downstreams' wishes to channels, routes and subscriptions
+//! (RFC 4605 §4.1, §4.2).
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Instant;
+
+use super::channel::Channel;
+use super::policy::{self, Refusal};
+use super::table::{self, DownstreamId, Ingress, Route};
+use super::upstream::{Upstream, UpstreamSide};
+use super::{Event, Proxy};
+use crate::config;
+use crate::membership::{Filter, SourceSet, Wish};
+use crate::wire::{ChannelKey, Family};
+
+/// One downstream's wish, after the `channel` sections have had their say.
+struct Demand {
+    downstream: DownstreamId,
+    is_relay: bool,
+    /// The querier that forwards there in our place.
+    standby_for: Option<IpAddr>,
+    wish: Wish,
+    /// Whether an any-source join was turned into named sources.
+    mapped: bool,
+}
+
+impl Demand {
+    fn asks_for(&self, key: ChannelKey) -> bool {
+        key.source.map_or(self.wish.all_except.is_some(), |source| self.wish.named.contains(source))
+    }
+}
+
+/// The section that maps a group's any-source joins: the most specific one that names sources.
+fn mapping(sections: &[config::Channel], group: IpAddr) -> impl Iterator<Item = IpAddr> {
+    let maps = move |section: &&config::Channel| {
+        section.group.contains(group) && !section.sources.is_empty()
+    };
+    let longest = sections.iter().filter(maps).map(|section| section.group.length()).max();
+    let chosen =
+        sections.iter().filter(maps).filter(move |section| Some(section.group.length()) == longest);
+    chosen.flat_map(|section| section.sources.iter().copied())
+}
+
+impl Proxy {
+    /// Makes the group's channels those that are wanted, and settles which are refused.
+    pub(super) fn update_channels(&mut self, group: IpAddr, now: Instant) {
+        let demands = self.demands(group);
+        let named: SourceSet =
+            demands.iter().flat_map(|demand| demand.wish.named.addresses()).collect();
+        let existing: Vec<_> =
+            table::of_group(&self.channels, group).map(|(&key, _)| key).collect();
+        for key in
+            existing.into_iter().filter(|&key| !demands.iter().any(|demand| demand.asks_for(key)))
+        {
+            if let Some(channel) = self.channels.remove(&key) {
+                self.needs_sweep |= channel.search.is_some();
+                self.events.extend(channel.announced.map(|last| Event::Left(key, last)));
+            }
+        }
+        for source in [None].into_iter().chain(named.addresses().map(Some)) {
+            self.update_channel(ChannelKey { group, source }, &demands, now);
+        }
+    }
+
+    /// Brings the group's routes and upstream memberships in line with its channels.
+    pub(super) fn install(&mut self, group: IpAddr, now: Instant) {
+        let demands = self.demands(group);
+        let mut routes = Vec::new();
+        for (&key, channel) in table::of_group(&self.channels, group) {
+            routes.extend(
+                channel.path.and_then(|path| Some((key, self.route(key, path, &demands)?))),
+            );
+        }
+        // A source that some downstream excludes needs a route of its own to override (*,G).
+        let wildcard =
+            self.channels.get(&ChannelKey::any_source(group)).and_then(|channel| channel.path);
+        if let Some(path) = wildcard {
+            let excluded = demands.iter().filter_map(|demand| demand.wish.all_except.as_ref());
+            for key in excluded
+                .flat_map(SourceSet::addresses)
+                .map(|source| ChannelKey::specific(source, group))
+            {
+                if !routes.iter().any(|(routed, _)| *routed == key) {
+                    routes.extend(self.route(key, path, &demands).map(|route| (key, route)));
+                }
+            }
+        }
+        self.table.replace_group(group, routes);
+
+        for demand in demands.iter().filter(|demand| demand.is_relay) {
+            if let Some(relay) = self.relay_mut(demand.downstream) {
+                relay.refuse_any_source(group, wildcard.is_none() && !demand.mapped);
+            }
+        }
+        for index in 0..self.upstreams.len() {
+            self.subscribe(index, group, now);
+        }
+    }
+
+    /// The downstreams that a `channel` section delivers this channel to with no viewer.
+    pub fn is_always_on(&self, key: ChannelKey, downstream: &str) -> bool {
+        self.always_on(key.group, downstream).any(|section| match key.source {
+            Some(source) => {
+                section.sources.contains(&source) || (section.sources.is_empty() && self.maps(key))
+            }
+            None => section.sources.is_empty(),
+        })
+    }
+
+    /// Whether any-source joins of the group become this channel.
+    pub fn maps(&self, key: ChannelKey) -> bool {
+        mapping(&self.config.channels, key.group).any(|source| Some(source) == key.source)
+    }
+
+    fn always_on(&self, group: IpAddr, downstream: &str) -> impl Iterator<Item = &config::Channel> {
+        let here = move |section: &&config::Channel| {
+            section.group.address() == group && section.always.iter().any(|name| name == downstream)
+        };
+        self.config.channels.iter().filter(here)
+    }
+
+    fn demands(&self, group: IpAddr) -> Vec<Demand> {
+        let mapped_sources: SourceSet = mapping(&self.config.channels, group).collect();
+        let mut demands = Vec::new();
+        for downstream in self.downstreams.iter().filter(|downstream| downstream.attachment.is_ok())
+        {
+            let mut wish = downstream.wish(group);
+            for section in self.always_on(group, &downstream.settings.name) {
+                section.sources.iter().for_each(|&source| wish.named.insert(source));
+                if section.sources.is_empty() {
+                    wish.all_except = Some(SourceSet::default());
+                }
+            }
+            let excluded = wish.all_except.take_if(|_| !mapped_sources.is_empty());
+            if let Some(excluded) = &excluded {
+                wish.named = wish.named.union(&mapped_sources.difference(excluded));
+            }
+            demands.extend((!wish.is_empty()).then(|| Demand {
+                downstream: downstream.id,
+                is_relay: downstream.relay().is_some(),
+                standby_for: downstream.stands_by_for(Family::of(group)),
+                wish,
+                mapped: excluded.is_some(),
+            }));
+        }
+        demands
+    }
+
+    fn update_channel(&mut self, key: ChannelKey, demands: &[Demand], now: Instant) {
+        let askers = || demands.iter().filter(|demand| demand.asks_for(key));
+        let served = || askers().filter(|demand| demand.standby_for.is_none());
+        let Some(first) = askers().next() else { return };
+        let for_relay = served().all(|demand| demand.is_relay);
+        let preferred = match first.standby_for.filter(|_| served().next().is_none()) {
+            Some(querier) => Err(Refusal::Standby(querier)),
+            None => first_taker(&self.upstreams, key, for_relay).map(|upstream| upstream.id),
+        };
+        let channel =
+            self.channels.entry(key).or_insert_with(|| Channel::new(&self.table.reading(key), now));
+        channel.for_relay = for_relay;
+        if key.source.is_none() {
+            let lists = served().filter_map(|demand| demand.wish.all_except.clone());
+            channel.excluded = lists.reduce(|a, b| a.intersection(&b)).unwrap_or_default();
+        }
+        let takes = |path: &Ingress| {
+            self.upstreams.iter().any(|upstream| {
+                upstream.id == path.upstream && upstream.takes(key, for_relay).is_ok()
+            })
+        };
+        channel.path = channel.path.filter(|path| preferred.is_ok() && takes(path));
+        let was_preferred =
+            std::mem::replace(&mut channel.preferred, preferred.as_ref().ok().copied());
+        channel.refusal = preferred.err();
+        if channel.refusal.is_some() {
+            self.needs_sweep |= channel.search.take().is_some();
+        } else if channel.path.is_none() || channel.preferred != was_preferred {
+            channel.start_search(true, now);
+            self.needs_sweep = true;
+        }
+    }
+
+    fn route(&self, key: ChannelKey, ingress: Ingress, demands: &[Demand]) -> Option<Route> {
+        let policy = &self.upstream(ingress.upstream)?.settings.policy;
+        let any_source_plays = self
+            .channels
+            .get(&ChannelKey::any_source(key.group))
+            .is_some_and(|c| c.refusal.is_none());
+        let gets = |demand: &&Demand| {
+            let wanted = match key.source {
+                Some(source) => {
+                    policy::in_list(&policy.sources, source)
+                        && (demand.asks_for(key)
+                            || (any_source_plays && demand.wish.admits(source)))
+                }
+                None => demand.asks_for(key),
+            };
+            wanted
+                && demand.standby_for.is_none()
+                && (!demand.is_relay || policy::exposes(policy, key.group))
+        };
+        Some(Route {
+            ingress,
+            outputs: demands.iter().filter(gets).map(|demand| demand.downstream).collect(),
+            sources: if key.source.is_none() { policy.sources.clone() } else { Vec::new() },
+        })
+    }
+
+    /// Tells one upstream what its channels in the group add up to.
+    fn subscribe(&mut self, index: usize, group: IpAddr, now: Instant) {
+        let upstream = &self.upstreams[index];
+        let translator = upstream.translator_for(Family::of(group));
+        let Some(link_group) =
+            translator.map_or(Some(group), |translator| translator.upstream_group(group))
+        else {
+            return;
+        };
+        // A plain and a translated viewer of one stream share one membership.
+        let translated =
+            upstream.translator().map(|translator| translator.downstream_groups(link_group));
+        let mut filters: Vec<(Option<SocketAddr>, Filter)> = Vec::new();
+        for group in translated.into_iter().flatten().flatten().chain([link_group]) {
+            let on_link = |source| {
+                upstream
+                    .translator()
+                    .filter(|_| group != link_group)
+                    .map_or(Some(source), |t| t.upstream_source(source))
+            };
+            for (key, channel) in table::of_group(&self.channels, group) {
+                let Some(path) = channel.path.filter(|path| path.upstream == upstream.id) else {
+                    continue;
+                };
+                filters.push((
+                    path.relay,
+                    match key.source {
+                        Some(source) => Filter::Include(on_link(source).into_iter().collect()),
+                        None => Filter::Exclude(
+                            channel.excluded.addresses().filter_map(on_link).collect(),
+                        ),
+                    },
+                ));
+            }
+        }
+        match &mut self.upstreams[index].side {
+            UpstreamSide::Amt(gateway) => {
+                let filters: Vec<_> = filters
+                    .into_iter()
+                    .filter_map(|(relay, filter)| Some((relay?, filter)))
+                    .collect();
+                gateway.subscribe(group, &filters, now);
+            }
+            UpstreamSide::Native(native) => {
+                let merged = filters
+                    .iter()
+                    .fold(Filter::default(), |merged, (_, filter)| merged.union(filter));
+                native.subscribe(link_group, merged, now);
+            }
+        }
+    }
+}
+
+fn first_taker(
+    upstreams: &[Upstream],
+    key: ChannelKey,
+    for_relay: bool,
+) -> Result<&Upstream, Refusal> {
+    let mut refusal = Refusal::NoUpstream;
+    for upstream in upstreams {
+        match upstream.takes(key, for_relay) {
+            Ok(()) => return Ok(upstream),
+            Err(new) if new.weight() > refusal.weight() => refusal = new,
+            Err(_) => {}
+        }
+    }
+    Err(refusal)
+}

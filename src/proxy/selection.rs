@@ -1,0 +1,176 @@
+//! Finding each channel an upstream and a relay, and moving it when they fail.
+
+use std::net::IpAddr;
+use std::time::Instant;
+
+use super::Proxy;
+use super::channel::{Hindrance, State};
+use super::table::{Ingress, UpstreamId};
+use super::upstream::Upstream;
+use crate::amt::gateway::{Choice, Search};
+use crate::wire::ChannelKey;
+
+impl Proxy {
+    /// Lets every channel that needs a path try for one. What none of them asks for falls silent.
+    pub(super) fn sweep(&mut self, now: Instant) {
+        let mut searching = Vec::new();
+        for (&key, channel) in self.channels.iter_mut() {
+            let broken = |path: Ingress| {
+                !self.upstreams.iter().any(|u| u.id == path.upstream && u.is_working(path.relay))
+            };
+            if channel.path.is_some_and(broken) {
+                channel.start_search(false, now);
+            }
+            searching.extend(channel.search.as_ref().map(|_| key));
+        }
+        for upstream in &mut self.upstreams {
+            upstream.obstacle = None;
+            upstream.gateway_mut().into_iter().for_each(|gateway| gateway.begin_sweep());
+        }
+        let mut moved: Vec<IpAddr> = searching
+            .into_iter()
+            .filter(|&key| self.select(key, now))
+            .map(|key| key.group)
+            .collect();
+        moved.dedup();
+        moved.into_iter().for_each(|group| self.install(group, now));
+        self.upstreams
+            .iter_mut()
+            .filter_map(Upstream::gateway_mut)
+            .for_each(|gateway| gateway.end_sweep());
+    }
+
+    /// Once a second: takes the channels' readings and acts on silence.
+    pub(super) fn watch_channels(&mut self, now: Instant) {
+        let mut nudges = Vec::new();
+        for (&key, channel) in self.channels.iter_mut() {
+            let reading = self.table.reading(key);
+            let arrived = channel.observe(&reading, now);
+            self.needs_sweep |= channel.search.is_some();
+            let Some(path) = channel.path else { continue };
+            let Some(upstream) =
+                self.upstreams.iter_mut().find(|upstream| upstream.id == path.upstream)
+            else {
+                continue;
+            };
+            if arrived {
+                if let (Some(gateway), Some(relay), Some(at)) =
+                    (upstream.gateway_mut(), path.relay, reading.last_packet)
+                {
+                    gateway.note_data(relay, at);
+                }
+                channel
+                    .search
+                    .take_if(|search| !search.must_confirm && upstream.is_working(path.relay));
+            }
+            if channel.wants_nudge(now) && !nudges.contains(&(path, key.family())) {
+                nudges.push((path, key.family()));
+                upstream.nudge(path.relay, key.family(), now);
+            }
+            channel.give_up_if_silent(&mut self.rng, now);
+            self.needs_sweep |= channel.search.is_some();
+        }
+    }
+
+    /// Has the channels of an upstream choose again, because its relays may be others now.
+    pub(super) fn reconfirm(&mut self, upstream: UpstreamId, now: Instant) {
+        for (_, channel) in
+            self.channels.iter_mut().filter(|(_, channel)| channel.refusal.is_none())
+        {
+            if channel.path.is_none_or(|path| path.upstream == upstream) {
+                channel.forgive(now);
+                channel.start_search(true, now);
+            }
+        }
+        self.needs_sweep = true;
+    }
+
+    /// Returns whether the channel's path changed.
+    fn select(&mut self, key: ChannelKey, now: Instant) -> bool {
+        let found = self.shared_path(key, now).map_or_else(|| self.find_path(key, now), Ok);
+        let Some(channel) = self.channels.get_mut(&key) else { return false };
+        match (found, &mut channel.search) {
+            (Ok(path), _) => {
+                // The candidates that lost are still running, until a sweep in which nobody wants them.
+                self.needs_sweep = true;
+                channel.bind(path, &mut self.rng, now)
+            }
+            (Err(hindrance), Some(search)) => {
+                let racing = matches!(hindrance, Some((_, Hindrance::Racing)));
+                search.hindrance = hindrance;
+                let unconfirmed = !racing && std::mem::take(&mut search.must_confirm);
+                unconfirmed && channel.path.take().is_some()
+            }
+            (Err(_), None) => false,
+        }
+    }
+
+    /// A new source-specific join of a group that plays any-source takes the same path. Its route
+    /// overrides that of (*,G), so any other choice would cut those viewers off while it is tried.
+    fn shared_path(&self, key: ChannelKey, now: Instant) -> Option<Ingress> {
+        let channel = self
+            .channels
+            .get(&key)
+            .filter(|channel| key.source.is_some() && channel.path.is_none())?;
+        let wildcard_key = ChannelKey::any_source(key.group);
+        let wildcard = self.channels.get(&wildcard_key)?;
+        let path = wildcard
+            .path
+            .filter(|_| wildcard.state(&self.table.reading(wildcard_key), now) == State::Playing)?;
+        self.upstream(path.upstream)?.takes(key, channel.for_relay).ok().map(|()| path)
+    }
+
+    /// The first upstream that takes the join and works. One that is still racing is waited for.
+    fn find_path(
+        &mut self,
+        key: ChannelKey,
+        now: Instant,
+    ) -> Result<Ingress, Option<(UpstreamId, Hindrance)>> {
+        let channel = self.channels.get(&key).ok_or(None)?;
+        let since = channel.search.as_ref().ok_or(None)?.since;
+        let mut first_hindrance: Option<(UpstreamId, Hindrance)> = None;
+        for upstream in self
+            .upstreams
+            .iter_mut()
+            .filter(|upstream| upstream.takes(key, channel.for_relay).is_ok())
+        {
+            let id = upstream.id;
+            let mut held_down =
+                channel.held_down.iter().map(|(path, _)| path).filter(|path| path.upstream == id);
+            let hindrance = if upstream.attachment.is_err() {
+                Hindrance::Down
+            } else if let Some(gateway) = upstream.gateway_mut() {
+                let held_down: Vec<_> = held_down.filter_map(|path| path.relay).collect();
+                match gateway.choose(
+                    &Search { key, since, held_down: &held_down },
+                    &mut self.resolver,
+                    now,
+                ) {
+                    Choice::Relay(relay) => {
+                        return Ok(Ingress { upstream: id, relay: Some(relay) });
+                    }
+                    Choice::Racing => return Err(Some((id, Hindrance::Racing))),
+                    Choice::Inapplicable(obstacle) => Hindrance::Inapplicable(obstacle),
+                    Choice::Failing(obstacle) => {
+                        upstream.obstacle = upstream
+                            .obstacle
+                            .take()
+                            .or(obstacle.is_fault().then(|| obstacle.clone()));
+                        Hindrance::Failing(obstacle)
+                    }
+                }
+            } else if held_down.next().is_none() {
+                return Ok(Ingress { upstream: id, relay: None });
+            } else {
+                continue;
+            };
+            if first_hindrance
+                .as_ref()
+                .is_none_or(|(_, first)| matches!(first, Hindrance::Inapplicable(_)))
+            {
+                first_hindrance = Some((id, hindrance));
+            }
+        }
+        Err(first_hindrance)
+    }
+}

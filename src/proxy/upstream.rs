@@ -1,0 +1,222 @@
+//! An upstream of either type, as the proxy sees it.
+
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use rand::rngs::StdRng;
+
+use super::native::Native;
+use super::policy::{self, Refusal};
+use super::table::UpstreamId;
+use super::translator::Translator;
+use super::{Attachment, Transmit};
+use crate::amt::gateway::{Gateway, Health, Obstacle};
+use crate::config::{self, UpstreamKind};
+use crate::wire::{ChannelKey, Family};
+
+pub struct Upstream {
+    pub id: UpstreamId,
+    pub settings: config::Upstream,
+    pub side: UpstreamSide,
+    /// Its link, if it has one, or why it cannot work.
+    pub attachment: Result<Option<Attachment>, String>,
+    /// What keeps the channels that ask it from getting a relay.
+    pub(super) obstacle: Option<Obstacle>,
+}
+
+pub enum UpstreamSide {
+    Amt(Box<Gateway>),
+    Native(Box<Native>),
+}
+
+/// What status and events say of an upstream.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Summary {
+    pub state: &'static str,
+    pub relay: Option<SocketAddr>,
+    pub reason: Option<String>,
+}
+
+impl Upstream {
+    pub(super) fn new(id: UpstreamId, settings: &config::Upstream, rng: StdRng) -> Upstream {
+        let side = match &settings.kind {
+            UpstreamKind::Amt(amt) => {
+                UpstreamSide::Amt(Box::new(Gateway::new(amt.clone(), settings.keepalive, rng)))
+            }
+            UpstreamKind::Native(translation) => {
+                let mut native = Native::new(rng);
+                native.translator = translation.as_ref().map(Translator::new);
+                UpstreamSide::Native(Box::new(native))
+            }
+        };
+        let attachment = Err("It is starting.".into());
+        Upstream { id, settings: settings.clone(), side, attachment, obstacle: None }
+    }
+
+    /// Whether it can carry on under these settings with the memberships that it has.
+    pub(super) fn can_become(&self, settings: &config::Upstream) -> bool {
+        match (&self.settings.kind, &settings.kind) {
+            (UpstreamKind::Amt(_), UpstreamKind::Amt(_)) => true,
+            (old, new) => old == new && self.settings.interface == settings.interface,
+        }
+    }
+
+    /// Returns whether its channels may belong on other relays now.
+    pub(super) fn reconfigure(&mut self, settings: &config::Upstream, now: Instant) -> bool {
+        self.settings = settings.clone();
+        match (&mut self.side, &settings.kind) {
+            (UpstreamSide::Amt(gateway), UpstreamKind::Amt(amt)) => {
+                gateway.reconfigure(amt, settings.keepalive, now)
+            }
+            _ => false,
+        }
+    }
+
+    pub fn link(&self) -> Option<&Attachment> {
+        self.attachment.as_ref().ok()?.as_ref()
+    }
+
+    pub fn gateway(&self) -> Option<&Gateway> {
+        match &self.side {
+            UpstreamSide::Amt(gateway) => Some(gateway),
+            UpstreamSide::Native(_) => None,
+        }
+    }
+
+    pub fn gateway_mut(&mut self) -> Option<&mut Gateway> {
+        match &mut self.side {
+            UpstreamSide::Amt(gateway) => Some(gateway),
+            UpstreamSide::Native(_) => None,
+        }
+    }
+
+    pub fn translator(&self) -> Option<&Translator> {
+        match &self.side {
+            UpstreamSide::Amt(_) => None,
+            UpstreamSide::Native(native) => native.translator.as_ref(),
+        }
+    }
+
+    pub fn translator_mut(&mut self) -> Option<&mut Translator> {
+        match &mut self.side {
+            UpstreamSide::Amt(_) => None,
+            UpstreamSide::Native(native) => native.translator.as_mut(),
+        }
+    }
+
+    /// The translator, if channels of this family need it.
+    pub fn translator_for(&self, family: Family) -> Option<&Translator> {
+        let crosses =
+            matches!(&self.settings.kind, UpstreamKind::Native(Some(t)) if t.family != family);
+        self.translator().filter(|_| crosses)
+    }
+
+    /// Whether it takes a join. `for_relay` says that only gateways of a relay want it.
+    pub fn takes(&self, key: ChannelKey, for_relay: bool) -> Result<(), Refusal> {
+        let config::Upstream { name, policy, .. } = &self.settings;
+        policy::check_scope(policy, key, for_relay)?;
+        policy::check_filters(policy, name, key)?;
+        if let Some(translator) = self.translator_for(key.family()) {
+            let on_link = translator.upstream_key(key).map_err(Refusal::Translation)?;
+            // An IPv6 host can spell any IPv4 group. The other way, the operator's prefix sets the scope.
+            if on_link.family() == Family::V4 {
+                policy::check_scope(policy, on_link, for_relay)?;
+            }
+        }
+        self.gateway().and_then(Gateway::unusable).map_or(Ok(()), |_| Err(Refusal::NoSixRd))
+    }
+
+    /// Whether it can supply any channel of a family, which is what a relay's M and I flags promise.
+    pub(super) fn serves(&self, family: Family) -> bool {
+        let groups = &self.settings.policy.groups;
+        let on_link = if self.translator_for(family).is_some() { family.other() } else { family };
+        let no_ipv6 =
+            self.link().is_some_and(|link| !link.own.iter().any(|address| address.is_ipv6()));
+        (groups.is_empty() || groups.iter().any(|prefix| prefix.family() == family))
+            && !(self.gateway().is_none() && on_link == Family::V6 && no_ipv6)
+    }
+
+    /// Whether packets can be expected by way of `relay`, or on the link.
+    pub(super) fn is_working(&self, relay: Option<SocketAddr>) -> bool {
+        let tunnel = || self.gateway()?.tunnel(relay?);
+        self.attachment.is_ok()
+            && (relay.is_none() || tunnel().is_some_and(|t| t.health() == Health::Established))
+    }
+
+    /// Asks again for what it has joined, because a channel of `family` is silent.
+    pub(super) fn nudge(&mut self, relay: Option<SocketAddr>, family: Family, now: Instant) {
+        let family = if self.translator_for(family).is_some() { family.other() } else { family };
+        match &mut self.side {
+            UpstreamSide::Amt(gateway) => gateway.refresh(relay, now),
+            UpstreamSide::Native(native) => native.report_state(family, now),
+        }
+    }
+
+    pub(super) fn leave_all(&mut self, now: Instant) {
+        match &mut self.side {
+            UpstreamSide::Amt(gateway) => gateway.close(now),
+            UpstreamSide::Native(native) => native.leave_all(now),
+        }
+    }
+
+    /// Runs its timers, and queues what it has to send.
+    pub(super) fn advance(&mut self, out: &mut Vec<Transmit>, now: Instant) {
+        let upstream = self.id;
+        match &mut self.side {
+            UpstreamSide::Amt(gateway) => {
+                gateway.handle_timeout(now);
+                let datagrams = gateway.take_datagrams().into_iter();
+                out.extend(datagrams.map(|(to, payload)| Transmit::ToRelay {
+                    upstream,
+                    to,
+                    payload,
+                }));
+            }
+            UpstreamSide::Native(native) => {
+                let link = self.attachment.as_ref().ok().and_then(Option::as_ref);
+                let packets = native.take_packets(link, self.settings.keepalive, now).into_iter();
+                out.extend(packets.map(|packet| Transmit::Upstream { upstream, packet }));
+            }
+        }
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        match &self.side {
+            UpstreamSide::Amt(gateway) => gateway.deadline(),
+            UpstreamSide::Native(native) => native.deadline(),
+        }
+    }
+
+    pub fn summary(&self) -> Summary {
+        let summary = |state, relay, reason| Summary { state, relay, reason };
+        let gateway = match (&self.attachment, &self.side) {
+            (Err(reason), _) => return summary("down", None, Some(reason.clone())),
+            (_, UpstreamSide::Native(native)) => {
+                return summary(
+                    if native.is_member() { "established" } else { "idle" },
+                    None,
+                    None,
+                );
+            }
+            (_, UpstreamSide::Amt(gateway)) => gateway,
+        };
+        let in_use = || gateway.tunnels().filter(|tunnel| tunnel.in_use());
+        if let Some(tunnel) = in_use().find(|tunnel| tunnel.health() == Health::Established) {
+            summary("established", Some(tunnel.relay), None)
+        } else if let Some(obstacle) =
+            gateway.unusable().or(self.obstacle.clone()).or(in_use().next().map(|t| t.obstacle()))
+        {
+            summary("down", in_use().next().map(|tunnel| tunnel.relay), Some(obstacle.to_string()))
+        } else if let Some(tunnel) = gateway.tunnels().find(|tunnel| tunnel.is_requesting()) {
+            summary(
+                "requesting",
+                Some(tunnel.relay),
+                Some(format!("Waiting for relay {} to answer.", tunnel.relay.ip())),
+            )
+        } else if gateway.is_racing() {
+            summary("discovering", None, Some("Looking for a relay.".into()))
+        } else {
+            summary("idle", None, None)
+        }
+    }
+}
