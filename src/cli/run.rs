@@ -9,6 +9,7 @@ use super::{Command, DEFAULT_CONFIG, Error, logging};
 use crate::config::Config;
 use crate::control::request::Failure;
 use crate::control::socket;
+use crate::daemon::{self, Options, Source};
 
 pub const COMMAND: Command = Command {
     name: "run",
@@ -60,28 +61,10 @@ fn run(parser: &mut Parser) -> Result<(), Error> {
     } else {
         logging::to_stderr()
     }
-    let result = start(Options { source, socket, ubus_socket });
+    let result = daemon::run(Options { source, socket, ubus_socket });
     // A service's standard error may lead nowhere.
     if let (true, Err(Failure::Invalid(message) | Failure::Failed(message))) = (syslog, &result) {
         message.lines().for_each(|line| log::error!("{line}"));
     }
     Ok(result?)
-}
-
-// To be replaced by `crate::daemon::{run, Options, Source}`, which have this shape.
-#[expect(dead_code)]
-enum Source {
-    File(PathBuf),
-    Fixed(Config),
-}
-
-#[expect(dead_code)]
-struct Options {
-    source: Source,
-    socket: PathBuf,
-    ubus_socket: PathBuf,
-}
-
-fn start(_: Options) -> Result<(), Failure> {
-    Err(Failure::Failed("this build has no event loop yet".into()))
 }

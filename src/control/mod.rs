@@ -1,5 +1,6 @@
 //! The status model, and the control socket and ubus that serve it.
 
+pub mod collect;
 #[cfg(test)]
 mod example;
 pub mod probe;

@@ -1,6 +1,276 @@
 //! The event loop: owns the sockets and timers, and drives everything below.
 
+mod announce;
+mod anycast;
 pub mod dns;
 mod load;
+mod requests;
+mod stable_port;
+mod wiring;
 
-pub use load::load;
+use std::io;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+
+use self::announce::Announcer;
+use self::anycast::Anycast;
+use self::dns::DnsClient;
+pub use self::load::load;
+use self::wiring::Wiring;
+use crate::config::{Config, DownstreamKind, UpstreamKind};
+use crate::control::request::Failure;
+use crate::control::socket::Server;
+use crate::control::ubus::{Networks, Ubus};
+use crate::forward::Forwarder;
+use crate::membership::{earliest, is_due};
+use crate::proxy::Proxy;
+use crate::sys::netlink::LinkMonitor;
+use crate::sys::packet::PacketSocket;
+use crate::sys::poll::{Poller, Ready};
+use crate::sys::signal::{Signal, Signals};
+use crate::wire::DropReason;
+
+/// How soon a socket or device that could not be opened is tried again.
+const RETRY: Duration = Duration::from_secs(5);
+
+pub struct Options {
+    pub source: Source,
+    /// The control socket. Other run-time state lives beside it.
+    pub socket: PathBuf,
+    pub ubus_socket: PathBuf,
+}
+
+pub enum Source {
+    File(PathBuf),
+    Fixed(Config),
+}
+
+struct Daemon {
+    source: Source,
+    ports_file: PathBuf,
+    started: Instant,
+    poller: Poller,
+    signals: Signals,
+    links: LinkMonitor,
+    networks: Networks,
+    control: Server,
+    ubus: Ubus,
+    dns: DnsClient,
+    proxy: Proxy,
+    forwarder: Forwarder,
+    anycast: Anycast,
+    announcer: Announcer,
+    rewire_at: Option<Instant>,
+    config_warnings: Vec<String>,
+    /// Why the last reload was refused, if it was.
+    reload_failure: Option<String>,
+    last_overflow: Option<Instant>,
+}
+
+/// Runs until SIGTERM or SIGINT.
+pub fn run(options: Options) -> Result<(), Failure> {
+    let (config, warnings) = options.source.read()?;
+    check_permission(&config)?;
+    let mut daemon = Daemon::new(options).map_err(|error| Failure::Failed(error.to_string()))?;
+    log::set_max_level(config.main.log_level);
+    log::info!("amtd {} started", env!("CARGO_PKG_VERSION"));
+    daemon.apply(&config, warnings, Instant::now());
+    drop(config);
+    let result = daemon.serve();
+    daemon.shut_down();
+    result.map_err(|error| Failure::Failed(format!("cannot wait for packets: {error}")))
+}
+
+impl Source {
+    fn read(&self) -> Result<(Config, Vec<String>), Failure> {
+        match self {
+            Source::File(path) => load(path).map(|loaded| (loaded.config, loaded.warnings)),
+            Source::Fixed(config) => Ok((config.clone(), Vec::new())),
+        }
+    }
+}
+
+/// A missing device may yet appear, but a missing capability will not: say so at once.
+fn check_permission(config: &Config) -> Result<(), Failure> {
+    let has_link = config
+        .downstreams
+        .iter()
+        .any(|downstream| matches!(downstream.kind, DownstreamKind::Lan(_)))
+        || config.upstreams.iter().any(|upstream| matches!(upstream.kind, UpstreamKind::Native(_)));
+    match PacketSocket::check_permission() {
+        Err(error) if has_link && config.main.enabled => Err(Failure::Failed(format!(
+            "cannot open packet sockets: {error}; run as root, or with CAP_NET_RAW and CAP_NET_ADMIN"
+        ))),
+        _ => Ok(()),
+    }
+}
+
+impl Daemon {
+    fn new(options: Options) -> io::Result<Daemon> {
+        let poller = Poller::new()?;
+        let signals = Signals::new(&[Signal::SIGHUP, Signal::SIGTERM, Signal::SIGINT], &poller)?;
+        let control = Server::bind(&options.socket, &poller).map_err(|error| {
+            let path = options.socket.display();
+            io::Error::other(match error.kind() {
+                io::ErrorKind::AddrInUse => format!("another amtd is running at {path}; stop it, or give this one its own --socket"),
+                _ => format!("cannot create the control socket {path}: {error}; choose another place with --socket"),
+            })
+        })?;
+        Ok(Daemon {
+            source: options.source,
+            ports_file: options.socket.with_extension("ports"),
+            started: Instant::now(),
+            signals,
+            links: LinkMonitor::new(&poller)?,
+            networks: Networks::default(),
+            control,
+            ubus: Ubus::new(options.ubus_socket, &poller),
+            dns: DnsClient::new(&poller),
+            proxy: Proxy::new(
+                StdRng::try_from_os_rng().map_err(|error| io::Error::other(error.to_string()))?,
+            ),
+            forwarder: Forwarder::default(),
+            anycast: Anycast::default(),
+            announcer: Announcer::default(),
+            rewire_at: None,
+            config_warnings: Vec::new(),
+            reload_failure: None,
+            last_overflow: None,
+            poller,
+        })
+    }
+
+    fn serve(&mut self) -> io::Result<()> {
+        let mut now = Instant::now();
+        loop {
+            let ready = self.poller.wait(self.deadline(now))?;
+            now = Instant::now();
+            self.forwarder.receive(&ready, &mut self.proxy, now);
+            match self.signals.take(&ready) {
+                Some(Signal::SIGHUP) => _ = self.reload(now),
+                Some(_) => return Ok(()),
+                None => {}
+            }
+            self.follow_network(&ready, now);
+            self.dns.drive(&mut self.proxy.resolver, Some(&ready), now);
+            self.proxy.handle_dns_progress();
+            if is_due(earliest([self.proxy.deadline(now), self.anycast.deadline()]), now) {
+                self.advance(now);
+            }
+            self.answer_requests(&ready, now);
+        }
+    }
+
+    fn deadline(&self, now: Instant) -> Option<Instant> {
+        earliest([
+            self.proxy.deadline(now),
+            self.proxy.resolver.deadline(),
+            self.control.deadline(),
+            self.ubus.deadline(),
+            self.anycast.deadline(),
+            self.rewire_at,
+        ])
+    }
+
+    /// Lets the proxy think, and carries out what it decides.
+    fn advance(&mut self, now: Instant) {
+        if self.proxy.tick_is_due(now) {
+            self.read_counters(now);
+        }
+        self.proxy.advance(now);
+        self.proxy.table.take_changes();
+        self.forwarder.transmit(&mut self.proxy, now);
+        self.dns.drive(&mut self.proxy.resolver, None, now);
+        self.proxy.handle_dns_progress();
+        self.anycast.update(&self.proxy, self.links.links(), now);
+        self.announcer.announce(&mut self.proxy, &mut self.ubus, now);
+    }
+
+    /// Brings in what only the kernel has counted.
+    fn read_counters(&mut self, now: Instant) {
+        let overflows = self.forwarder.take_overflows();
+        if overflows > 0 {
+            self.proxy.drops.add(DropReason::ReceiveOverflow, overflows);
+            self.last_overflow = Some(now);
+        }
+    }
+
+    fn follow_network(&mut self, ready: &Ready, now: Instant) {
+        let changes = self.links.handle(ready);
+        if changes.links || is_due(self.rewire_at, now) || self.forwarder.has_lost_a_device() {
+            self.rewire(now);
+        }
+        if changes.routes {
+            self.proxy.resolver.flush();
+        }
+        if changes.links || changes.routes {
+            self.anycast.recheck(self.links.links());
+            self.configure_resolver();
+            self.proxy.handle_network_change(now);
+        }
+    }
+
+    fn rewire(&mut self, now: Instant) {
+        let mut wiring = Wiring {
+            poller: &self.poller,
+            links: self.links.links(),
+            networks: &self.networks,
+            ports_file: &self.ports_file,
+            needs_retry: false,
+        };
+        wiring.connect(&mut self.proxy, &mut self.forwarder, now);
+        self.rewire_at = wiring.needs_retry.then(|| now + RETRY);
+        self.advance(now);
+    }
+
+    fn configure_resolver(&mut self) {
+        let (servers, domains) = dns::system_settings();
+        let main = &self.proxy.config().main;
+        let servers = if main.nameservers.is_empty() { servers } else { main.nameservers.clone() };
+        let domains = if main.domains.is_empty() { domains } else { main.domains.clone() };
+        self.proxy.resolver.configure(servers, domains);
+    }
+
+    /// A file that is refused leaves the old settings running.
+    fn reload(&mut self, now: Instant) -> Result<(), Failure> {
+        let result = self.source.read().map(|(config, warnings)| {
+            log::set_max_level(config.main.log_level);
+            log::info!("reloading the settings");
+            self.apply(&config, warnings, now);
+        });
+        self.reload_failure = None;
+        if let Err(Failure::Invalid(message) | Failure::Failed(message)) = &result {
+            message.lines().for_each(|line| log::error!("{line}"));
+            log::error!("the reload is refused; the old settings stay in force");
+            self.reload_failure = message.lines().next().map(Into::into);
+        }
+        result
+    }
+
+    fn apply(&mut self, config: &Config, warnings: Vec<String>, now: Instant) {
+        warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        self.config_warnings = warnings;
+        if !config.main.enabled {
+            let message = "amtd is switched off and forwards nothing; set 'enabled' to 1 in the main section.";
+            log::info!("{message}");
+            self.config_warnings.push(message.into());
+        }
+        self.proxy.reconfigure(config, now);
+        // The leaves of upstreams that have ended go out before their sockets close.
+        self.forwarder.transmit(&mut self.proxy, now);
+        self.configure_resolver();
+        self.rewire(now);
+    }
+
+    /// RFC 7450 §5.2.3.8 and §5.3.4.
+    fn shut_down(&mut self) {
+        let now = Instant::now();
+        self.anycast.give_up();
+        self.proxy.shut_down(now);
+        self.forwarder.transmit(&mut self.proxy, now);
+        log::info!("stopped");
+    }
+}

@@ -88,9 +88,11 @@ struct Watch {
     packets: u64,
     bytes: u64,
     at: Instant,
-    /// The counts of refused packets when a packet last got through.
+    /// The count of packets with too low a TTL when a packet last got through.
     ttl_expired: u64,
+    /// The count of packets too big for an output, and whether it rose before the last look.
     too_big: u64,
+    too_big_lately: bool,
     /// The last packet, or the choice of the path.
     quiet_since: Instant,
     playing_since: Instant,
@@ -120,6 +122,7 @@ impl Channel {
                 at: now,
                 ttl_expired: 0,
                 too_big: 0,
+                too_big_lately: false,
                 quiet_since: now,
                 playing_since: now,
                 nudge_after: FIRST_NUDGE,
@@ -149,7 +152,7 @@ impl Channel {
     }
 
     pub fn packets_are_too_big(&self, reading: &Reading) -> bool {
-        reading.too_big > self.watch.too_big
+        self.watch.too_big_lately || reading.too_big > self.watch.too_big
     }
 
     pub(super) fn start_search(&mut self, must_confirm: bool, now: Instant) {
@@ -190,7 +193,7 @@ impl Channel {
         } else if now > watch.playing_since + SETTLED {
             watch.rounds = 0;
         }
-        (watch.ttl_expired, watch.too_big) = (reading.ttl_expired, reading.too_big);
+        watch.ttl_expired = reading.ttl_expired;
         watch.quiet_since = watch.quiet_since.max(last);
         watch.nudge_after = if packets >= STEADY_PACKETS { FIRST_NUDGE } else { STALL };
         // A stream with long gaps raises `rounds` until its gaps are waited out.

@@ -8,10 +8,13 @@ use super::table::{Ingress, Reading};
 use crate::amt::gateway::Health;
 
 impl Proxy {
-    /// `None` while it plays.
+    /// `None` while it plays, unless some output cannot take its packets.
     pub fn diagnose(&self, channel: &Channel, reading: &Reading, now: Instant) -> Option<String> {
         if let Some(refusal) = &channel.refusal {
             return Some(refusal.to_string());
+        }
+        if channel.packets_are_too_big(reading) {
+            return Some("Packets arrive that are too big for the next link's MTU and may not be fragmented; have the sender use smaller packets.".into());
         }
         let state = channel.state(reading, now);
         if state == State::Playing {
@@ -19,9 +22,6 @@ impl Proxy {
         }
         if channel.ttl_is_too_low(reading) {
             return Some("Packets arrive with a TTL (hop limit) of 1, which no router may forward; raise the TTL at the sender.".into());
-        }
-        if channel.packets_are_too_big(reading) {
-            return Some("Packets arrive that are too big for the next link's MTU and may not be fragmented; have the sender use smaller packets.".into());
         }
         Some(match (channel.path, channel.hindrance()) {
             (Some(path), _) => self.diagnose_path(path, state),

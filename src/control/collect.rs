@@ -1,0 +1,282 @@
+//! Reads the proxy's state into the status model.
+
+use std::time::{Duration, Instant};
+
+use super::request::Page;
+use super::status::{self, Status, Warning};
+use crate::amt::Relay;
+use crate::amt::gateway::{Health, Tunnel};
+use crate::config::{self, DownstreamKind, UpstreamKind};
+use crate::proxy::channel::{Channel, State};
+use crate::proxy::policy::Refusal;
+use crate::proxy::table::Ingress;
+use crate::proxy::upstream::UpstreamSide;
+use crate::proxy::{Downstream, Proxy, Upstream};
+use crate::wire::{ChannelKey, Family};
+
+/// Of a relay's gateways, how many a channel lists as viewers.
+const LISTED_GATEWAYS: usize = 16;
+
+/// All that the proxy knows. `channels` are in the order of [`Proxy::channels`].
+pub fn collect(proxy: &Proxy, page: Page, now: Instant) -> Status {
+    Status {
+        version: env!("CARGO_PKG_VERSION"),
+        uptime: 0,
+        upstreams: proxy.upstreams.iter().map(|each| upstream(proxy, each, now)).collect(),
+        downstreams: proxy.downstreams.iter().map(|each| downstream(each, page, now)).collect(),
+        channels: proxy.channels().map(|(&key, each)| channel(proxy, key, each, now)).collect(),
+        drops: proxy.drops.clone(),
+        warnings: warnings(proxy, now),
+    }
+}
+
+/// A downstream's state and, unless it is `up`, the reason.
+pub fn downstream_state(downstream: &Downstream) -> (&'static str, Option<String>) {
+    let standby = Family::BOTH.into_iter().find_map(|family| downstream.stands_by_for(family));
+    match (&downstream.attachment, standby) {
+        (Err(reason), _) => ("down", Some(reason.clone())),
+        (_, Some(querier)) => ("standby", Some(Refusal::Standby(querier).to_string())),
+        _ => ("up", None),
+    }
+}
+
+pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) -> status::Channel {
+    let reading = proxy.table.reading(key);
+    let state = channel.state(&reading, now);
+    let names = |section: &&config::Channel| {
+        section.group.contains(key.group)
+            && key.source.is_none_or(|s| section.sources.is_empty() || section.sources.contains(&s))
+    };
+    // The most specific section, and of equals the first.
+    let sections = proxy.config().channels.iter().filter(names).rev();
+    let section =
+        sections.max_by_key(|section| (section.group.length(), !section.sources.is_empty()));
+    let asked =
+        channel.hindrance().filter(|_| state != State::Refused).map(|&(upstream, _)| upstream);
+    let upstream =
+        channel.path.map(|path| path.upstream).or(asked).and_then(|id| proxy.upstream(id));
+    let (viewers, viewer_count) = viewers(proxy, key);
+    status::Channel {
+        source: key.source_text(),
+        group: key.group.to_string(),
+        state: state.name(),
+        packets: reading.packets,
+        bytes: reading.bytes,
+        bitrate: if state == State::Playing { channel.bitrate } else { 0 },
+        viewers,
+        viewer_count,
+        name: section.and_then(|section| section.name.clone()),
+        port: section.and_then(|section| section.port).or(reading.port),
+        reason: proxy.diagnose(channel, &reading, now),
+        site_local: (channel.refusal == Some(Refusal::SiteScope)).then_some(true),
+        upstream: upstream.map(|upstream| upstream.settings.name.clone()),
+        relay: channel.path.and_then(|path| path.relay).map(|relay| relay.ip()),
+        first_packet_ms: reading
+            .first_packet
+            .map(|at| milliseconds(at.saturating_duration_since(channel.since))),
+        last_packet_ms: reading
+            .last_packet
+            .map(|at| now.saturating_duration_since(at).as_millis() as u64),
+        loss: reading.loss.map(|loss| status::Loss {
+            method: loss.method,
+            lost: loss.lost,
+            received: loss.received,
+        }),
+        path: channel.path.map(|_| "user"),
+        path_reason: None,
+    }
+}
+
+/// To the microsecond.
+pub fn milliseconds(duration: Duration) -> f64 {
+    duration.as_micros() as u64 as f64 / 1000.0
+}
+
+fn viewers(proxy: &Proxy, key: ChannelKey) -> (Vec<status::Viewer>, usize) {
+    let (mut viewers, mut unlisted) = (Vec::new(), 0);
+    for downstream in &proxy.downstreams {
+        let name = &downstream.settings.name;
+        let viewer = |address| status::Viewer { downstream: name.clone(), address };
+        if proxy.is_always_on(key, name) {
+            viewers.push(viewer(None));
+        }
+        if let Some(router) = downstream.router(key.family()) {
+            viewers.extend(router.viewers(key).map(|host| viewer(Some(host))));
+        }
+        if let Some(relay) = downstream.relay() {
+            let mut gateways = relay.receivers(key);
+            viewers.extend(
+                gateways
+                    .by_ref()
+                    .take(LISTED_GATEWAYS)
+                    .map(|endpoint| viewer(Some(endpoint.gateway.ip()))),
+            );
+            unlisted += gateways.count();
+        }
+    }
+    let count = viewers.len() + unlisted;
+    (viewers, count)
+}
+
+fn upstream(proxy: &Proxy, upstream: &Upstream, now: Instant) -> status::Upstream {
+    let summary = upstream.summary();
+    let mut status = status::Upstream {
+        name: upstream.settings.name.clone(),
+        state: summary.state,
+        reason: summary.reason,
+        relay: summary.relay.map(|relay| relay.ip()),
+        device: upstream.link().map(|link| link.device.clone()),
+        ..Default::default()
+    };
+    match &upstream.side {
+        UpstreamSide::Amt(gateway) => {
+            status.r#type = "amt";
+            // The tunnel that `relay` names comes first.
+            for named in [true, false] {
+                let listed = |each: &&Tunnel| {
+                    (Some(each.relay) == summary.relay) == named
+                        && (each.in_use() || each.is_requesting() || each.is_ready(now))
+                };
+                status.tunnels.extend(
+                    gateway.tunnels().filter(listed).map(|each| tunnel(proxy, upstream, each)),
+                );
+            }
+        }
+        UpstreamSide::Native(native) => {
+            status.r#type = "native";
+            status.protocols =
+                Some(Family::BOTH.map(|family| native.version(family, now).name(family)));
+            status.source_pool = upstream
+                .translator()
+                .and_then(|t| t.pool())
+                .map(|(size, used)| status::Pool { size, used });
+        }
+    }
+    if let UpstreamKind::Native(Some(translation)) = &upstream.settings.kind {
+        status.translate = Some(["to_ipv4", "to_ipv6"][translation.family.index()]);
+    }
+    status
+}
+
+fn tunnel(proxy: &Proxy, upstream: &Upstream, tunnel: &Tunnel) -> status::Tunnel {
+    let path = Some(Ingress { upstream: upstream.id, relay: Some(tunnel.relay) });
+    status::Tunnel {
+        relay: tunnel.relay.ip().to_string(),
+        port: tunnel.relay.port(),
+        state: match tunnel.health() {
+            Health::Opening => "requesting",
+            Health::Established if tunnel.in_use() => "established",
+            Health::Established => "idle",
+            Health::Failed => "down",
+        },
+        found_by: tunnel.found_by,
+        m_flag: tunnel.flags.m,
+        i_flag: tunnel.flags.i,
+        channels: proxy.channels().filter(|(_, channel)| channel.path == path).count(),
+        rtt_ms: tunnel.round_trip.map(milliseconds),
+        public_address: tunnel.public_address,
+        last_error: tunnel.last_error().map(ToString::to_string),
+    }
+}
+
+fn downstream(downstream: &Downstream, page: Page, now: Instant) -> status::Downstream {
+    let (state, reason) = downstream_state(downstream);
+    let querier = |family| downstream.router(family)?.other_querier();
+    status::Downstream {
+        name: downstream.settings.name.clone(),
+        r#type: match downstream.settings.kind {
+            DownstreamKind::Lan(_) => "lan",
+            DownstreamKind::Local(_) => "local",
+            DownstreamKind::Relay(_) => "relay",
+        },
+        state,
+        reason,
+        device: downstream.link().map(|link| link.device.clone()),
+        igmp_querier: querier(Family::V4),
+        mld_querier: querier(Family::V6),
+        snooping: downstream.link().and_then(|link| link.snooping),
+        relay: downstream.relay().map(|each| relay(each, page, now)),
+    }
+}
+
+fn relay(relay: &Relay, page: Page, now: Instant) -> status::Relay {
+    let mut tunnels: Vec<_> = relay.tunnels().collect();
+    tunnels.sort_unstable_by_key(|&(gateway, _)| gateway);
+    let tunnels = tunnels.into_iter().skip(page.offset).take(page.limit.min(Page::MAX_LIMIT));
+    let traffic = relay.traffic();
+    status::Relay {
+        listen: relay.settings().listen.clone(),
+        full: relay.fullness().is_some(),
+        packets: traffic.packets,
+        bytes: traffic.bytes,
+        bitrate: traffic.bitrate,
+        tunnel_count: relay.tunnel_count(),
+        offset: page.offset,
+        tunnels: tunnels
+            .map(|(gateway, tunnel)| status::RelayTunnel {
+                gateway: gateway.to_string(),
+                channels: tunnel.channels(),
+                mtu: relay.tunnel_mtu(gateway.ip(), now) as u16,
+                age: now.saturating_duration_since(tunnel.opened).as_secs(),
+                expires: tunnel
+                    .expires()
+                    .map_or(0, |at| at.saturating_duration_since(now).as_secs()),
+            })
+            .collect(),
+        sites: relay
+            .sites()
+            .iter()
+            .map(|site| status::Site {
+                source: site.source.to_string(),
+                groups: site.groups.to_string(),
+            })
+            .collect(),
+    }
+}
+
+fn warnings(proxy: &Proxy, now: Instant) -> Vec<Warning> {
+    let mut warnings = Vec::new();
+    for downstream in &proxy.downstreams {
+        let device = downstream.link().map(|link| link.device.clone());
+        let mut warn = |code, message| {
+            warnings.push(Warning {
+                code,
+                message,
+                section: Some(downstream.settings.name.clone()),
+                device: device.clone(),
+            });
+        };
+        if let Some(link) = downstream.link().filter(|link| link.snooping == Some(false)) {
+            warn(
+                "no_snooping",
+                format!(
+                    "Bridge {} has multicast snooping off, so every channel floods all its ports and slows Wi-Fi; set igmp_snooping to 1 on it (mcast_snooping, outside OpenWrt).",
+                    link.device
+                ),
+            );
+        }
+        if let ("standby", Some(reason)) = downstream_state(downstream) {
+            warn("other_querier", reason);
+        }
+        downstream
+            .limits_hit(now)
+            .for_each(|option| warn("limit_reached", downstream.limit_message(option)));
+    }
+    for upstream in proxy
+        .upstreams
+        .iter()
+        .filter(|upstream| upstream.translator().is_some_and(|t| t.pool_is_full(now)))
+    {
+        let name = upstream.settings.name.clone();
+        let message = format!(
+            "Every address in the source_pool of upstream '{name}' is taken, so new senders are dropped; use a larger pool."
+        );
+        warnings.push(Warning {
+            code: "pool_exhausted",
+            message,
+            section: Some(name),
+            device: None,
+        });
+    }
+    warnings
+}

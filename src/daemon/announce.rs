@@ -1,0 +1,155 @@
+//! Telling the log and ubus what has changed.
+
+use std::time::Instant;
+
+use log::{Level, log};
+
+use crate::config::text::Quoted;
+use crate::control::status::{ChannelEvent, TunnelEvent};
+use crate::control::ubus::Ubus;
+use crate::control::{collect, to_json};
+use crate::membership::RateLimit;
+use crate::proxy::channel::State;
+use crate::proxy::table::{DownstreamId, UpstreamId};
+use crate::proxy::upstream::Summary;
+use crate::proxy::{Event, Proxy};
+use crate::wire::ChannelKey;
+
+/// Lines per second about channels, which any host on the LAN can cause.
+const CHANNEL_LINES: u32 = 4;
+
+#[derive(Default)]
+pub struct Announcer {
+    upstreams: Vec<(UpstreamId, Summary)>,
+    downstreams: Vec<(DownstreamId, (&'static str, Option<String>))>,
+    channel_lines: RateLimit,
+    suppressed: u64,
+}
+
+impl Announcer {
+    pub fn announce(&mut self, proxy: &mut Proxy, ubus: &mut Ubus, now: Instant) {
+        self.downstreams(proxy);
+        self.upstreams(proxy, ubus);
+        for event in proxy.take_events() {
+            let (key, state, reason) = match event {
+                Event::Changed(key, state) => {
+                    (key, state.name(), self.log_change(proxy, key, state, now))
+                }
+                Event::Left(key, last) => {
+                    let level = if last == State::Refused { Level::Debug } else { Level::Info };
+                    self.log_channel(level, key, "left", now);
+                    (key, "left", None)
+                }
+            };
+            let event = ChannelEvent {
+                source: key.source_text(),
+                group: key.group.to_string(),
+                state,
+                reason,
+            };
+            ubus.publish("amt.channel", &to_json(&event));
+        }
+    }
+
+    fn downstreams(&mut self, proxy: &Proxy) {
+        let before = std::mem::take(&mut self.downstreams);
+        for downstream in &proxy.downstreams {
+            let entry = (downstream.id, collect::downstream_state(downstream));
+            if !before.contains(&entry) {
+                let name = &downstream.settings.name;
+                match (&entry.1, downstream.link()) {
+                    ((state, Some(reason)), _) => {
+                        log::warn!("downstream {name}: {state}: {reason}")
+                    }
+                    (_, Some(link)) => log::info!("downstream {name}: up on {}", link.device),
+                    (_, None) => log::info!("downstream {name}: up"),
+                }
+            }
+            self.downstreams.push(entry);
+        }
+    }
+
+    fn upstreams(&mut self, proxy: &Proxy, ubus: &mut Ubus) {
+        let before = std::mem::take(&mut self.upstreams);
+        for upstream in &proxy.upstreams {
+            let summary = upstream.summary();
+            let old = before.iter().find(|(id, _)| *id == upstream.id).map(|(_, summary)| summary);
+            if old.is_none_or(|old| (old.state, old.relay) != (summary.state, summary.relay)) {
+                let (name, Summary { state, relay, reason }) =
+                    (&upstream.settings.name, summary.clone());
+                let level = match state {
+                    // Having no 6rd is normal for the shipped settings.
+                    "down"
+                        if upstream
+                            .gateway()
+                            .is_some_and(|gateway| gateway.unusable().is_some()) =>
+                    {
+                        Level::Info
+                    }
+                    "down" => Level::Warn,
+                    "established" if relay.is_some() => Level::Info,
+                    _ if old.is_some_and(|old| old.state == "down") => Level::Info,
+                    _ => Level::Debug,
+                };
+                let relay = relay.map(|relay| relay.ip());
+                match (&reason, relay) {
+                    (Some(reason), _) => log!(level, "upstream {name}: {state}: {reason}"),
+                    (None, Some(relay)) => {
+                        log!(level, "upstream {name}: {state} with relay {relay}")
+                    }
+                    (None, None) => log!(level, "upstream {name}: {state}"),
+                }
+                ubus.publish(
+                    "amt.tunnel",
+                    &to_json(&TunnelEvent { upstream: name.clone(), state, relay, reason }),
+                );
+            }
+            self.upstreams.push((upstream.id, summary));
+        }
+    }
+
+    /// Returns the reason, if the state has one.
+    fn log_change(
+        &mut self,
+        proxy: &Proxy,
+        key: ChannelKey,
+        state: State,
+        now: Instant,
+    ) -> Option<String> {
+        let status = collect::channel(proxy, key, proxy.channel(key)?, now);
+        let name = status.name.map(|name| format!("{} ", Quoted(&name))).unwrap_or_default();
+        let viewer = status.viewers.first().map_or(String::new(), |viewer| match viewer.address {
+            Some(address) => format!(" for {address} on {}", viewer.downstream),
+            None => format!(" for {}", viewer.downstream),
+        });
+        let reason = status.reason.as_deref().unwrap_or_default();
+        let (level, text) = match state {
+            State::Waiting => (Level::Info, format!("{name}wanted{viewer}")),
+            State::Playing => (
+                Level::Info,
+                format!("{name}playing from upstream {}", status.upstream.unwrap_or_default()),
+            ),
+            State::Stalled => (Level::Warn, format!("{name}stalled: {reason}")),
+            State::Refused if status.site_local.is_some() => {
+                (Level::Debug, format!("{name}refused{viewer}: {reason}"))
+            }
+            State::Refused => (Level::Warn, format!("{name}refused{viewer}: {reason}")),
+        };
+        self.log_channel(level, key, &text, now);
+        status.reason
+    }
+
+    fn log_channel(&mut self, level: Level, key: ChannelKey, text: &str, now: Instant) {
+        if level > log::max_level() {
+            return;
+        }
+        if !self.channel_lines.allow(CHANNEL_LINES, now) {
+            self.suppressed += 1;
+            return;
+        }
+        match std::mem::take(&mut self.suppressed) {
+            0 => log!(level, "channel {key}: {text}"),
+            lines => log!(level, "channel {key}: {text} (and {lines} other changes)"),
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Answering the control socket and ubus.
+
+use std::time::{Duration, Instant};
+
+use super::Daemon;
+use crate::config::text::Quoted;
+use crate::control::request::{Failure, Page, Reply, Request};
+use crate::control::status::{Status, Warning};
+use crate::control::ubus::Incoming;
+use crate::control::{collect, render};
+use crate::sys::poll::Ready;
+
+/// How long after an overflow status warns of it.
+const OVERFLOW_WARNING: Duration = Duration::from_secs(60);
+
+impl Daemon {
+    pub(super) fn answer_requests(&mut self, ready: &Ready, now: Instant) {
+        for (client, request) in self.control.handle(ready, now) {
+            let reply = self.answer(request, now);
+            self.control.reply(client, reply);
+        }
+        for incoming in self.ubus.handle(ready, now) {
+            match incoming {
+                Incoming::Call(caller, request) => {
+                    let reply = self.answer(request, now);
+                    self.ubus.reply(caller, reply);
+                }
+                Incoming::Networks(networks) => {
+                    self.networks = networks;
+                    self.configure_resolver();
+                    self.rewire(now);
+                }
+            }
+        }
+    }
+
+    fn answer(&mut self, request: Request, now: Instant) -> Reply {
+        let done = || "{}".to_owned();
+        match request {
+            Request::Status { format, page } => Ok(render(&self.status(page, now), format)),
+            Request::Reload => self.reload(now).map(|()| done()),
+            Request::Reconnect { upstream } if self.proxy.reconnect(&upstream, now) => {
+                log::info!("upstream {upstream}: reconnecting");
+                Ok(done())
+            }
+            Request::Reconnect { upstream } => {
+                Err(Failure::Invalid(format!("there is no upstream {}", Quoted(&upstream))))
+            }
+            Request::Probe { .. } => Err(Failure::Failed("this build cannot probe".into())),
+        }
+    }
+
+    fn status(&mut self, page: Page, now: Instant) -> Status {
+        self.read_counters(now);
+        let mut status = collect::collect(&self.proxy, page, now);
+        status.uptime = now.saturating_duration_since(self.started).as_secs();
+        let mut warn = |code, message| {
+            status.warnings.push(Warning { code, message, section: None, device: None })
+        };
+        if let Some(failure) = &self.reload_failure {
+            warn(
+                "reload_failed",
+                format!("The last reload was refused, so the old settings are running: {failure}"),
+            );
+        }
+        self.config_warnings.iter().for_each(|warning| warn("config", warning.clone()));
+        if self.last_overflow.is_some_and(|at| now < at + OVERFLOW_WARNING) {
+            warn("receive_overflow", "This machine has lately been too busy to take every packet; play fewer channels, or see why the fast path is not in use.".into());
+        }
+        status
+    }
+}

@@ -1,0 +1,280 @@
+//! Giving each upstream and downstream the sockets and the device that its settings call for.
+//!
+//! This runs after every change of settings, links or networks, and touches only what differs.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::path::Path;
+use std::time::Instant;
+
+use super::stable_port;
+use crate::amt::gateway::Surroundings;
+use crate::config::{self, DownstreamKind, Interface, UpstreamKind};
+use crate::control::ubus::Networks;
+use crate::forward::Forwarder;
+use crate::forward::ports::{Input, InputPort, LinkPort, LocalPort, Output, OutputPort, RelayPort};
+use crate::proxy::{Attachment, Proxy};
+use crate::sys::netlink::{self, Link};
+use crate::sys::packet::Listen;
+use crate::sys::poll::Poller;
+use crate::sys::tun::Tun;
+use crate::sys::udp::Udp;
+use crate::wire::{Family, Prefix};
+
+pub struct Wiring<'a> {
+    pub poller: &'a Poller,
+    pub links: &'a [Link],
+    pub networks: &'a Networks,
+    pub ports_file: &'a Path,
+    /// Set when something failed that no link event will tell us has cleared.
+    pub needs_retry: bool,
+}
+
+type Attached = Result<Option<Attachment>, String>;
+
+impl<'a> Wiring<'a> {
+    pub fn connect(&mut self, proxy: &mut Proxy, forwarder: &mut Forwarder, now: Instant) {
+        // What has ended closes first, as its port or device may be wanted by another.
+        forwarder.inputs.retain(|input| proxy.upstream(input.id).is_some());
+        forwarder.outputs.retain(|output| proxy.downstream(output.id).is_some());
+
+        let has_relay = proxy.downstreams.iter().any(|downstream| downstream.relay().is_some());
+        for index in 0..proxy.upstreams.len() {
+            let upstream = &proxy.upstreams[index];
+            let id = upstream.id;
+            let position = forwarder.inputs.iter().position(|input| input.id == id);
+            let mut port = position.map(|position| forwarder.inputs.remove(position).port);
+            let attached = self.upstream(&upstream.settings, has_relay, &mut port);
+            forwarder.inputs.extend(port.map(|port| Input { id, port }));
+            proxy.attach_upstream(id, attached, now);
+        }
+        for index in 0..proxy.downstreams.len() {
+            let downstream = &proxy.downstreams[index];
+            let id = downstream.id;
+            let position = forwarder.outputs.iter().position(|output| output.id == id);
+            let mut port = position.map(|position| forwarder.outputs.remove(position).port);
+            let attached = match &downstream.settings.kind {
+                DownstreamKind::Lan(interface) => {
+                    self.lan(interface, &forwarder.outputs, &mut port)
+                }
+                DownstreamKind::Local(local) => self.local(local, &mut port),
+                DownstreamKind::Relay(relay) => self.relay(relay, &mut port),
+            };
+            forwarder.outputs.extend(port.map(|port| Output { id, port }));
+            proxy.attach_downstream(id, attached, now);
+        }
+
+        let smallest_mtu =
+            proxy.downstreams.iter().filter_map(|downstream| Some(downstream.link()?.mtu)).min();
+        for translator in
+            proxy.upstreams.iter_mut().filter_map(|upstream| upstream.translator_mut())
+        {
+            translator.set_mtu(smallest_mtu.unwrap_or(0).max(1280));
+        }
+        proxy.set_surroundings(self.surroundings(proxy), now);
+    }
+
+    fn surroundings(&self, proxy: &Proxy) -> Surroundings {
+        let mut home = Vec::new();
+        for link in self.links {
+            let is_lan = proxy
+                .downstreams
+                .iter()
+                .any(|d| d.link().is_some_and(|lan| lan.index == link.index));
+            home.extend(link.addresses.iter().map(|own| {
+                Prefix::new(own.address, own.prefix_len)
+                    .filter(|_| is_lan)
+                    .unwrap_or(Prefix::host(own.address))
+            }));
+        }
+        let border_relays = self.networks.border_relays.iter().map(|&(_, relay)| relay).collect();
+        Surroundings { border_relays, site_prefixes: Vec::new(), home }
+    }
+
+    fn upstream(
+        &mut self,
+        settings: &config::Upstream,
+        has_relay: bool,
+        port: &mut Option<InputPort>,
+    ) -> Attached {
+        let link = settings.interface.as_ref().map(|interface| self.find(interface)).transpose();
+        if let UpstreamKind::Amt(_) = settings.kind {
+            // The socket is kept while its device is away, and with it our port.
+            let link = link?;
+            if port.is_none() {
+                let opened =
+                    stable_port::open(&settings.name, self.ports_file, self.links, self.poller);
+                *port = Some(InputPort::Tunnel(self.attempt("open a UDP socket", opened)?));
+            }
+            if let Some(InputPort::Tunnel(tunnel)) = port {
+                self.attempt("bind to its device", tunnel.set_device(link.map(|link| link.index)))?;
+            }
+            return Ok(link.map(attachment));
+        }
+        let old = port
+            .take()
+            .and_then(|port| if let InputPort::Native(port) = port { Some(port) } else { None });
+        let link = link?.ok_or("It has no device; set one with 'option device'.")?;
+        let mut native = self.link_port(old, link, Listen::MembershipAndData)?;
+        self.attempt("open a packet socket", native.set_tap(has_relay, link, self.poller))?;
+        *port = Some(InputPort::Native(native));
+        Ok(Some(attachment(link)))
+    }
+
+    fn lan(
+        &mut self,
+        interface: &Interface,
+        others: &[Output],
+        port: &mut Option<OutputPort>,
+    ) -> Attached {
+        let old = port
+            .take()
+            .and_then(|port| if let OutputPort::Lan(port) = port { Some(port) } else { None });
+        let link = self.find(interface)?;
+        // Two networks can be on one device, which would then get every packet twice.
+        if others
+            .iter()
+            .any(|other| matches!(&other.port, OutputPort::Lan(lan) if lan.device == link.index))
+        {
+            self.needs_retry = true;
+            return Err(format!(
+                "Device {} is served by another downstream already; remove one of the two.",
+                link.name
+            ));
+        }
+        *port = Some(OutputPort::Lan(self.link_port(old, link, Listen::Membership)?));
+        Ok(Some(attachment(link)))
+    }
+
+    fn local(&mut self, settings: &config::Local, port: &mut Option<OutputPort>) -> Attached {
+        port.take_if(|port| !matches!(port, OutputPort::Local(local) if !local.broken && local.settings == *settings));
+        if port.is_none() {
+            let action = format!(
+                "create the TUN device {} (on OpenWrt this needs kmod-tun)",
+                settings.device
+            );
+            let tun = self.attempt(&action, create_tun(settings, self.poller))?;
+            *port = Some(OutputPort::Local(LocalPort {
+                tun,
+                settings: settings.clone(),
+                broken: false,
+            }));
+        }
+        let link = self.find(&Interface::Device(settings.device.clone()))?;
+        // Routes go when a device is set down, so they are added each time it is seen up.
+        for &groups in &settings.routes {
+            if let Err(error) = netlink::add_multicast_route(link.index, groups) {
+                log::debug!("cannot route {groups} to {}: {error}", link.name);
+            }
+        }
+        // The device's own addresses are its hosts', so we query from others.
+        let sources = [None, Some(IpAddr::from([0xfe80, 0, 0, 0, 0, 0, 0, 1]))];
+        Ok(Some(Attachment { sources, ..attachment(link) }))
+    }
+
+    fn relay(&mut self, settings: &config::Relay, port: &mut Option<OutputPort>) -> Attached {
+        let OutputPort::Relay(relay) =
+            port.get_or_insert_with(|| OutputPort::Relay(RelayPort::default()))
+        else {
+            return Ok(None);
+        };
+        let addresses = || {
+            settings
+                .listen
+                .iter()
+                .chain(&settings.anycast)
+                .map(|&address| SocketAddr::new(address, settings.port))
+        };
+        relay.sockets.retain(|socket| addresses().any(|address| address == socket.local()));
+        let mut failure = None;
+        for address in addresses() {
+            if relay.sockets.iter().all(|socket| socket.local() != address) {
+                let opened = Udp::for_relay(address)
+                    .and_then(|socket| self.poller.watch(&socket).map(|()| socket));
+                match self.attempt(&format!("listen on {address}"), opened) {
+                    Ok(socket) => relay.sockets.push(socket),
+                    Err(reason) => failure = Some(reason),
+                }
+            }
+        }
+        // One address that fails must not cut off the tunnels on the others.
+        let listens =
+            relay.sockets.iter().any(|socket| settings.listen.contains(&socket.local().ip()));
+        if listens && failure.is_some() && relay.failure != failure {
+            log::error!("{}", failure.as_deref().unwrap_or_default());
+        }
+        relay.failure.clone_from(&failure);
+        failure.filter(|_| !listens).map_or(Ok(None), Err)
+    }
+
+    fn link_port(
+        &mut self,
+        old: Option<LinkPort>,
+        link: &Link,
+        listen: fn(Family) -> Listen,
+    ) -> Result<LinkPort, String> {
+        match old.filter(|old| old.device == link.index) {
+            Some(old) => Ok(LinkPort { mtu: link.mtu as usize, ..old }),
+            None => self.attempt("open a packet socket", LinkPort::open(link, listen, self.poller)),
+        }
+    }
+
+    fn find(&self, interface: &Interface) -> Result<&'a Link, String> {
+        let device = match interface {
+            Interface::Device(device) => device,
+            Interface::Network(network) => {
+                let found = self
+                    .networks
+                    .devices
+                    .iter()
+                    .find(|(name, _)| name == network)
+                    .map(|(_, device)| device);
+                found.ok_or_else(|| format!("Network '{network}' is not up; check its name and its connection (outside OpenWrt, use 'option device')."))?
+            }
+        };
+        match self.links.iter().find(|link| link.name == *device) {
+            Some(link) if link.up => Ok(link),
+            Some(_) => Err(format!("Device {device} is down; check its cable and its settings.")),
+            None => Err(format!(
+                "Device {device} does not exist; check its name. It is used as soon as it appears."
+            )),
+        }
+    }
+
+    fn attempt<T>(&mut self, action: &str, result: io::Result<T>) -> Result<T, String> {
+        self.needs_retry |= result.is_err();
+        result.map_err(|error| match error.kind() {
+            io::ErrorKind::PermissionDenied => {
+                format!("Not permitted to {action}; run amtd with CAP_NET_RAW and CAP_NET_ADMIN.")
+            }
+            io::ErrorKind::AddrInUse => format!(
+                "Cannot {action}: another program uses that port; stop it or choose another."
+            ),
+            _ => format!("Cannot {action}: {error}."),
+        })
+    }
+}
+
+fn create_tun(settings: &config::Local, poller: &Poller) -> io::Result<Tun> {
+    let tun = Tun::create(&settings.device)?;
+    // The route back to a source never leads here, so strict filtering would drop every packet.
+    netlink::set_loose_rp_filter(tun.index())?;
+    netlink::add_address(tun.index(), settings.address, Prefix::host(settings.address).length())?;
+    netlink::set_up(tun.index())?;
+    poller.watch(&tun)?;
+    Ok(tun)
+}
+
+fn attachment(link: &Link) -> Attachment {
+    let usable = || link.addresses.iter().filter(|own| !own.tentative).map(|own| own.address);
+    let is_link_local =
+        |address: &IpAddr| matches!(address, IpAddr::V6(v6) if v6.is_unicast_link_local());
+    Attachment {
+        device: link.name.clone(),
+        index: link.index,
+        mtu: link.mtu as usize,
+        sources: [usable().find(IpAddr::is_ipv4), usable().filter(is_link_local).min()],
+        own: link.addresses.iter().map(|own| own.address).collect(),
+        snooping: link.snooping,
+    }
+}

@@ -1,0 +1,148 @@
+//! Putting accepted packets on a downstream: a LAN, the local device or a relay's tunnels.
+
+use std::os::fd::AsFd;
+use std::time::Instant;
+
+use super::ports::{LinkPort, Output, OutputPort, RelayPort};
+use crate::amt::Relay;
+use crate::proxy::Downstream;
+use crate::proxy::table::Table;
+use crate::sys::batch::{Address, SendBatch};
+use crate::sys::udp;
+use crate::wire::ip::Header;
+use crate::wire::{ChannelKey, DropReason, Drops, Family, addr, amt, oversize};
+
+/// ICMP errors per second that one relay sends to sources.
+const ERROR_RATE: u32 = 2;
+
+/// What delivering needs besides the packets.
+pub struct Delivery<'a> {
+    pub table: &'a mut Table,
+    pub drops: &'a mut Drops,
+    pub downstreams: &'a mut [Downstream],
+    /// Where fragments are built.
+    pub scratch: &'a mut Vec<u8>,
+    pub now: Instant,
+}
+
+impl Delivery<'_> {
+    pub fn deliver<'p>(
+        &mut self,
+        output: &mut Output,
+        packets: impl Iterator<Item = (&'p Header, &'p [u8])> + Clone,
+    ) {
+        match &mut output.port {
+            OutputPort::Lan(port) => self.on_lan(port, packets),
+            // The kernel takes any size from a TUN device, whatever its MTU.
+            OutputPort::Local(port) => {
+                let failed = packets.filter(|(_, packet)| port.tun.send(packet).is_err()).count();
+                self.drops.add(DropReason::SendFailed, failed as u64);
+            }
+            OutputPort::Relay(port) => {
+                let downstreams = std::mem::take(&mut self.downstreams);
+                if let Some(relay) = downstreams
+                    .iter_mut()
+                    .find(|d| d.id == output.id)
+                    .and_then(Downstream::relay_mut)
+                {
+                    self.in_tunnels(port, relay, packets);
+                }
+                self.downstreams = downstreams;
+            }
+        }
+    }
+
+    fn on_lan<'p>(
+        &mut self,
+        port: &LinkPort,
+        packets: impl Iterator<Item = (&'p Header, &'p [u8])>,
+    ) {
+        let mut batch = port.batch();
+        for (header, packet) in packets {
+            if !self.fit(
+                &mut batch,
+                Address::group(port.device, header.destination),
+                header,
+                packet,
+                port.mtu,
+            ) {
+                self.count_too_big(header);
+            }
+        }
+        self.drops.add(DropReason::SendFailed, batch.finish().failed);
+    }
+
+    /// RFC 7450 §5.3.3.6.
+    fn in_tunnels<'p>(
+        &mut self,
+        port: &mut RelayPort,
+        relay: &mut Relay,
+        packets: impl Iterator<Item = (&'p Header, &'p [u8])> + Clone,
+    ) {
+        let common_mtu = relay.common_mtu(self.now);
+        for socket in &port.sockets {
+            let local = socket.local().ip();
+            if !relay.settings().listen.contains(&local) {
+                continue;
+            }
+            let mut batch = SendBatch::new(socket.as_fd(), &amt::DATA_HEADER);
+            for (header, packet) in packets.clone() {
+                let mut smallest_refusal = usize::MAX;
+                let receivers =
+                    relay.receivers(ChannelKey::specific(header.source, header.destination));
+                for gateway in receivers
+                    .filter(|endpoint| endpoint.local == local)
+                    .map(|endpoint| endpoint.gateway)
+                {
+                    let mtu = if packet.len() <= common_mtu {
+                        common_mtu
+                    } else {
+                        relay.tunnel_mtu(gateway.ip(), self.now)
+                    };
+                    if !self.fit(&mut batch, Address::udp(gateway), header, packet, mtu) {
+                        smallest_refusal = smallest_refusal.min(mtu);
+                    }
+                }
+                if let Ok(mtu) = u16::try_from(smallest_refusal) {
+                    self.count_too_big(header);
+                    // One error for all tunnels, and only where there is one source to act on it.
+                    if addr::is_ssm(header.destination) && port.errors.allow(ERROR_RATE, self.now) {
+                        _ = udp::send_icmp(
+                            header.source,
+                            &oversize::too_big_message(header, packet, mtu),
+                        );
+                    }
+                }
+            }
+            let tally = batch.finish();
+            let outer_headers = (amt::overhead(Family::of(local)) - amt::DATA_HEADER.len()) as u64;
+            relay.count_sent(tally.sent, tally.bytes + tally.sent * outer_headers);
+            self.drops.add(DropReason::SendFailed, tally.failed);
+        }
+    }
+
+    /// Queues a packet, in fragments if it must and may be cut. Returns false if it cannot go.
+    fn fit<'p>(
+        &mut self,
+        batch: &mut SendBatch<'p>,
+        to: Address,
+        header: &Header,
+        packet: &'p [u8],
+        mtu: usize,
+    ) -> bool {
+        if packet.len() <= mtu {
+            batch.push(to, packet);
+            return true;
+        }
+        oversize::fragment(header, packet, mtu, self.scratch, &mut |fragment| {
+            batch.send_now(to, fragment)
+        })
+    }
+
+    fn count_too_big(&mut self, header: &Header) {
+        self.drops.count(DropReason::TooBig);
+        if let Some(entry) = self.table.lookup(header.source, header.destination) {
+            entry.meter.too_big += 1;
+        }
+    }
+}

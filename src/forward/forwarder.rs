@@ -1,0 +1,403 @@
+//! The packet path in user space: read a batch, check each packet, deliver the batch.
+
+use std::io;
+use std::ops::Range;
+use std::time::Instant;
+
+use super::deliver::Delivery;
+use super::ports::{Input, InputPort, Output, OutputPort};
+use crate::amt::relay::Endpoint;
+use crate::proxy::table::{DownstreamId, Ingress, Table, UpstreamId};
+use crate::proxy::{Proxy, Transmit, policy};
+use crate::sys::batch::{BATCH, RecvBatch};
+use crate::sys::poll::Ready;
+use crate::sys::udp::{self, Bounce, Udp};
+use crate::wire::ip::Header;
+use crate::wire::{DropReason, Drops, amt};
+
+#[derive(Default)]
+pub struct Forwarder {
+    pub inputs: Vec<Input>,
+    pub outputs: Vec<Output>,
+    path: Path,
+}
+
+/// The buffers of the packet path. They grow to their working size once.
+#[derive(Default)]
+struct Path {
+    batch: RecvBatch,
+    /// The batch's packets that passed every check, once for each of their outputs.
+    accepted: Vec<Accepted>,
+    scratch: Vec<u8>,
+}
+
+struct Accepted {
+    output: DownstreamId,
+    header: Header,
+    /// Which datagram of the batch, and where in it the packet is.
+    index: usize,
+    range: Range<usize>,
+}
+
+impl Forwarder {
+    /// Reads one batch from each socket that is ready, so that none can starve the others.
+    pub fn receive(&mut self, ready: &Ready, proxy: &mut Proxy, now: Instant) {
+        let Forwarder { inputs, outputs, path } = self;
+        for output in outputs.iter_mut() {
+            path.read_output(output, ready, proxy, now);
+        }
+        for input in inputs.iter() {
+            match &input.port {
+                InputPort::Tunnel(port) => {
+                    for socket in port.sockets.iter().filter(|socket| ready.has(socket)) {
+                        for bounce in bounces(socket, ready) {
+                            if let Bounce::Unreachable { peer, error } = bounce {
+                                proxy.handle_relay_unreachable(
+                                    input.id,
+                                    peer,
+                                    &udp::describe(&error),
+                                    now,
+                                );
+                            }
+                        }
+                        for index in 0..path.batch.receive(socket) {
+                            let result = path.take_tunnelled(input.id, index, proxy, now);
+                            result.unwrap_or_else(|reason| proxy.drops.count(reason));
+                        }
+                        path.deliver(outputs, None, proxy, now);
+                    }
+                }
+                InputPort::Native(port) => {
+                    for socket in port.sockets.iter().filter(|socket| ready.has(socket)) {
+                        for index in 0..path.batch.receive(socket) {
+                            let result = path.take_native(input.id, index, outputs, proxy, now);
+                            result.unwrap_or_else(|reason| proxy.drops.count(reason));
+                        }
+                        path.deliver(outputs, Some(port.device), proxy, now);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Sends the control messages that the proxy has queued.
+    pub fn transmit(&self, proxy: &mut Proxy, now: Instant) {
+        let input = |id| self.inputs.iter().find(|input| input.id == id).map(|input| &input.port);
+        let output =
+            |id| self.outputs.iter().find(|output| output.id == id).map(|output| &output.port);
+        for transmit in proxy.take_transmits() {
+            // The protocols repeat what is lost, as they would over a broken link.
+            match transmit {
+                Transmit::Upstream { upstream, packet } => {
+                    if let Some(InputPort::Native(port)) = input(upstream) {
+                        port.send(&packet);
+                    }
+                }
+                Transmit::Downstream { downstream, packet } => match output(downstream) {
+                    Some(OutputPort::Lan(port)) => _ = port.send(&packet),
+                    Some(OutputPort::Local(port)) => _ = port.tun.send(&packet),
+                    _ => {}
+                },
+                Transmit::ToRelay { upstream, to, payload } => {
+                    if let Some(InputPort::Tunnel(port)) = input(upstream)
+                        && let Err(error) = port.send_to(&payload, to)
+                    {
+                        proxy.handle_relay_unreachable(upstream, to, &udp::describe(&error), now);
+                    }
+                }
+                Transmit::ToGateway { downstream, endpoint, payload } => {
+                    if let Some(OutputPort::Relay(port)) = output(downstream)
+                        && let Some(socket) =
+                            port.sockets.iter().find(|socket| socket.local().ip() == endpoint.local)
+                        && socket.send_to(&payload, endpoint.gateway).is_err()
+                    {
+                        proxy.drops.count(DropReason::SendFailed);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Whether someone has deleted a `local` device, which must then be made again.
+    pub fn has_lost_a_device(&self) -> bool {
+        self.outputs
+            .iter()
+            .any(|output| matches!(&output.port, OutputPort::Local(port) if port.broken))
+    }
+
+    /// Packets that our sockets had no room for since the last call.
+    pub fn take_overflows(&mut self) -> u64 {
+        let inputs = self.inputs.iter_mut().map(|input| match &mut input.port {
+            InputPort::Tunnel(port) => port.sockets.iter_mut().map(Udp::take_overflows).sum(),
+            InputPort::Native(port) => port.take_overflows(),
+        });
+        let outputs = self.outputs.iter_mut().map(|output| match &mut output.port {
+            OutputPort::Lan(port) => port.take_overflows(),
+            OutputPort::Local(_) => 0,
+            OutputPort::Relay(port) => port.sockets.iter_mut().map(Udp::take_overflows).sum(),
+        });
+        inputs.chain(outputs).sum()
+    }
+}
+
+impl Path {
+    /// Downstreams send us only control messages.
+    fn read_output(&mut self, output: &mut Output, ready: &Ready, proxy: &mut Proxy, now: Instant) {
+        match &mut output.port {
+            OutputPort::Lan(port) => {
+                for socket in port.sockets.iter().filter(|socket| ready.has(socket)) {
+                    for index in 0..self.batch.receive(socket) {
+                        proxy.handle_downstream_packet(output.id, self.batch.datagram(index), now);
+                    }
+                }
+            }
+            OutputPort::Local(port) => {
+                for _ in (0..BATCH).take_while(|_| ready.has(&port.tun)) {
+                    let buffer = self.batch.scratch();
+                    match port.tun.recv(buffer).map(|len| &buffer[..len]) {
+                        Ok(packet)
+                            if Header::parse(packet)
+                                .is_ok_and(|header| header.is_membership(packet)) =>
+                        {
+                            proxy.handle_downstream_packet(output.id, packet, now);
+                        }
+                        Ok(_) => {}
+                        Err(error) => {
+                            return port.broken = error.kind() != io::ErrorKind::WouldBlock;
+                        }
+                    }
+                }
+            }
+            OutputPort::Relay(port) => {
+                for socket in port.sockets.iter().filter(|socket| ready.has(socket)) {
+                    for bounce in bounces(socket, ready) {
+                        match (bounce, proxy.relay_mut(output.id)) {
+                            (Bounce::Unreachable { peer, .. }, Some(relay)) => {
+                                relay.handle_unreachable(peer, now)
+                            }
+                            (Bounce::TooBig { peer, mtu, first_hop }, Some(relay)) => {
+                                relay.handle_path_mtu(peer, mtu, first_hop, now)
+                            }
+                            _ => {}
+                        }
+                    }
+                    for index in 0..self.batch.receive(socket) {
+                        let Some(gateway) = self.batch.sender(index) else { continue };
+                        let endpoint = Endpoint { gateway, local: socket.local().ip() };
+                        proxy.handle_from_gateway(
+                            output.id,
+                            endpoint,
+                            self.batch.datagram(index),
+                            now,
+                        );
+                    }
+                }
+            }
+        }
+    }
+
+    /// RFC 7450 §5.2.3.2 and §5.2.3.3.
+    fn take_tunnelled(
+        &mut self,
+        upstream: UpstreamId,
+        index: usize,
+        proxy: &mut Proxy,
+        now: Instant,
+    ) -> Result<(), DropReason> {
+        let from = self.batch.sender(index).ok_or(DropReason::WrongPeer)?;
+        let packet = match amt::Message::parse(self.batch.datagram(index))? {
+            amt::Message::Data(packet) => packet,
+            message => {
+                proxy.handle_from_relay(upstream, from, message, now);
+                return Ok(());
+            }
+        };
+        proxy
+            .upstream(upstream)
+            .and_then(|upstream| upstream.gateway()?.tunnel(from))
+            .ok_or(DropReason::WrongPeer)?;
+        let header = Header::parse_data(packet)?;
+        let ingress = Ingress { upstream, relay: Some(from) };
+        let result =
+            self.accept(index, amt::DATA_HEADER.len(), header, ingress, &mut proxy.table, now);
+        if matches!(result, Err(DropReason::NotJoined | DropReason::WrongUpstream)) {
+            proxy.handle_stray(ingress, header.source, header.destination, now);
+        }
+        result
+    }
+
+    fn take_native(
+        &mut self,
+        upstream: UpstreamId,
+        index: usize,
+        outputs: &mut [Output],
+        proxy: &mut Proxy,
+        now: Instant,
+    ) -> Result<(), DropReason> {
+        let header = match Header::parse_data(self.batch.datagram(index)) {
+            Err(DropReason::ControlAsData) => {
+                proxy.handle_upstream_packet(upstream, self.batch.datagram(index), now);
+                return Ok(());
+            }
+            other => other?,
+        };
+        if self.batch.checksum_is_unfinished(index) {
+            header.seal_udp(self.batch.datagram_mut(index));
+        }
+        let ingress = Ingress { upstream, relay: None };
+        let translated = self.translate(index, &header, ingress, outputs, proxy, now);
+        match self.accept(index, 0, header, ingress, &mut proxy.table, now) {
+            Err(DropReason::NotJoined | DropReason::WrongUpstream) if translated => Ok(()),
+            result => result,
+        }
+    }
+
+    fn accept(
+        &mut self,
+        index: usize,
+        offset: usize,
+        mut header: Header,
+        ingress: Ingress,
+        table: &mut Table,
+        now: Instant,
+    ) -> Result<(), DropReason> {
+        let range = offset..offset + header.len;
+        let outputs = admit(
+            table,
+            ingress,
+            &mut header,
+            &mut self.batch.datagram_mut(index)[range.clone()],
+            now,
+        )?;
+        self.accepted.extend(outputs.iter().map(|&output| Accepted {
+            output,
+            header,
+            index,
+            range: range.clone(),
+        }));
+        Ok(())
+    }
+
+    /// Delivers the accepted packets, but never back onto the device `arrived_on`.
+    fn deliver(
+        &mut self,
+        outputs: &mut [Output],
+        arrived_on: Option<u32>,
+        proxy: &mut Proxy,
+        now: Instant,
+    ) {
+        let Proxy { table, drops, downstreams, .. } = proxy;
+        let mut delivery = Delivery { table, drops, downstreams, scratch: &mut self.scratch, now };
+        for output in outputs {
+            let id = output.id;
+            let packets = self.accepted.iter().filter(|accepted| accepted.output == id);
+            let loops =
+                matches!(&output.port, OutputPort::Lan(port) if Some(port.device) == arrived_on);
+            if !loops && packets.clone().next().is_some() {
+                delivery.deliver(
+                    output,
+                    packets.map(|a| (&a.header, &self.batch.datagram(a.index)[a.range.clone()])),
+                );
+            }
+        }
+        self.accepted.clear();
+    }
+
+    /// Forwards a packet to those who joined it in the other family. Returns whether anyone has.
+    fn translate(
+        &mut self,
+        index: usize,
+        header: &Header,
+        ingress: Ingress,
+        outputs: &mut [Output],
+        proxy: &mut Proxy,
+        now: Instant,
+    ) -> bool {
+        let Proxy { upstreams, table, drops, downstreams, .. } = proxy;
+        let upstream = upstreams.iter_mut().find(|upstream| upstream.id == ingress.upstream);
+        let Some(translator) = upstream.and_then(|upstream| upstream.translator_mut()) else {
+            return false;
+        };
+        let mut joined = false;
+        for group in translator.downstream_groups(header.destination).into_iter().flatten() {
+            // Checked first, so that a stream which nobody watches takes no address from the pool.
+            if !table.has_group(group) {
+                continue;
+            }
+            joined = true;
+            let source = match translator.downstream_source(header.source, now) {
+                Ok(source) => source,
+                Err(reason) => {
+                    drops.count(reason);
+                    continue;
+                }
+            };
+            let mut failures = Drops::default();
+            let mut emit = |packet: &mut [u8]| {
+                let admitted = Header::parse_data(packet).and_then(|mut header| {
+                    admit(table, ingress, &mut header, packet, now).map(|_| header)
+                });
+                let header = match admitted {
+                    Ok(header) => header,
+                    Err(reason) => return drops.count(reason),
+                };
+                for output in outputs.iter_mut() {
+                    if table
+                        .lookup(source, group)
+                        .is_some_and(|entry| entry.route.outputs.contains(&output.id))
+                    {
+                        let mut delivery =
+                            Delivery { table, drops, downstreams, scratch: &mut self.scratch, now };
+                        delivery.deliver(output, [(&header, &*packet)].into_iter());
+                    }
+                }
+            };
+            translator.translate(
+                self.batch.datagram(index),
+                header,
+                source,
+                group,
+                now,
+                &mut failures,
+                &mut emit,
+            );
+            failures.iter().for_each(|(reason, count)| drops.add(reason, count));
+        }
+        joined
+    }
+}
+
+/// The checks that need the table. A packet that passes is counted and has its hop limit lowered.
+pub fn admit<'t>(
+    table: &'t mut Table,
+    ingress: Ingress,
+    header: &mut Header,
+    packet: &mut [u8],
+    now: Instant,
+) -> Result<&'t [DownstreamId], DropReason> {
+    let entry = table.lookup(header.source, header.destination).ok_or(DropReason::NotJoined)?;
+    if entry.route.ingress != ingress {
+        return Err(DropReason::WrongUpstream);
+    }
+    if entry.route.outputs.is_empty() {
+        return Err(DropReason::NotJoined);
+    }
+    if !policy::in_list(&entry.route.sources, header.source) {
+        return Err(DropReason::NotAllowed);
+    }
+    if header.hop_limit <= 1 {
+        entry.meter.ttl_expired += 1;
+        return Err(DropReason::TtlExpired);
+    }
+    header.decrement_hop_limit(packet);
+    entry.meter.record(header, packet, now);
+    Ok(&entry.route.outputs)
+}
+
+fn bounces(socket: &Udp, ready: &Ready) -> impl Iterator<Item = Bounce> {
+    std::iter::from_fn(|| socket.take_bounce()).take(if ready.has_error(socket) {
+        4 * BATCH
+    } else {
+        0
+    })
+}

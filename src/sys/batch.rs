@@ -1,0 +1,275 @@
+//! Receiving and sending many datagrams in one system call, with no allocation.
+
+use std::io;
+use std::mem::{size_of, zeroed};
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::ptr::null_mut;
+
+use crate::wire::{Family, addr};
+
+pub const BATCH: usize = 32;
+/// Room for the largest IP packet. Pages that no packet reaches never become resident.
+const SLOT: usize = 65536 + 64;
+const TP_STATUS_CSUMNOTREADY: u32 = 1 << 3;
+
+/// A `sockaddr_in`, `sockaddr_in6` or `sockaddr_ll`.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C, align(4))]
+pub struct Address {
+    bytes: [u8; 28],
+    len: u32,
+}
+
+impl Address {
+    pub fn udp(address: SocketAddr) -> Address {
+        let port = address.port().to_be_bytes();
+        match address.ip() {
+            IpAddr::V4(v4) => Address::from_parts(libc::AF_INET, &[&port, &v4.octets(), &[0; 8]]),
+            IpAddr::V6(v6) => {
+                Address::from_parts(libc::AF_INET6, &[&port, &[0; 4], &v6.octets(), &[0; 4]])
+            }
+        }
+    }
+
+    /// A group on a link. A device without link addresses ignores the MAC.
+    pub fn group(device: u32, group: IpAddr) -> Address {
+        Address::link(device, ether_type(Family::of(group)), addr::multicast_mac(group))
+    }
+
+    pub(super) fn link(device: u32, protocol: u16, mac: [u8; 6]) -> Address {
+        Address::from_parts(
+            libc::AF_PACKET,
+            &[&protocol.to_be_bytes(), &device.to_ne_bytes(), &[0, 0, 0, 6], &mac, &[0; 2]],
+        )
+    }
+
+    pub(super) fn as_raw(&self) -> (*const libc::sockaddr, libc::socklen_t) {
+        (self.bytes.as_ptr().cast(), self.len)
+    }
+
+    fn from_parts(family: libc::c_int, parts: &[&[u8]]) -> Address {
+        let mut address = Address::default();
+        for part in [&(family as u16).to_ne_bytes()[..]].iter().chain(parts) {
+            address.bytes[address.len as usize..][..part.len()].copy_from_slice(part);
+            address.len += part.len() as u32;
+        }
+        address
+    }
+
+    fn to_udp(self) -> Option<SocketAddr> {
+        let [family_0, family_1, port_0, port_1, ..] = self.bytes;
+        let ip = match u16::from_ne_bytes([family_0, family_1]).into() {
+            libc::AF_INET => Family::V4.read(&self.bytes[4..]),
+            libc::AF_INET6 => Family::V6.read(&self.bytes[8..]),
+            _ => None,
+        };
+        Some(SocketAddr::new(ip?, u16::from_be_bytes([port_0, port_1])))
+    }
+}
+
+pub(super) fn ether_type(family: Family) -> u16 {
+    [libc::ETH_P_IP, libc::ETH_P_IPV6][family.index()] as u16
+}
+
+/// The only control message that we ask for: a packet socket's `tpacket_auxdata`.
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct Auxiliary {
+    header: libc::cmsghdr,
+    status: u32,
+    rest: [u32; 5],
+}
+
+#[derive(Clone, Copy, Default)]
+struct Received {
+    len: usize,
+    from: Address,
+    checksum_unfinished: bool,
+}
+
+/// The buffers that every socket is read into, one batch at a time.
+pub struct RecvBatch {
+    buffer: Vec<u8>,
+    received: [Received; BATCH],
+}
+
+impl Default for RecvBatch {
+    fn default() -> RecvBatch {
+        RecvBatch { buffer: vec![0; BATCH * SLOT], received: [Received::default(); BATCH] }
+    }
+}
+
+impl RecvBatch {
+    /// Reads what is waiting, and returns how many datagrams that is. An error reads none: it is
+    /// one that the socket reports once, such as its device going down.
+    pub fn receive(&mut self, socket: &impl AsFd) -> usize {
+        // SAFETY: these are C structures of integers and pointers, for which all zeroes is valid.
+        let (mut headers, mut vectors, mut auxiliary): (
+            [libc::mmsghdr; BATCH],
+            [libc::iovec; BATCH],
+            [Auxiliary; BATCH],
+        ) = unsafe { zeroed() };
+        let slots = self.buffer.chunks_exact_mut(SLOT).zip(&mut self.received);
+        let parts = headers.iter_mut().zip(&mut vectors).zip(&mut auxiliary);
+        for ((slot, received), ((header, vector), auxiliary)) in slots.zip(parts) {
+            *vector = libc::iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: SLOT };
+            header.msg_hdr.msg_name = received.from.bytes.as_mut_ptr().cast();
+            header.msg_hdr.msg_namelen = received.from.bytes.len() as _;
+            header.msg_hdr.msg_iov = vector;
+            header.msg_hdr.msg_iovlen = 1;
+            header.msg_hdr.msg_control = (&raw mut *auxiliary).cast();
+            header.msg_hdr.msg_controllen = size_of::<Auxiliary>() as _;
+        }
+        let fd = socket.as_fd().as_raw_fd();
+        // SAFETY: each header points at buffers of the stated sizes, which outlive the call.
+        let count = unsafe {
+            libc::recvmmsg(
+                fd,
+                headers.as_mut_ptr(),
+                BATCH as _,
+                libc::MSG_DONTWAIT as _,
+                null_mut(),
+            )
+        };
+        let count = usize::try_from(count).unwrap_or(0);
+        for ((received, header), auxiliary) in
+            self.received.iter_mut().zip(&headers).zip(&auxiliary).take(count)
+        {
+            received.len = header.msg_len as usize;
+            received.checksum_unfinished = auxiliary.header.cmsg_level == libc::SOL_PACKET
+                && auxiliary.status & TP_STATUS_CSUMNOTREADY != 0;
+        }
+        count
+    }
+
+    pub fn datagram(&self, index: usize) -> &[u8] {
+        &self.buffer[index * SLOT..][..self.received[index].len]
+    }
+
+    pub fn datagram_mut(&mut self, index: usize) -> &mut [u8] {
+        &mut self.buffer[index * SLOT..][..self.received[index].len]
+    }
+
+    /// `None` on a packet socket.
+    pub fn sender(&self, index: usize) -> Option<SocketAddr> {
+        self.received[index].from.to_udp()
+    }
+
+    /// Whether the sender, on this machine, left the transport checksum to a network card.
+    pub fn checksum_is_unfinished(&self, index: usize) -> bool {
+        self.received[index].checksum_unfinished
+    }
+
+    /// For reading a device that has no batches.
+    pub fn scratch(&mut self) -> &mut [u8] {
+        &mut self.buffer[..SLOT]
+    }
+}
+
+/// What became of the datagrams of a [`SendBatch`].
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    pub sent: u64,
+    pub bytes: u64,
+    pub failed: u64,
+}
+
+/// Datagrams for one socket, sent whenever there are enough and at [`SendBatch::finish`].
+pub struct SendBatch<'a> {
+    socket: BorrowedFd<'a>,
+    /// Goes before every datagram.
+    prefix: &'a [u8],
+    queue: [(Address, &'a [u8]); BATCH],
+    len: usize,
+    tally: Tally,
+}
+
+impl<'a> SendBatch<'a> {
+    pub fn new(socket: BorrowedFd<'a>, prefix: &'a [u8]) -> SendBatch<'a> {
+        SendBatch {
+            socket,
+            prefix,
+            queue: [(Address::default(), &[]); BATCH],
+            len: 0,
+            tally: Tally::default(),
+        }
+    }
+
+    pub fn push(&mut self, to: Address, datagram: &'a [u8]) {
+        self.queue[self.len] = (to, datagram);
+        self.len += 1;
+        if self.len == BATCH {
+            self.flush();
+        }
+    }
+
+    /// Sends a datagram that cannot wait, after those that do.
+    pub fn send_now(&mut self, to: Address, datagram: &[u8]) {
+        self.flush();
+        send_all(self.socket, self.prefix, &[(to, datagram)], &mut self.tally);
+    }
+
+    pub fn finish(mut self) -> Tally {
+        self.flush();
+        self.tally
+    }
+
+    fn flush(&mut self) {
+        if self.len > 0 {
+            send_all(self.socket, self.prefix, &self.queue[..self.len], &mut self.tally);
+            self.len = 0;
+        }
+    }
+}
+
+/// Never waits, and one datagram's failure does not hold up the rest.
+fn send_all(
+    socket: BorrowedFd<'_>,
+    prefix: &[u8],
+    datagrams: &[(Address, &[u8])],
+    tally: &mut Tally,
+) {
+    // SAFETY: these are C structures of integers and pointers, for which all zeroes is valid.
+    let (mut headers, mut vectors): ([libc::mmsghdr; BATCH], [[libc::iovec; 2]; BATCH]) =
+        unsafe { zeroed() };
+    let vector = |bytes: &[u8]| libc::iovec {
+        iov_base: bytes.as_ptr().cast_mut().cast(),
+        iov_len: bytes.len(),
+    };
+    let skipped = usize::from(prefix.is_empty());
+    for ((header, vectors), (to, datagram)) in headers.iter_mut().zip(&mut vectors).zip(datagrams) {
+        *vectors = [vector(prefix), vector(datagram)];
+        let (name, name_len) = to.as_raw();
+        header.msg_hdr.msg_name = name.cast_mut().cast();
+        header.msg_hdr.msg_namelen = name_len;
+        header.msg_hdr.msg_iov = vectors[skipped..].as_mut_ptr();
+        header.msg_hdr.msg_iovlen = (2 - skipped) as _;
+    }
+    let mut rest = &mut headers[..datagrams.len()];
+    let mut retried = false;
+    while !rest.is_empty() {
+        // SAFETY: the headers point at addresses and data that outlive the call and are only read.
+        // It is the bare system call because 64-bit musl's wrapper sends one datagram at a time.
+        let sent = unsafe {
+            libc::syscall(
+                libc::SYS_sendmmsg,
+                socket.as_raw_fd(),
+                rest.as_mut_ptr(),
+                rest.len(),
+                libc::MSG_DONTWAIT,
+            )
+        };
+        if let Ok(sent @ 1..) = usize::try_from(sent) {
+            tally.sent += sent as u64;
+            tally.bytes += rest[..sent].iter().map(|header| u64::from(header.msg_len)).sum::<u64>();
+            (rest, retried) = (&mut rest[sent..], false);
+        } else if retried || io::Error::last_os_error().kind() == io::ErrorKind::WouldBlock {
+            tally.failed += 1;
+            (rest, retried) = (&mut rest[1..], false);
+        } else {
+            // The error may have been an earlier datagram's ICMP, which fails whatever comes next.
+            retried = true;
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! The UDP sockets of gateways and relays, with the ICMP errors that come back to them.
+
+use std::io::{self, IoSliceMut};
+use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU32;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg};
+use socket2::{Domain, Protocol, Socket, Type};
+
+use super::option::{self, Overflows};
+use crate::wire::Family;
+
+const UDP_NO_CHECK6_RX: libc::c_int = 102;
+
+/// Unconnected, so that it outlives a change of our address, and never blocking.
+#[derive(Debug)]
+pub struct Udp {
+    socket: Socket,
+    local: SocketAddr,
+    overflows: Overflows,
+}
+
+/// What went wrong with a datagram that we sent.
+#[derive(Debug)]
+pub enum Bounce {
+    Unreachable {
+        peer: SocketAddr,
+        error: io::Error,
+    },
+    /// `first_hop`: our own kernel says so, and not an ICMP message that anyone could forge.
+    TooBig {
+        peer: IpAddr,
+        mtu: u16,
+        first_hop: bool,
+    },
+    Other,
+}
+
+impl Udp {
+    /// Port 0 picks one.
+    pub fn for_gateway(family: Family, port: u16) -> io::Result<Udp> {
+        let socket = open(family)?;
+        if family == Family::V6 {
+            // RFC 7450 §5.2.3.3: relays may leave the checksum out (RFC 6935).
+            option::enable(&socket, libc::IPPROTO_UDP, UDP_NO_CHECK6_RX)?;
+        }
+        Udp::bind(socket, SocketAddr::new(family.unspecified(), port))
+    }
+
+    /// The address need not exist yet. The socket sets DF and never fragments (§5.3.3.6.3); it
+    /// ignores the kernel's idea of the path MTU, because the relay keeps its own.
+    pub fn for_relay(local: SocketAddr) -> io::Result<Udp> {
+        let socket = open(Family::of(local.ip()))?;
+        option::enable(&socket, libc::IPPROTO_IP, libc::IP_FREEBIND)?;
+        if local.is_ipv4() {
+            option::set(
+                &socket,
+                libc::IPPROTO_IP,
+                libc::IP_MTU_DISCOVER,
+                &libc::IP_PMTUDISC_PROBE,
+            )?;
+        } else {
+            option::set(
+                &socket,
+                libc::IPPROTO_IPV6,
+                libc::IPV6_MTU_DISCOVER,
+                &libc::IPV6_PMTUDISC_PROBE,
+            )?;
+            option::enable(&socket, libc::IPPROTO_IPV6, libc::IPV6_DONTFRAG)?;
+        }
+        Udp::bind(socket, local)
+    }
+
+    pub fn local(&self) -> SocketAddr {
+        self.local
+    }
+
+    /// Confines it to one device, or with `None` frees it.
+    pub fn set_device(&self, index: Option<u32>) -> io::Result<()> {
+        self.socket.bind_device_by_index_v4(index.and_then(NonZeroU32::new))
+    }
+
+    pub fn send_to(&self, payload: &[u8], to: SocketAddr) -> io::Result<()> {
+        // The first error may be an earlier datagram's ICMP, which fails whatever comes next.
+        let send = || self.socket.send_to(payload, &to.into());
+        send().or_else(|_| send()).map(drop)
+    }
+
+    /// The next error in the socket's queue. While there is one, the socket polls as having an error.
+    pub fn take_bounce(&self) -> Option<Bounce> {
+        let mut control = nix::cmsg_space!(libc::sock_extended_err, libc::sockaddr_in6);
+        let mut nothing = [IoSliceMut::new(&mut [])];
+        let flags = MsgFlags::MSG_ERRQUEUE | MsgFlags::MSG_DONTWAIT;
+        let message = recvmsg::<SockaddrStorage>(
+            self.socket.as_raw_fd(),
+            &mut nothing,
+            Some(&mut control),
+            flags,
+        )
+        .ok()?;
+        let peer = message.address.and_then(|address| {
+            let v4 = address.as_sockaddr_in().map(|v4| SocketAddr::from((v4.ip(), v4.port())));
+            v4.or(address.as_sockaddr_in6().map(|v6| SocketAddr::from((v6.ip(), v6.port()))))
+        });
+        let error = message.cmsgs().into_iter().flatten().find_map(|control| match control {
+            ControlMessageOwned::Ipv4RecvErr(error, _)
+            | ControlMessageOwned::Ipv6RecvErr(error, _) => Some(error),
+            _ => None,
+        });
+        let (Some(peer), Some(error)) = (peer, error) else { return Some(Bounce::Other) };
+        let errno = error.ee_errno as libc::c_int;
+        Some(match (error.ee_origin, error.ee_type) {
+            (origin, _) if errno == libc::EMSGSIZE => Bounce::TooBig {
+                peer: peer.ip(),
+                mtu: error.ee_info.try_into().unwrap_or(u16::MAX),
+                first_hop: origin == libc::SO_EE_ORIGIN_LOCAL,
+            },
+            (libc::SO_EE_ORIGIN_ICMP, 3) | (libc::SO_EE_ORIGIN_ICMP6, 1) => {
+                Bounce::Unreachable { peer, error: io::Error::from_raw_os_error(errno) }
+            }
+            _ => Bounce::Other,
+        })
+    }
+
+    /// Datagrams lost to a full buffer since the last call.
+    pub fn take_overflows(&mut self) -> u64 {
+        self.overflows.take(&self.socket)
+    }
+
+    fn bind(socket: Socket, local: SocketAddr) -> io::Result<Udp> {
+        socket.bind(&local.into())?;
+        let local = socket.local_addr()?.as_socket().unwrap_or(local);
+        Ok(Udp { socket, local, overflows: Overflows::default() })
+    }
+}
+
+impl AsFd for Udp {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+/// An error in a few words for a person.
+pub fn describe(error: &io::Error) -> String {
+    match error.raw_os_error() {
+        Some(libc::ECONNREFUSED) => "no relay is running there".into(),
+        Some(libc::ENETUNREACH | libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT) => {
+            "there is no route to it".into()
+        }
+        Some(libc::EHOSTUNREACH) => "the host is unreachable".into(),
+        Some(libc::EPERM | libc::EACCES) => "a firewall refuses it".into(),
+        _ => error.to_string(),
+    }
+}
+
+/// Sends one ICMP or ICMPv6 message. They are rare, so no socket is kept.
+pub fn send_icmp(to: IpAddr, message: &[u8]) -> io::Result<()> {
+    let to = SocketAddr::new(to, 0);
+    let protocol = if to.is_ipv4() { Protocol::ICMPV4 } else { Protocol::ICMPV6 };
+    let socket = Socket::new(Domain::for_address(to), Type::RAW.nonblocking(), Some(protocol))?;
+    socket.send_to(message, &to.into()).map(drop)
+}
+
+fn open(family: Family) -> io::Result<Socket> {
+    let socket =
+        Socket::new([Domain::IPV4, Domain::IPV6][family.index()], Type::DGRAM.nonblocking(), None)?;
+    option::enlarge_buffers(&socket)?;
+    match family {
+        Family::V4 => option::enable(&socket, libc::IPPROTO_IP, libc::IP_RECVERR)?,
+        Family::V6 => {
+            socket.set_only_v6(true)?;
+            option::enable(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVERR)?;
+        }
+    }
+    Ok(socket)
+}
