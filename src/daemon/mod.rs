@@ -64,6 +64,8 @@ struct Daemon {
     anycast: Anycast,
     announcer: Announcer,
     rewire_at: Option<Instant>,
+    /// Devices, addresses, routes or settings have changed since the fast path last looked.
+    rewired: bool,
     config_warnings: Vec<String>,
     /// Why the last reload was refused, if it was.
     reload_failure: Option<String>,
@@ -136,6 +138,7 @@ impl Daemon {
             anycast: Anycast::default(),
             announcer: Announcer::default(),
             rewire_at: None,
+            rewired: false,
             config_warnings: Vec::new(),
             reload_failure: None,
             last_overflow: None,
@@ -177,11 +180,13 @@ impl Daemon {
 
     /// Lets the proxy think, and carries out what it decides.
     fn advance(&mut self, now: Instant) {
-        if self.proxy.tick_is_due(now) {
+        let afresh = std::mem::take(&mut self.rewired);
+        if afresh || self.proxy.tick_is_due(now) || self.forwarder.fast.has_overrides() {
             self.read_counters(now);
         }
         self.proxy.advance(now);
-        self.proxy.table.take_changes();
+        // Before a join goes out, so that the fast path has the stream from its first packet.
+        self.forwarder.mirror(&mut self.proxy, self.links.links(), afresh);
         self.forwarder.transmit(&mut self.proxy, now);
         self.dns.drive(&mut self.proxy.resolver, None, now);
         self.proxy.handle_dns_progress();
@@ -191,6 +196,7 @@ impl Daemon {
 
     /// Brings in what only the kernel has counted.
     fn read_counters(&mut self, now: Instant) {
+        self.forwarder.fast.collect(&mut self.proxy.table, &mut self.proxy.drops, now);
         let overflows = self.forwarder.take_overflows();
         if overflows > 0 {
             self.proxy.drops.add(DropReason::ReceiveOverflow, overflows);
@@ -205,6 +211,7 @@ impl Daemon {
         }
         if changes.routes {
             self.proxy.resolver.flush();
+            self.rewired = true;
         }
         if changes.links || changes.routes {
             self.anycast.recheck(self.links.links());
@@ -223,6 +230,7 @@ impl Daemon {
         };
         wiring.connect(&mut self.proxy, &mut self.forwarder, now);
         self.rewire_at = wiring.needs_retry.then(|| now + RETRY);
+        self.rewired = true;
         self.advance(now);
     }
 

@@ -53,6 +53,12 @@ impl Daemon {
     fn status(&mut self, page: Page, now: Instant) -> Status {
         self.read_counters(now);
         let mut status = collect::collect(&self.proxy, page, now);
+        for ((key, _), channel) in self.proxy.channels().zip(&mut status.channels) {
+            if channel.path.is_some() {
+                channel.path_reason = self.forwarder.fast.reason(key).map(|why| why.to_string());
+                channel.path = Some(if channel.path_reason.is_some() { "user" } else { "fast" });
+            }
+        }
         status.uptime = now.saturating_duration_since(self.started).as_secs();
         let mut warn = |code, message| {
             status.warnings.push(Warning { code, message, section: None, device: None })

@@ -5,11 +5,14 @@ use std::ops::Range;
 use std::time::Instant;
 
 use super::deliver::Delivery;
+use super::ends::Ends;
+use super::fast::FastPath;
 use super::ports::{Input, InputPort, Output, OutputPort};
 use crate::amt::relay::Endpoint;
 use crate::proxy::table::{DownstreamId, Ingress, Table, UpstreamId};
 use crate::proxy::{Proxy, Transmit, policy};
 use crate::sys::batch::{BATCH, RecvBatch};
+use crate::sys::netlink::Link;
 use crate::sys::poll::Ready;
 use crate::sys::udp::{self, Bounce, Udp};
 use crate::wire::ip::Header;
@@ -19,6 +22,7 @@ use crate::wire::{DropReason, Drops, amt};
 pub struct Forwarder {
     pub inputs: Vec<Input>,
     pub outputs: Vec<Output>,
+    pub fast: FastPath,
     path: Path,
 }
 
@@ -42,7 +46,7 @@ struct Accepted {
 impl Forwarder {
     /// Reads one batch from each socket that is ready, so that none can starve the others.
     pub fn receive(&mut self, ready: &Ready, proxy: &mut Proxy, now: Instant) {
-        let Forwarder { inputs, outputs, path } = self;
+        let Forwarder { inputs, outputs, path, .. } = self;
         for output in outputs.iter_mut() {
             path.read_output(output, ready, proxy, now);
         }
@@ -115,6 +119,19 @@ impl Forwarder {
                     }
                 }
             }
+        }
+    }
+
+    /// Brings the fast path in line with the table: with all of it, if the network or the settings
+    /// have changed.
+    pub fn mirror(&mut self, proxy: &mut Proxy, links: &[Link], afresh: bool) {
+        let enabled = proxy.config().main.fast_path;
+        let Forwarder { inputs, outputs, fast, .. } = self;
+        let ends = Ends { inputs, outputs, upstreams: &proxy.upstreams, links };
+        if afresh {
+            fast.refresh(enabled, &mut proxy.table, &ends);
+        } else {
+            fast.update(&mut proxy.table, &ends);
         }
     }
 

@@ -24,6 +24,7 @@ impl Node {
     /// Starts a daemon with `config`, UCI text or [`super::Settings`], and waits until it answers.
     ///
     /// With `AMTD_FAST_PATH=off` in the environment, that is the default of `option fast_path`.
+    /// With `auto`, a status that shows the fast path to be unavailable fails the test.
     #[track_caller]
     pub fn daemon(&self, config: impl Display) -> Daemon {
         let folder = scratch_folder();
@@ -46,6 +47,10 @@ impl Daemon {
     pub fn status(&self) -> Value {
         let request = Request::Status { format: Format::Json, page: Page::default() };
         let json = socket::ask(Path::new(&self.socket()), &request).expect("the daemon's status");
+        if env::var("AMTD_FAST_PATH").is_ok_and(|mode| mode == "auto") {
+            // Every reason that is the machine's fault, and not the channel's, starts so.
+            assert!(!json.contains("\"The fast path "), "the fast path is not in use: {json}");
+        }
         serde_json::from_str(&json).expect("status as JSON")
     }
 

@@ -48,6 +48,8 @@ pub struct Meter {
     /// Forwarded packets and their IP lengths, counted once however many outputs there are.
     pub packets: u64,
     pub bytes: u64,
+    /// How many of the packets went through user space.
+    pub recorded: u64,
     pub first_packet: Option<Instant>,
     pub last_packet: Option<Instant>,
     /// The UDP destination port of the first packet.
@@ -63,6 +65,7 @@ pub struct Meter {
 impl Meter {
     pub fn record(&mut self, header: &Header, packet: &[u8], now: Instant) {
         self.packets += 1;
+        self.recorded += 1;
         self.bytes += header.len as u64;
         self.first_packet.get_or_insert(now);
         self.last_packet = Some(now);

@@ -143,7 +143,8 @@ pub struct Counters {
 pub struct Stream {
     /// Nanoseconds; zero until the first packet.
     pub first_packet: u64,
-    pub port: u32,
+    /// That of the first packet, and the one whose loss is measured.
+    pub flow: Flow,
     pub send_failures: u32,
     /// A [`Detour`], or zero.
     pub detour: u32,
@@ -151,6 +152,14 @@ pub struct Stream {
     pub rtp: Losses,
     pub ts: Losses,
     pub sequences: Sequences,
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Flow {
+    pub source: [u8; 16],
+    /// In the machine's order.
+    pub port: u32,
 }
 
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
@@ -213,7 +222,7 @@ pub struct Scratch {
     pub len: u32,
     /// Where the UDP payload starts in the finished frame.
     pub payload: u32,
-    pub port: u32,
+    pub flow: Flow,
     pub tick: u32,
     /// Transport packets found missing so far in this datagram.
     pub lost: u32,

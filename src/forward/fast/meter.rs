@@ -7,7 +7,7 @@ use bytemuck::Zeroable;
 use super::layout::{Counters, DETOUR_TICKS, Detour, Losses, Stream, TICK_SHIFT};
 use crate::proxy::table::Meter;
 use crate::sys::bpf;
-use crate::wire::{DropReason, Drops};
+use crate::wire::{DropReason, Drops, Family};
 
 /// One moment, on the daemon's clock and on the program's.
 #[derive(Clone, Copy)]
@@ -63,6 +63,7 @@ impl Folded {
     pub fn catch_up(
         &mut self,
         (counters, stream): (&Counters, &Stream),
+        family: Family,
         meter: &mut Meter,
         drops: &mut Drops,
         now: Moment,
@@ -77,7 +78,8 @@ impl Folded {
             let first = if first_time { first } else { last };
             meter.first_packet = Some(meter.first_packet.map_or(first, |known| known.min(first)));
             meter.last_packet = meter.last_packet.max(Some(last.max(first)));
-            meter.port.get_or_insert(stream.port as u16);
+            meter.port.get_or_insert(stream.flow.port as u16);
+            meter.source = meter.source.or(family.read(&stream.flow.source));
         }
         let failures = advance(&mut self.send_failures, stream.send_failures);
         drops.add(DropReason::SendFailed, failures.into());

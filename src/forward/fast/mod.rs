@@ -19,12 +19,12 @@ use self::kernel::Kernel;
 use self::layout::*;
 use self::meter::{Folded, Moment};
 pub use self::reason::Reason;
-use crate::proxy::table::{self, DownstreamId, Ingress, Table};
-use crate::sys::netlink::Link;
+use super::ends::Ends;
+use crate::proxy::table::{self, Ingress, Table};
 use crate::wire::{ChannelKey, Drops, addr};
 
 /// Where an ingress of the table is to be found.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Inlet {
     Native {
         device: u32,
@@ -37,17 +37,11 @@ pub enum Inlet {
     },
 }
 
-/// What the table's names stand for at present, or why only user space can serve them.
-pub trait Ends {
-    fn links(&self) -> &[Link];
-    fn inlet(&self, ingress: Ingress) -> Result<Inlet, Reason>;
-    /// The device of a LAN, if it has one that is up.
-    fn outlet(&self, downstream: DownstreamId) -> Result<Option<&Link>, Reason>;
-}
-
 #[derive(Default)]
 pub struct FastPath {
     enabled: bool,
+    /// Packets have begun to miss the program, so the route to their relay may have changed.
+    stale: bool,
     /// Set up when the first channel could use it.
     kernel: Option<Kernel>,
     entrances: LiteMap<Ingress, Result<Entrance, Reason>>,
@@ -64,8 +58,8 @@ struct Channel {
     /// Kept until the channel ends, so that no count is lost when it changes paths.
     slot: Option<u32>,
     folded: Folded,
-    /// What the meter said when we last looked: any more came through user space.
-    metered: u64,
+    /// The meter's count of packets through user space when we last looked.
+    recorded: u64,
 }
 
 impl FastPath {
@@ -75,8 +69,19 @@ impl FastPath {
         channel.map_or(Some(Reason::Off), |channel| channel.refused.or(channel.diverted))
     }
 
+    /// Whether there is an (S,G) route beside a (*,G) route, which inherits its counts when it
+    /// ends. They must then be collected before the table changes.
+    pub fn has_overrides(&self) -> bool {
+        let mut neighbours = self.channels.iter().zip(self.channels.iter().skip(1));
+        neighbours
+            .any(|((first, _), (second, _))| first.source.is_none() && first.group == second.group)
+    }
+
     /// Mirrors the routes that have changed.
-    pub fn update(&mut self, table: &mut Table, ends: &dyn Ends) {
+    pub fn update(&mut self, table: &mut Table, ends: &Ends<'_>) {
+        if self.stale {
+            return self.refresh(true, table, ends);
+        }
         let changes = table.take_changes();
         if self.enabled {
             self.mirror_all(changes, table, ends);
@@ -85,12 +90,12 @@ impl FastPath {
 
     /// Mirrors everything afresh, after a change of settings, devices, addresses or routes.
     /// Before switching it off, [`FastPath::collect`] what it has counted.
-    pub fn refresh(&mut self, enabled: bool, table: &mut Table, ends: &dyn Ends) {
+    pub fn refresh(&mut self, enabled: bool, table: &mut Table, ends: &Ends<'_>) {
         if !enabled {
             *self = FastPath::default();
             return;
         }
-        self.enabled = true;
+        (self.enabled, self.stale) = (true, false);
         self.entrances.clear();
         let mut keys = table.take_changes();
         keys.extend(table.iter().map(|(key, _)| *key));
@@ -103,40 +108,38 @@ impl FastPath {
     }
 
     /// Brings the meters up to date with what the program has forwarded.
-    pub fn collect(&mut self, table: &mut Table, drops: &mut Drops, ends: &dyn Ends, now: Instant) {
+    pub fn collect(&mut self, table: &mut Table, drops: &mut Drops, now: Instant) {
         let Some(kernel) = &self.kernel else { return };
         let now = Moment::new(now);
         let Ok(totals) = kernel.counters(now) else { return };
-        let (mut astray, mut newly_astray) = (false, false);
+        let mut astray = false;
         for (key, channel) in self.channels.iter_mut() {
             let (Some(slot), Some(meter)) = (channel.slot, table.meter_mut(key)) else { continue };
             let total = totals[slot as usize];
             let in_kernel = total.packets != channel.folded.packets;
-            let in_user_space = meter.packets > channel.metered && channel.installed;
+            let in_user_space = meter.recorded > channel.recorded && channel.installed;
             if (in_kernel || in_user_space)
                 && let Ok(stream) = kernel.stream(slot)
             {
-                channel.folded.catch_up((&total, &stream), meter, drops, now);
+                channel.folded.catch_up((&total, &stream), key.family(), meter, drops, now);
                 let detour = now.detour(&stream).map(Reason::Detour);
                 if in_kernel && detour.is_none() {
                     meter.loss.restart();
                 }
                 let lost_sight = !in_kernel && detour.is_none();
                 astray |= lost_sight;
-                newly_astray |= lost_sight && channel.diverted != Some(Reason::Unrecognised);
+                self.stale |= lost_sight && channel.diverted != Some(Reason::Unrecognised);
                 channel.diverted = detour.or(lost_sight.then_some(Reason::Unrecognised));
             }
-            channel.metered = meter.packets;
+            channel.recorded = meter.recorded;
         }
-        // Nothing tells us when the route to a relay changes, or when a qdisc is replaced.
-        if newly_astray {
-            self.refresh(true, table, ends);
-        } else if astray {
+        // Nothing tells us when a qdisc is replaced.
+        if astray {
             kernel.restore_attachments();
         }
     }
 
-    fn mirror_all(&mut self, mut keys: Vec<ChannelKey>, table: &Table, ends: &dyn Ends) {
+    fn mirror_all(&mut self, mut keys: Vec<ChannelKey>, table: &Table, ends: &Ends<'_>) {
         // A (*,G) route must never get the packets of a source that has a route of its own.
         // So it sorts first, to go before they do, and it knows of them all before it comes.
         keys.sort_unstable();
@@ -149,13 +152,13 @@ impl FastPath {
         }
     }
 
-    fn mirror(&mut self, key: &ChannelKey, table: &Table, ends: &dyn Ends) {
+    fn mirror(&mut self, key: &ChannelKey, table: &Table, ends: &Ends<'_>) {
         let Some(entry) = table.get(key) else { return self.forget(key) };
         let mut channel = self.channels.get(key).copied().unwrap_or_default();
         let route = self.plan(key, &entry.route, ends);
         channel.refused = route.and_then(|route| self.install(key, route, &mut channel)).err();
         if !channel.installed || channel.refused.is_some() {
-            (channel.diverted, channel.metered) = (None, entry.meter.packets);
+            (channel.diverted, channel.recorded) = (None, entry.meter.recorded);
         }
         channel.installed = channel.refused.is_none();
         self.channels.insert(*key, channel);
@@ -185,13 +188,16 @@ impl FastPath {
         &mut self,
         key: &ChannelKey,
         route: &table::Route,
-        ends: &dyn Ends,
+        ends: &Ends<'_>,
     ) -> Result<Route, Reason> {
         let inlet = ends.inlet(route.ingress)?;
         let mut planned = Route { mtu: MAX_PACKET_LEN, ..Route::zeroed() };
         let mut outputs = planned.outputs.iter_mut();
         for &downstream in &route.outputs {
             let Some(link) = ends.outlet(downstream)? else { continue };
+            if inlet == (Inlet::Native { device: link.index }) {
+                continue;
+            }
             *outputs.next().ok_or(Reason::ManyOutputs)? = Output::new(link, key.group);
             planned.mtu = planned.mtu.min(link.mtu);
         }
@@ -216,13 +222,13 @@ impl FastPath {
         &mut self,
         ingress: Ingress,
         inlet: Inlet,
-        ends: &dyn Ends,
+        ends: &Ends<'_>,
     ) -> Result<Entrance, Reason> {
         if let Some(&known) = self.entrances.get(&ingress) {
             return known;
         }
         let entrance =
-            Kernel::get(&mut self.kernel).and_then(|kernel| kernel.open(inlet, ends.links()));
+            Kernel::get(&mut self.kernel).and_then(|kernel| kernel.open(inlet, ends.links));
         if self.entrances.len() >= MAX_CHANNELS as usize {
             self.entrances.clear();
         }
@@ -242,9 +248,8 @@ impl FastPath {
             Some(slot) => kernel.resume_slot(slot)?,
             None => *channel.slot.insert(kernel.take_slot()?),
         };
-        if let (None, Ok(position)) = (key.source, self.channels.find_index(key)) {
-            let following = (position + 1..).map_while(|index| self.channels.get_indexed(index));
-            for (source, state) in following.take_while(|(other, _)| other.group == key.group) {
+        if key.source.is_none() {
+            for (source, state) in table::of_group(&self.channels, key.group).skip(1) {
                 if !state.installed {
                     kernel.set_route(source, &Route::zeroed())?;
                 }

@@ -50,7 +50,8 @@ impl Builder<'_> {
         }
         self.code.store(scratch!(payload), ETHERNET_HEADER_LEN + ip.bytes.size() + UDP_HEADER_LEN);
         self.code.load_big_endian(R1, ip.udp().destination_port());
-        self.code.store(scratch!(port), R1);
+        self.code.store(scratch!(flow.port), R1);
+        self.copy(scratch!(flow.source), ip.source(), 4);
     }
 
     pub(super) fn deliver(&mut self) {
@@ -67,7 +68,7 @@ impl Builder<'_> {
         let counted = self.code.label();
         self.code.load(R1, stream!(first_packet));
         self.code.jump_if_wide(R1, NotEqual, 0, counted);
-        self.copy(stream!(port), scratch!(port), 4);
+        self.copy(stream!(flow), scratch!(flow), 4);
         self.code.call(Helper::KtimeGetNs);
         self.code.store(stream!(first_packet), R0);
         self.code.bind(counted);

@@ -18,7 +18,7 @@ const SSRC: Register = R4;
 impl Builder<'_> {
     pub(super) fn measure_loss(&mut self) {
         let [rtp, not_rtp, neither, done] = [(); 4].map(|()| self.code.label());
-        self.unless_same(scratch!(port), stream!(port), done);
+        self.unless_same(scratch!(flow), stream!(flow), done);
         self.code.load(R2, scratch!(payload));
         self.read(SAMPLE.part(0, RTP_HEADER_LEN), R2, neither);
         self.when(SAMPLE.part(0, 1), Below, 0x80, not_rtp);

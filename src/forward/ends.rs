@@ -1,0 +1,46 @@
+//! What the forwarding table's names stand for, as the fast path needs to know it.
+
+use super::fast::{Inlet, Reason};
+use super::ports::{Input, InputPort, Output, OutputPort};
+use crate::proxy::Upstream;
+use crate::proxy::table::{DownstreamId, Ingress};
+use crate::sys::netlink::Link;
+use crate::wire::Family;
+
+pub struct Ends<'a> {
+    pub inputs: &'a [Input],
+    pub outputs: &'a [Output],
+    pub upstreams: &'a [Upstream],
+    pub links: &'a [Link],
+}
+
+impl Ends<'_> {
+    pub fn inlet(&self, ingress: Ingress) -> Result<Inlet, Reason> {
+        // A packet in the upstream's own family may be wanted in the other one too.
+        if self.upstreams.iter().any(|u| u.id == ingress.upstream && u.translator().is_some()) {
+            return Err(Reason::Translated);
+        }
+        let input = self.inputs.iter().find(|input| input.id == ingress.upstream);
+        match (input.map(|input| &input.port), ingress.relay) {
+            (Some(InputPort::Native(port)), None) => Ok(Inlet::Native { device: port.device }),
+            (Some(InputPort::Tunnel(port)), Some(relay)) => {
+                let socket = port.socket(Family::of(relay.ip())).ok_or(Reason::NoDevice)?;
+                Ok(Inlet::Tunnel { relay, port: socket.local().port(), device: port.device })
+            }
+            _ => Err(Reason::NoDevice),
+        }
+    }
+
+    /// The device of a LAN, if it has one that is up.
+    pub fn outlet(&self, downstream: DownstreamId) -> Result<Option<&Link>, Reason> {
+        match self.outputs.iter().find(|output| output.id == downstream).map(|output| &output.port)
+        {
+            Some(OutputPort::Lan(port)) => {
+                Ok(self.links.iter().find(|link| link.index == port.device))
+            }
+            Some(OutputPort::Local(_)) => Err(Reason::Local),
+            Some(OutputPort::Relay(_)) => Err(Reason::Relayed),
+            None => Ok(None),
+        }
+    }
+}
