@@ -3,7 +3,7 @@
 //! The encoding is private to this program. Scripts use `amtd status --json` or ubus.
 
 mod client;
-mod encoding;
+pub mod encoding;
 
 #[cfg(test)]
 mod tests;

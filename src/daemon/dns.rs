@@ -128,7 +128,7 @@ pub fn system_settings() -> (Vec<SocketAddr>, Vec<String>) {
     parse_settings(&system, &wan)
 }
 
-fn parse_settings(system: &str, wan: &str) -> (Vec<SocketAddr>, Vec<String>) {
+pub fn parse_settings(system: &str, wan: &str) -> (Vec<SocketAddr>, Vec<String>) {
     let mut servers: Vec<SocketAddr> =
         values(system, &["nameserver"]).filter_map(parse_server).collect();
     if servers.is_empty() {

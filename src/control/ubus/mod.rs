@@ -2,7 +2,7 @@
 //!
 //! The client is our own because no crate can answer a method call.
 
-mod methods;
+pub mod methods;
 mod netifd;
 mod session;
 mod stream;

@@ -14,7 +14,7 @@ pub struct Networks {
 }
 
 impl Networks {
-    pub(super) fn parse(dump: Value<'_>) -> Option<Networks> {
+    pub fn parse(dump: Value<'_>) -> Option<Networks> {
         let mut networks = Networks::default();
         for (_, interface) in dump.get("interface")?.members() {
             let text = |name| interface.get(name)?.text();

@@ -42,7 +42,7 @@ pub struct LinkAddress {
 }
 
 /// Brings `links` up to date with one message. Returns whether they changed.
-pub(super) fn apply(links: &mut Vec<Link>, message: Message<'_>) -> bool {
+pub fn apply(links: &mut Vec<Link>, message: Message<'_>) -> bool {
     match message.kind {
         libc::RTM_NEWLINK => parse_link(message.payload).is_some_and(|link| update(links, link)),
         libc::RTM_DELLINK => parse_link(message.payload)

@@ -15,7 +15,7 @@ pub struct Message<'a> {
 }
 
 /// The messages of a datagram, up to the first with an impossible length.
-pub(super) fn messages(mut bytes: &[u8]) -> impl Iterator<Item = Message<'_>> {
+pub fn messages(mut bytes: &[u8]) -> impl Iterator<Item = Message<'_>> {
     iter::from_fn(move || {
         let len = u32_at(bytes, 0)? as usize;
         let message = take_padded(&mut bytes, len)?;

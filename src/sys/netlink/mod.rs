@@ -11,8 +11,8 @@ mod route;
 
 pub use change::{add_address, add_multicast_route, remove_address, set_loose_rp_filter, set_up};
 pub use change::{change_link, link_header, route_request};
-pub use link::{Framing, Link, LinkAddress};
-pub use message::{Message, attribute, attributes};
+pub use link::{Framing, Link, LinkAddress, apply};
+pub use message::{Message, attribute, attributes, messages};
 pub use monitor::{Changes, LinkMonitor, read_links};
 pub use request::Request;
 pub use route::route_to;
