@@ -4,90 +4,104 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use crate::membership::earliest;
 use crate::proxy::Proxy;
 use crate::sys::netlink::{self, Link};
 use crate::wire::Prefix;
 
+/// The kernel removes an address that is not renewed for this long, so a daemon that is killed or
+/// hangs stops attracting gateways too.
+const LEASE_SECONDS: u32 = 8;
+const RENEWAL: Duration = Duration::from_secs(2);
 /// An address that was given up stays away this long, so a relay at its limit does not flap the route.
 const HOLD_OFF: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Anycast {
-    /// Device and address, and whether we last added or removed it.
-    known: Vec<((u32, IpAddr), bool)>,
-    held_off_until: Option<Instant>,
+    places: Vec<Place>,
+}
+
+/// One address on one device.
+struct Place {
+    device: u32,
+    address: IpAddr,
+    state: State,
+    /// Before this it is neither renewed nor taken again.
+    not_before: Option<Instant>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    /// A daemon before us may have left it there.
+    Unknown,
+    Held,
+    Refused,
+    GivenUp,
 }
 
 impl Anycast {
     pub fn update(&mut self, proxy: &Proxy, links: &[Link], now: Instant) {
-        self.held_off_until.take_if(|until| *until <= now);
         let has_upstream = proxy.upstreams.iter().any(|upstream| upstream.attachment.is_ok());
-        let mut wanted = Vec::new();
+        let mut old = std::mem::take(&mut self.places);
         for downstream in &proxy.downstreams {
             let Some(relay) = downstream.relay() else { continue };
             let settings = relay.settings();
-            let Some(link) =
-                links.iter().find(|link| Some(&link.name) == settings.anycast_device.as_ref())
-            else {
-                continue;
-            };
+            let Some(name) = &settings.anycast_device else { continue };
+            let Some(link) = links.iter().find(|link| link.name == *name) else { continue };
             let has_room =
                 has_upstream && downstream.attachment.is_ok() && relay.fullness().is_none();
-            for place in settings.anycast.iter().map(|&address| (link.index, address)) {
-                wanted.push((
-                    place,
-                    has_room
-                        && (self.held_off_until.is_none() || self.known.contains(&(place, true))),
-                ));
+            for (device, address) in settings.anycast.iter().map(|&address| (link.index, address)) {
+                let known = old.iter().position(|p| (p.device, p.address) == (device, address));
+                let fresh = Place { device, address, state: State::Unknown, not_before: None };
+                let mut place = known.map_or(fresh, |index| old.swap_remove(index));
+                place.update(has_room, now);
+                self.places.push(place);
             }
         }
-        if self.known.iter().any(|&(place, held)| held && wanted.contains(&(place, false))) {
-            self.held_off_until = Some(now + HOLD_OFF);
-        }
-        self.apply(wanted);
-    }
-
-    /// A link that goes down loses its IPv6 addresses, so after a change they are added again.
-    pub fn recheck(&mut self, links: &[Link]) {
-        let is_there = |(device, address)| {
-            links.iter().any(|link| {
-                link.index == device && link.addresses.iter().any(|a| a.address == address)
-            })
-        };
-        for &(place, _) in self.known.iter().filter(|&&(place, held)| held && !is_there(place)) {
-            _ = netlink::add_address(place.0, place.1, Prefix::host(place.1).length());
-        }
+        old.iter_mut().for_each(Place::give_up);
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.held_off_until
+        earliest(self.places.iter().map(|place| place.not_before))
     }
 
     pub fn give_up(&mut self) {
-        self.apply(Vec::new());
+        self.places.iter_mut().for_each(Place::give_up);
+    }
+}
+
+impl Place {
+    fn update(&mut self, has_room: bool, now: Instant) {
+        self.not_before.take_if(|at| *at <= now);
+        if !has_room {
+            if self.state == State::Held {
+                self.not_before = Some(now + HOLD_OFF);
+            }
+            self.give_up();
+        } else if self.not_before.is_none() {
+            self.hold();
+            self.not_before = Some(now + RENEWAL);
+        }
     }
 
-    fn apply(&mut self, wanted: Vec<((u32, IpAddr), bool)>) {
-        let dropped = self
-            .known
-            .iter()
-            .filter(|&&(place, held)| held && wanted.iter().all(|(other, _)| *other != place));
-        let changed = wanted.iter().filter(|entry| !self.known.contains(entry));
-        for ((device, address), hold) in
-            dropped.map(|&(place, _)| (place, false)).chain(changed.copied())
-        {
-            let length = Prefix::host(address).length();
-            if !hold {
-                // It need not be there: this also clears what a killed daemon left.
-                if netlink::remove_address(device, address, length).is_ok() {
-                    log::info!("gave up the anycast address {address}");
-                }
-            } else if let Err(error) = netlink::add_address(device, address, length) {
-                log::error!("cannot add the anycast address {address}: {error}");
-            } else {
-                log::info!("holding the anycast address {address}");
+    fn hold(&mut self) {
+        let address = self.address;
+        let result = netlink::lease_address(self.device, address, LEASE_SECONDS);
+        let state = if result.is_ok() { State::Held } else { State::Refused };
+        if std::mem::replace(&mut self.state, state) != state {
+            match result {
+                Ok(()) => log::info!("holding the anycast address {address}"),
+                Err(error) => log::error!("cannot add the anycast address {address}: {error}"),
             }
         }
-        self.known = wanted;
+    }
+
+    fn give_up(&mut self) {
+        let (address, length) = (self.address, Prefix::host(self.address).length());
+        if std::mem::replace(&mut self.state, State::GivenUp) != State::GivenUp
+            && netlink::remove_address(self.device, address, length).is_ok()
+        {
+            log::info!("gave up the anycast address {address}");
+        }
     }
 }

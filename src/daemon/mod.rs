@@ -214,7 +214,6 @@ impl Daemon {
             self.rewired = true;
         }
         if changes.links || changes.routes {
-            self.anycast.recheck(self.links.links());
             self.configure_resolver();
             self.proxy.handle_network_change(now);
         }

@@ -49,6 +49,16 @@ pub fn add_address(index: u32, address: IpAddr, prefix_len: u8) -> io::Result<()
     address_request(libc::RTM_NEWADDR, flags, index, address, prefix_len).send()
 }
 
+/// Adds or renews a host address that the kernel removes by itself after `seconds`.
+pub fn lease_address(index: u32, address: IpAddr, seconds: u32) -> io::Result<()> {
+    let flags = libc::NLM_F_CREATE | libc::NLM_F_REPLACE;
+    // A `struct ifa_cacheinfo`: the preferred and the valid lifetime, and two time stamps.
+    let lifetimes = [seconds, seconds, 0, 0].map(u32::to_ne_bytes);
+    address_request(libc::RTM_NEWADDR, flags, index, address, Prefix::host(address).length())
+        .bytes(libc::IFA_CACHEINFO, lifetimes.as_flattened())
+        .send()
+}
+
 pub fn remove_address(index: u32, address: IpAddr, prefix_len: u8) -> io::Result<()> {
     address_request(libc::RTM_DELADDR, 0, index, address, prefix_len).send()
 }

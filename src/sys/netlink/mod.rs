@@ -10,7 +10,7 @@ mod request;
 mod route;
 
 pub use change::{add_address, add_multicast_route, remove_address, set_loose_rp_filter, set_up};
-pub use change::{change_link, link_header, route_request};
+pub use change::{change_link, lease_address, link_header, route_request};
 pub use link::{Framing, Link, LinkAddress, apply};
 pub use message::{Message, attribute, attributes, messages};
 pub use monitor::{Changes, LinkMonitor, read_links};
