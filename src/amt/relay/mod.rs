@@ -1,8 +1,10 @@
-//! The AMT relay (RFC 7450 §5.3): the handshake, and who is admitted to what.
+//! The AMT relay (RFC 7450 §5.3): the handshake, and what each message does.
 
+mod admission;
 mod audience;
 mod peers;
 mod secret;
+mod traffic;
 mod tunnels;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -14,13 +16,14 @@ use rand::rngs::StdRng;
 pub use self::audience::Endpoint;
 use self::peers::Peers;
 use self::secret::Secret;
+pub use self::traffic::{Traffic, bit_rate};
 pub use self::tunnels::Tunnel;
 use self::tunnels::Tunnels;
 use super::site::Site;
 use crate::config::{self, Querier};
-use crate::membership::{GroupState, Wish};
+use crate::membership::{Wish, earliest, is_due};
 use crate::wire::amt::{self, Credential, Flags, Message};
-use crate::wire::gmp::{self, Datagram, Query, Record, RecordType};
+use crate::wire::gmp::{self, Datagram, Query, Record};
 use crate::wire::{ChannelKey, DropReason, Family, Prefix, addr};
 
 /// §5.3.3.3 allows any source in a Query; Linux hosts take MLD only from a link-local one.
@@ -30,8 +33,6 @@ const QUERY_SOURCE: [IpAddr; 2] =
 const LONGEST_QUERY_INTERVAL: Duration = Duration::from_secs(127);
 /// Unreachable messages further apart than this are not a run.
 const UNREACHABLE_GAP: Duration = Duration::from_secs(10);
-/// The limits on tunnels and channels multiply, so their product has one too: this many on average.
-const CHANNELS_PER_TUNNEL: usize = 32;
 
 #[derive(Debug)]
 pub struct Relay {
@@ -45,16 +46,6 @@ pub struct Relay {
     tunnels: Tunnels,
     traffic: Traffic,
     limit_hit: Option<&'static str>,
-}
-
-/// What was sent to all tunnels together, outer headers included.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Traffic {
-    pub packets: u64,
-    pub bytes: u64,
-    pub bitrate: u64,
-    /// The bytes at the last measurement, and its time.
-    measured: Option<(u64, Instant)>,
 }
 
 impl Relay {
@@ -94,7 +85,7 @@ impl Relay {
         self.tunnels.close_where(&|gateway, tunnel| {
             old.port != settings.port
                 || !settings.listen.contains(&tunnel.local)
-                || !allows(settings, gateway)
+                || !admission::allows(settings, gateway)
         });
     }
 
@@ -110,7 +101,7 @@ impl Relay {
         if gateway.port() == 0 || gateway.ip().is_multicast() || gateway.ip().is_unspecified() {
             return Err(DropReason::BadSource);
         }
-        if !allows(&self.settings, gateway) {
+        if !admission::allows(&self.settings, gateway) {
             return Err(DropReason::NotAllowed);
         }
         self.secret.rotate(self.settings.secret_lifetime, 2 * self.query_interval(), now);
@@ -158,10 +149,13 @@ impl Relay {
 
     pub fn handle_timeout(&mut self, now: Instant) {
         self.tunnels.handle_timeout(now);
+        if is_due(self.traffic.stale_at(), now) {
+            self.measure(now);
+        }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.tunnels.deadline()
+        earliest([self.tunnels.deadline(), self.traffic.stale_at()])
     }
 
     /// Groups whose wish changed since the last call.
@@ -213,24 +207,11 @@ impl Relay {
 
     /// Takes the bit rate since the last call.
     pub fn measure(&mut self, now: Instant) {
-        let Traffic { bytes, measured, .. } = self.traffic;
-        self.traffic.bitrate =
-            measured.map_or(0, |(before, at)| bit_rate(bytes - before, now - at));
-        self.traffic.measured = Some((bytes, now));
+        self.traffic.measure(self.tunnels.channels(), now);
     }
 
     pub fn traffic(&self) -> Traffic {
-        let bitrate = if self.tunnels.count() == 0 { 0 } else { self.traffic.bitrate };
-        Traffic { bitrate, ..self.traffic }
-    }
-
-    /// The option that keeps new gateways out, if one does (§5.3.3.8).
-    pub fn fullness(&self) -> Option<&'static str> {
-        if self.tunnels.count() >= self.settings.max_tunnels {
-            Some("max_tunnels")
-        } else {
-            self.exhaustion()
-        }
+        self.traffic
     }
 
     pub fn settings(&self) -> &config::Relay {
@@ -257,42 +238,6 @@ impl Relay {
 
     fn query_interval(&self) -> Duration {
         self.querier.query_interval.min(LONGEST_QUERY_INTERVAL)
-    }
-
-    /// The option that keeps everyone from joining more, if one does.
-    fn exhaustion(&self) -> Option<&'static str> {
-        let config::Relay { max_bandwidth, max_tunnels, max_channels, .. } = self.settings;
-        if max_bandwidth > 0 && self.traffic().bitrate >= max_bandwidth {
-            Some("max_bandwidth")
-        } else if self.tunnels.channels()
-            >= max_tunnels.saturating_mul(CHANNELS_PER_TUNNEL).saturating_add(max_channels)
-        {
-            Some("max_tunnels")
-        } else {
-            None
-        }
-    }
-
-    /// The option that keeps this gateway from opening a tunnel, if it has none and one does.
-    fn refusal(&self, gateway: SocketAddr) -> Option<&'static str> {
-        if self.tunnels.get(gateway).is_some() {
-            return None;
-        }
-        let crowded =
-            self.tunnels.peers.tunnels(gateway.ip()) >= self.settings.max_tunnels_per_address;
-        self.fullness().or(crowded.then_some("max_tunnels_per_address"))
-    }
-
-    fn check_reply_rate(&mut self, gateway: SocketAddr, now: Instant) -> Result<(), DropReason> {
-        let rate = self.settings.max_reply_rate;
-        let allowed = match self.tunnels.get_mut(gateway) {
-            Some(tunnel) => tunnel.replies.allow(rate, now),
-            None => self.tunnels.peers.allow_reply(gateway.ip(), rate, now),
-        };
-        if !allowed {
-            self.limit_hit = Some("max_reply_rate");
-        }
-        if allowed { Ok(()) } else { Err(DropReason::RateLimited) }
     }
 
     /// §5.3.3.2.
@@ -367,8 +312,10 @@ impl Relay {
         // Decided once: a channel change may empty the tunnel between two records.
         let refusal = self.refusal(endpoint.gateway);
         let mut result = Ok(());
-        for mut record in records.into_iter().filter(|record| addr::is_routable_group(record.group))
-        {
+        // Leaves go first, so that a channel change at a limit finds room.
+        let (joins, leaves): (Vec<_>, Vec<_>) = records.into_iter().partition(Record::joins);
+        let records = leaves.into_iter().chain(joins);
+        for mut record in records.filter(|record| addr::is_routable_group(record.group)) {
             record.sources.retain(|&source| addr::is_routable_source(source));
             result = self.keep_own_site(&mut record).and(result);
             if let Some(limit) = self.fit(endpoint.gateway, &mut record, refusal) {
@@ -384,83 +331,4 @@ impl Relay {
         }
         result
     }
-
-    /// A site discards joins whose source or group is not its own (the AMT draft, §7.6).
-    fn keep_own_site(&self, record: &mut Record) -> Result<(), DropReason> {
-        if !self.settings.site {
-            return Ok(());
-        }
-        let (group, count, any_source) =
-            (record.group, record.sources.len(), record.kind.is_exclude());
-        record.sources.retain(|&source| self.sites.iter().any(|site| site.owns(source, group)));
-        if any_source {
-            void(record);
-        }
-        if any_source || record.sources.len() < count {
-            Err(DropReason::NotAllowed)
-        } else {
-            Ok(())
-        }
-    }
-
-    /// Cuts a record down to what the tunnel has plus what there is room for, and names the limit.
-    fn fit(
-        &self,
-        gateway: SocketAddr,
-        record: &mut Record,
-        refusal: Option<&'static str>,
-    ) -> Option<&'static str> {
-        let (tunnel, nothing) = (self.tunnels.get(gateway), GroupState::default());
-        let state = tunnel.and_then(|tunnel| tunnel.group(record.group)).unwrap_or(&nothing);
-        if record.kind == RecordType::Block && !state.is_exclude() {
-            return None;
-        }
-        let audience = self.tunnels.audiences.get(&record.group);
-        let no_group =
-            audience.is_none() && self.tunnels.audiences.len() >= self.querier.max_groups;
-        let (mut room, name) =
-            match refusal.or(self.exhaustion()).or(no_group.then_some("max_groups")) {
-                Some(name) => (0, name),
-                None => (
-                    self.settings.max_channels.saturating_sub(tunnel.map_or(0, Tunnel::channels)),
-                    "max_channels",
-                ),
-            };
-        if record.kind.is_exclude() && !state.is_exclude() {
-            if room == 0 {
-                void(record);
-                return Some(name);
-            }
-            room -= 1;
-        }
-        let mut source_room =
-            self.querier.max_sources.saturating_sub(audience.map_or(0, |a| a.source_count()));
-        let mut limit = None;
-        record.sources.retain(|&source| {
-            let new_source = !audience.is_some_and(|audience| audience.names(source));
-            if state.lists(source) {
-                return true;
-            }
-            if room == 0 || (new_source && source_room == 0) {
-                limit = Some(if room == 0 { name } else { "max_sources" });
-                return false;
-            }
-            (room, source_room) = (room - 1, source_room - usize::from(new_source));
-            true
-        });
-        limit
-    }
-}
-
-pub fn bit_rate(bytes: u64, period: Duration) -> u64 {
-    bytes.saturating_mul(8000) / (period.as_millis() as u64).max(1)
-}
-
-fn allows(settings: &config::Relay, gateway: SocketAddr) -> bool {
-    settings.allow.is_empty() || settings.allow.iter().any(|prefix| prefix.contains(gateway.ip()))
-}
-
-/// Makes a record one that changes nothing.
-fn void(record: &mut Record) {
-    (record.kind, record.sources) = (RecordType::Allow, Vec::new());
 }

@@ -1,0 +1,48 @@
+//! How much a relay sends.
+
+use std::time::{Duration, Instant};
+
+/// Nothing asks for a measurement once no channel can play, and the last must not stand for good.
+const STALE: Duration = Duration::from_secs(2);
+
+/// What was sent to all tunnels together, outer headers included.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traffic {
+    pub packets: u64,
+    pub bytes: u64,
+    pub bitrate: u64,
+    last: Option<Measurement>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Measurement {
+    at: Instant,
+    bytes: u64,
+    channels: usize,
+}
+
+impl Traffic {
+    /// Takes the bit rate since the last call. `channels` counts those of all tunnels.
+    pub(super) fn measure(&mut self, channels: usize, now: Instant) {
+        if self.last.is_some_and(|last| last.at == now) {
+            return;
+        }
+        self.bitrate = self.last.map_or(0, |last| bit_rate(self.bytes - last.bytes, now - last.at));
+        self.last = Some(Measurement { at: now, bytes: self.bytes, channels });
+    }
+
+    /// The bit rate with this many channels, each taken as average. A failed relay's gateways all
+    /// arrive between two measurements, and a viewer who leaves one channel is about to join another.
+    pub(super) fn expected(&self, channels: usize) -> u64 {
+        let measured = self.last.map_or(0, |last| last.channels);
+        self.bitrate.saturating_mul(channels as u64).checked_div(measured as u64).unwrap_or(0)
+    }
+
+    pub(super) fn stale_at(&self) -> Option<Instant> {
+        self.last.filter(|_| self.bitrate > 0).map(|last| last.at + STALE)
+    }
+}
+
+pub fn bit_rate(bytes: u64, period: Duration) -> u64 {
+    bytes.saturating_mul(8000) / (period.as_millis() as u64).max(1)
+}
