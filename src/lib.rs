@@ -26,3 +26,6 @@ pub mod membership;
 pub mod config;
 
 pub mod wire;
+
+#[cfg(test)]
+mod testing;

@@ -9,6 +9,8 @@ mod host;
 mod lan_group;
 mod rate;
 mod router;
+#[cfg(test)]
+mod tests;
 
 use std::time::Instant;
 

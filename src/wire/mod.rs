@@ -9,6 +9,8 @@ pub mod ip;
 pub mod loss;
 pub mod oversize;
 pub mod reassembly;
+#[cfg(test)]
+mod tests;
 pub mod translate;
 pub mod ubus;
 

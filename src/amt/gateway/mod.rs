@@ -6,6 +6,8 @@
 mod attempt;
 mod candidates;
 mod obstacle;
+#[cfg(test)]
+mod tests;
 mod tunnel;
 
 use std::net::{IpAddr, SocketAddr};
@@ -321,6 +323,13 @@ impl Gateway {
         for (_, tunnel) in self.tunnels.iter_mut() {
             let before = tunnel.health();
             tunnel.handle_timeout(&mut self.context, now);
+            if tunnel.health() != before && tunnel.health() == Health::Failed {
+                // It has had its time: other upstreams need not wait for the race that follows.
+                let attempts = self.attempts.iter_mut().map(|(_, attempt)| attempt);
+                attempts
+                    .filter(|a| a.relay == Some(tunnel.relay))
+                    .for_each(|a| a.fail("it stopped answering"));
+            }
             self.changed |= tunnel.health() != before;
         }
         self.tunnels.retain(|_, tunnel| forget_tunnel_at(tunnel).is_none_or(|at| at > now));

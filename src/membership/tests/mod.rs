@@ -1,0 +1,4 @@
+mod algebra;
+mod host;
+mod router;
+mod tables;
