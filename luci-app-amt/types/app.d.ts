@@ -45,6 +45,7 @@ interface Hop {
 
 interface Row {
 	key: string;
+	/** '' where a column does not apply. */
 	cells: (Child | Child[])[];
 }
 

@@ -61,6 +61,7 @@ interface Channel {
 	name?: string;
 	port?: number;
 	reason?: string;
+	site_local?: boolean;
 	upstream?: string;
 	loss?: { method: string, lost: number, received: number };
 }

@@ -116,14 +116,6 @@ return baseclass.extend({
 		return !isMulticast(plain) && plain.some(byte => byte != 0) && plain.some(byte => byte != 255);
 	},
 
-	/**
-	 * Whether a group is meant to stay in the home, as SSDP's is.
-	 * @param {Bytes} group
-	 */
-	isHomeGroup(group) {
-		return group.length == 4 ? group[0] == 239 && group[1] == 255 : (group[1] & 15) <= 5;
-	},
-
 	/** @param {string} text */
 	canonical(text) {
 		const bytes = parse(text);

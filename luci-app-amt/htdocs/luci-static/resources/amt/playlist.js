@@ -42,11 +42,11 @@ function guessLegacyEncoding(bytes) {
 }
 
 /**
- * On one line, as a playlist and a UCI option need it.
+ * Without the characters that end a line or turn the text around. M3U has no escapes.
  * @param {string} text
  */
 function oneLine(text) {
-	return text.replace(/[\p{Cc}\u2028\u2029]+/gu, ' ').trim();
+	return text.replace(/[\p{Cc}\u2028-\u202e\u2066-\u2069]/gu, ' ').trim();
 }
 
 /**
@@ -139,18 +139,21 @@ return baseclass.extend({
 	},
 
 	/**
-	 * The enabled channels of a single group, for players on the LAN.
+	 * The playlist that `amtd playlist` prints, and how many enabled channels it has to leave out.
 	 * @param {UciSection[]} channels
 	 */
 	write(channels) {
-		const lines = channels.filter(config.isEnabled).flatMap(channel => {
-			const stream = streamOf(channel);
+		const enabled = channels.filter(config.isEnabled);
 
-			return address.parse(stream.group)
-				? [ '#EXTINF:-1,' + (oneLine(config.text(channel.name)) || stream.group), address.formatStream('udp', stream) ]
-				: [];
+		const entries = enabled.flatMap(channel => {
+			const name = oneLine(config.text(channel.name));
+			const stream = streamOf(channel);
+			const group = address.parse(stream.group);
+			const playable = group && stream.port && (stream.sources.length || !address.isSourceSpecific(group));
+
+			return name && playable ? '#EXTINF:-1,%s\n%s\n'.format(name, address.formatStream('udp', stream)) : [];
 		});
 
-		return [ '#EXTM3U', ...lines, '' ].join('\n');
+		return { text: '#EXTM3U\n' + entries.join(''), omitted: enabled.length - entries.length };
 	}
 });

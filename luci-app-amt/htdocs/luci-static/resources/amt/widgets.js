@@ -54,7 +54,8 @@ function keyOf(node) {
 function patch(parent, wanted) {
 	const unused = new Set(parent.childNodes);
 
-	const nodes = wanted.map(node => {
+	/* The empty strings that stand for absent parts would only make others move. */
+	const nodes = wanted.filter(node => node.nodeValue != '').map(node => {
 		for (const old of unused) {
 			if (old.nodeName == node.nodeName && keyOf(old) == keyOf(node)) {
 				unused.delete(old);
@@ -174,7 +175,7 @@ return baseclass.extend({
 		return E('table', { 'class': 'table amt-table' }, [
 			E('tr', { 'class': 'tr table-titles' }, titles.map(title => E('th', { 'class': 'th', 'scope': 'col' }, [ title ]))),
 			...rows.map(({ key, cells }) => E('tr', { 'class': 'tr', 'data-key': key }, [
-				...cells.map((cell, i) => E('td', { 'class': 'td', 'data-title': titles[i] || null }, [ cell ].flat()))
+				...cells.map((cell, i) => E('td', { 'class': cell || !titles[i] ? 'td' : 'td amt-none', 'data-title': titles[i] || null }, [ cell ].flat()))
 			]))
 		]);
 	},
@@ -220,9 +221,9 @@ return baseclass.extend({
 		return input;
 	},
 
-	/** @param {string} text */
+	/** @param {string} text A channel address, which may wrap between source and group. */
 	copyable(text) {
-		const code = E('code', {}, [ text ]);
+		const code = E('code', {}, [ text.slice(0, text.indexOf('@') + 1), E('wbr', {}), text.slice(text.indexOf('@') + 1) ]);
 
 		/* navigator.clipboard exists only over HTTPS, which few routers use. */
 		const copy = () => {

@@ -128,7 +128,6 @@ function addField(section, option, offered) {
 
 	if (widget != form.Flag) {
 		field.validate = function(id, value) {
-			/* A list validates its entry box and then itself, and the latter has no value of its own. */
 			const fault = values.check(option, value)
 				|| rules.check(draft(this, id, value), config.sections()).find(fault => fault.option == option)?.remedy;
 

@@ -14,8 +14,10 @@ const PAGE_SIZE = 25;
 const VIEWERS_SHOWN = 3;
 
 /** @param {Channel} channel */
-function sourceAndGroup({ source, group }) {
-	return source == '*' ? _('%s from any source').format(group) : _('%s from %s').format(group, source);
+function subtitle({ name, source, group }) {
+	const from = source == '*' ? _('from any source') : _('from %s').format(source);
+
+	return name ? group + ' ' + from : from;
 }
 
 /** @param {Channel} channel */
@@ -24,7 +26,7 @@ function viewers(channel) {
 	const more = channel.viewer_count - shown.length;
 
 	return [
-		...shown.map(viewer => E('div', { 'title': [ viewer.address ?? [], viewer.downstream ].flat().join(', ') }, [ hosts.name(viewer) ])),
+		...shown.map(viewer => E('div', { 'class': 'amt-viewer', 'title': [ viewer.address ?? [], viewer.downstream ].flat().join(', ') }, [ hosts.name(viewer) ])),
 		widgets.note(more > 0 ? N_(more, 'and %d more', 'and %d more').format(more) : '')
 	];
 }
@@ -39,10 +41,10 @@ function row(channel) {
 	return {
 		key: history.key(channel),
 		cells: [
-			[ E('strong', {}, [ name ?? group ]), widgets.note(sourceAndGroup(channel)) ],
+			[ E('strong', {}, [ name ?? group ]), widgets.note(subtitle(channel)) ],
 			[ widgets.badge(words.state(state)), widgets.note(reason ?? '') ],
-			[ E('div', { 'class': 'amt-figure' }, [ channel.packets ? words.bitrate(channel.bitrate) : '–' ]), history.sparkline(channel) ],
-			E('span', { 'class': 'amt-figure' }, [ loss ? words.loss(loss.lost, loss.received) : '–' ]),
+			channel.packets ? [ E('div', { 'class': 'amt-figure' }, [ words.bitrate(channel.bitrate) ]), history.sparkline(channel) ] : '',
+			loss ? E('span', { 'class': 'amt-figure' }, [ words.loss(loss.lost, loss.received) ]) : '',
 			viewers(channel),
 			widgets.copyable(address.formatStream(loss?.method == 'rtp' ? 'rtp' : 'udp', health.streamOf(channel)))
 		]
@@ -79,6 +81,7 @@ function nothingYet() {
 }
 
 /**
+ * Phones and TVs join discovery groups such as SSDP's all day. Refusing those is no fault.
  * @param {Channel[]} channels
  * @returns {Child}
  */
@@ -104,7 +107,7 @@ return baseclass.extend({
 	 * @param {() => unknown} redraw
 	 */
 	render(all, redraw) {
-		const channels = all.filter(channel => !health.isChatter(channel));
+		const channels = all.filter(channel => !channel.site_local);
 		const searchable = channels.length > 10;
 
 		if (!searchable)
@@ -127,7 +130,7 @@ return baseclass.extend({
 				offset += step * PAGE_SIZE;
 				redraw();
 			}),
-			chatter(all.filter(health.isChatter))
+			chatter(all.filter(channel => channel.site_local))
 		]);
 	}
 });

@@ -6,16 +6,6 @@
 
 /* Judges a status: what is wrong, where, and what to do about it. */
 
-/**
- * Phones and TVs join discovery groups such as SSDP's all day. Refusing those is no fault.
- * @param {Channel} channel
- */
-function isChatter(channel) {
-	const group = address.parse(channel.group);
-
-	return channel.state == 'refused' && !channel.name && group != null && address.isHomeGroup(group);
-}
-
 /** @param {Channel[]} channels */
 function totalBitrate(channels) {
 	return channels.reduce((sum, channel) => sum + channel.bitrate, 0);
@@ -65,7 +55,7 @@ function outage({ upstreams, downstreams }) {
  * @returns {Notice | undefined}
  */
 function channelFault(status) {
-	const wanted = status.channels.filter(channel => !isChatter(channel));
+	const wanted = status.channels.filter(channel => !channel.site_local);
 	const silent = wanted.filter(channel => channel.state != 'playing');
 	const worst = silent.find(channel => channel.state == 'stalled') ?? silent[0];
 
@@ -129,11 +119,12 @@ function advice(status, { code, message, section, device }) {
 		};
 	}
 
-	if (code == 'receive_overflow')
+	/* No page can put these right: the form does not show an unknown option. */
+	if (code == 'receive_overflow' || code == 'config')
 		return { tone: 'warn', text: message };
 
 	if (code == 'reload_failed')
-		return { tone: 'bad', title: _('The new settings were not applied.'), text: message, link: links.settings('general') };
+		return { tone: 'bad', text: message, link: links.settings('general') };
 
 	const upstream = code == 'pool_exhausted' || status.upstreams.some(({ name }) => name == section);
 
@@ -154,7 +145,6 @@ function linkState(keyword, channels) {
 }
 
 return baseclass.extend({
-	isChatter,
 	isSpare,
 	streamOf,
 
@@ -188,7 +178,7 @@ return baseclass.extend({
 			};
 		});
 
-		const to = status.downstreams.map(({ name, state, device, relay }) => {
+		const to = status.downstreams.map(({ name, state, reason, device, relay }) => {
 			const channels = status.channels.filter(channel => channel.viewers.some(viewer => viewer.downstream == name));
 			const link = linkState(state, channels);
 
@@ -198,7 +188,7 @@ return baseclass.extend({
 			return {
 				name,
 				title: name,
-				detail: relay ? N_(relay.tunnel_count, '%d gateway', '%d gateways').format(relay.tunnel_count) : device ?? '',
+				detail: reason ?? (relay ? N_(relay.tunnel_count, '%d gateway', '%d gateways').format(relay.tunnel_count) : device ?? ''),
 				link
 			};
 		});

@@ -25,7 +25,7 @@ function reconnectButton(upstream) {
 function flags({ m_flag, i_flag, state }) {
 	const echoed = [ m_flag ? _('M: IPv6 over IPv4') : [], i_flag ? _('I: IPv4 over IPv6') : [] ].flat();
 
-	return echoed.join(', ') || (state == 'established' ? _('Neither') : '–');
+	return echoed.join(', ') || (state == 'established' ? _('Neither') : '');
 }
 
 /**
@@ -41,9 +41,9 @@ function upstreamRows(status, upstream) {
 	if (!upstream.tunnels.length) {
 		const state = spare ? /** @type {State} */ ({ tone: 'idle', label: _('Not in use') }) : words.state(upstream.state);
 		const reason = upstream.reason ?? (upstream.state == 'idle' ? _('Connects when a channel is asked for.') : '');
-		const link = upstream.type == 'native' ? [ _('Native multicast'), widgets.note([ upstream.device ?? [], upstream.protocols ?? [] ].flat().join(', ')) ] : '–';
+		const link = upstream.type == 'native' ? [ _('Native multicast'), widgets.note([ upstream.device ?? [], upstream.protocols ?? [] ].flat().join(', ')) ] : '';
 
-		return [ { key: upstream.name, cells: [ name, [ widgets.badge(state), widgets.note(reason) ], link, '–', '–', '–', action ] } ];
+		return [ { key: upstream.name, cells: [ name, [ widgets.badge(state), widgets.note(reason) ], link, '', '', '', action ] } ];
 	}
 
 	return upstream.tunnels.map((tunnel, i) => ({
@@ -60,7 +60,7 @@ function upstreamRows(status, upstream) {
 				widgets.note(tunnel.public_address ? _('Sees this router as %s').format(tunnel.public_address) : '')
 			],
 			words.foundBy(tunnel.found_by),
-			tunnel.rtt_ms != null ? words.milliseconds(tunnel.rtt_ms) : '–',
+			tunnel.rtt_ms != null ? words.milliseconds(tunnel.rtt_ms) : '',
 			flags(tunnel),
 			i ? '' : action
 		]

@@ -21,7 +21,15 @@ function matching() {
 }
 
 function download() {
-	const url = URL.createObjectURL(new Blob([ playlist.write(config.sections('channel')) ], { type: 'audio/x-mpegurl' }));
+	const { text, omitted } = playlist.write(config.sections('channel'));
+	const url = URL.createObjectURL(new Blob([ text ], { type: 'audio/x-mpegurl' }));
+
+	if (omitted) {
+		ui.addNotification(null, [
+			N_(omitted, '%d channel is left out of the playlist.', '%d channels are left out of the playlist.').format(omitted), ' ',
+			_('An entry needs a name, one group and a port, and a source if the group is source-specific.')
+		], 'warning');
+	}
 
 	E('a', { 'href': url, 'download': 'channels.m3u' }).click();
 	window.setTimeout(() => URL.revokeObjectURL(url), 60000);
