@@ -60,15 +60,22 @@ impl Builder<'_> {
             self.code.apply(R2, Operation::Add, self.link_len);
             return;
         }
-        let (found, fragment) = (self.code.label(), scratch!(sample).part(0, 8));
+        let [found, extended] = [self.code.label(), self.code.label()];
+        let extension = scratch!(sample).part(0, 4);
         let after_header = self.link_len + outer.bytes.size();
         self.code.set(R2, after_header);
         self.when(outer.protocol(), Equal, udp, found);
+        for kind in [protocol::HOP_BY_HOP, protocol::DESTINATION_OPTIONS] {
+            self.code.jump_if(R1, Equal, i32::from(kind), extended);
+        }
         self.code.jump_if(R1, NotEqual, i32::from(protocol::FRAGMENT), self.pass);
-        self.read(fragment, after_header, self.pass);
-        self.when(fragment.part(0, 1), NotEqual, udp, self.pass);
-        self.when_field(fragment.part(2, 2), HasAnyOf, 0xfff8, self.pass);
-        self.code.set(R2, after_header + fragment.size());
+        self.code.bind(extended);
+        self.read(extension, after_header, self.pass);
+        self.when(extension.part(0, 1), NotEqual, udp, self.pass);
+        // A later fragment has data there, which will not match the ports of a route.
+        self.code.load(R2, extension.part(1, 1));
+        self.code.apply(R2, Operation::ShiftLeft, 3);
+        self.code.apply(R2, Operation::Add, after_header + 8);
         self.code.bind(found);
     }
 
