@@ -12,6 +12,8 @@ mod reload;
 mod routing;
 mod selection;
 pub mod table;
+#[cfg(test)]
+mod tests;
 pub mod translator;
 pub mod upstream;
 

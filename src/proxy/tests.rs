@@ -1,0 +1,270 @@
+//! Merging, policy and upstream choice in virtual time, on native upstreams.
+
+use std::time::{Duration, Instant};
+
+use super::policy::Refusal;
+use super::table::Ingress;
+use super::{Attachment, Proxy, Transmit};
+use crate::config;
+use crate::testing::{ip, millis, rng, secs, source, sources};
+use crate::wire::gmp::RecordType::{self, *};
+use crate::wire::gmp::{Datagram, Message, Record};
+use crate::wire::ip::Header;
+use crate::wire::{ChannelKey, ip as packet};
+
+const LANS: &str =
+    "config downstream 'a'\n option device 'a'\nconfig downstream 'b'\n option device 'b'\n";
+const ASM: &str = "233.1.1.1";
+const SSM: &str = "232.1.1.1";
+
+fn native(name: &str, options: &str) -> String {
+    format!("config upstream '{name}'\n option type 'native'\n option device '{name}'\n{options}\n")
+}
+
+struct Home {
+    proxy: Proxy,
+    now: Instant,
+}
+
+impl Home {
+    fn new(sections: &str) -> Home {
+        let mut home = Home { proxy: Proxy::new(rng(1)), now: Instant::now() };
+        home.load(sections);
+        home
+    }
+
+    fn load(&mut self, sections: &str) {
+        let config = config::parse("amt", format!("{LANS}{sections}").as_bytes()).unwrap().config;
+        self.proxy.reconfigure(&config, self.now);
+        let link = |index| Ok(Some(Attachment { index, mtu: 1500, ..Attachment::default() }));
+        for id in self.proxy.upstreams.iter().map(|upstream| upstream.id).collect::<Vec<_>>() {
+            self.proxy.attach_upstream(id, link(id.0), self.now);
+        }
+        for id in self.proxy.downstreams.iter().map(|downstream| downstream.id).collect::<Vec<_>>()
+        {
+            self.proxy.attach_downstream(id, link(id.0), self.now);
+        }
+    }
+
+    /// A host on LAN 0 or 1 reports. Returns what goes upstream at once.
+    fn report(&mut self, lan: usize, kind: RecordType, group: &str, letters: &str) -> Vec<String> {
+        let record = Record { kind, group: ip(group), sources: sources(letters).to_vec() };
+        let host = ip(if record.group.is_ipv4() { "192.0.2.9" } else { "fe80::9" });
+        let id = self.proxy.downstreams[lan].id;
+        self.proxy.handle_downstream_packet(
+            id,
+            &Message::Report(vec![record]).to_packet(host),
+            self.now,
+        );
+        self.run(Duration::ZERO)
+    }
+
+    /// The state changes sent upstream, without their repeats.
+    fn run(&mut self, time: Duration) -> Vec<String> {
+        let (end, mut sent) = (self.now + time, Vec::new());
+        while let Some(at) = self.proxy.deadline(self.now).filter(|&at| at <= end) {
+            self.now = at;
+            self.proxy.advance(at);
+            for transmit in self.proxy.take_transmits() {
+                let Transmit::Upstream { upstream, packet } = transmit else { continue };
+                let name = self
+                    .proxy
+                    .upstream(upstream)
+                    .map_or("gone", |upstream| &upstream.settings.name);
+                for record in Datagram::parse(&packet).unwrap().message.into_records().unwrap().1 {
+                    let letters: String =
+                        ('a'..='z').filter(|&c| record.sources.contains(&source(c))).collect();
+                    let line = format!("{name}: {:?}({letters})", record.kind);
+                    if !matches!(record.kind, IsInclude | IsExclude) && !sent.contains(&line) {
+                        sent.push(line);
+                    }
+                }
+            }
+        }
+        self.now = end;
+        sent
+    }
+
+    /// The LANs that get a packet which comes from an upstream.
+    fn arrives(&mut self, upstream: usize, letter: char, group: &str) -> String {
+        let ingress = Ingress { upstream: self.proxy.upstreams[upstream].id, relay: None };
+        let bytes = packet::udp_packet(source(letter), ip(group), 1234, 9, b"data");
+        let Some(entry) = self
+            .proxy
+            .table
+            .lookup(source(letter), ip(group))
+            .filter(|entry| entry.route.ingress == ingress)
+        else {
+            return String::new();
+        };
+        entry.meter.record(&Header::parse(&bytes).unwrap(), &bytes, self.now);
+        let outputs = entry.route.outputs.clone();
+        outputs
+            .iter()
+            .map(|&id| self.proxy.downstream(id).unwrap().settings.name.as_str())
+            .collect()
+    }
+
+    /// Runs with a stream arriving.
+    fn play(&mut self, upstream: usize, letter: char, group: &str, seconds: u32) -> Vec<String> {
+        let step = |_| {
+            assert_ne!(self.arrives(upstream, letter, group), "");
+            self.run(millis(100))
+        };
+        let mut sent: Vec<_> = (0..seconds * 10).flat_map(step).collect();
+        sent.dedup();
+        sent
+    }
+
+    fn refusal(&self, letter: Option<char>, group: &str) -> Option<Refusal> {
+        self.proxy
+            .channel(ChannelKey { group: ip(group), source: letter.map(source) })
+            .unwrap()
+            .refusal
+            .clone()
+    }
+}
+
+#[test]
+fn the_lans_filters_are_merged_upstream_and_kept_apart_downstream() {
+    let mut home = Home::new(&native("wan", ""));
+    assert_eq!(home.report(0, Allow, ASM, "ab"), ["wan: Allow(ab)"]);
+    home.run(secs(1));
+    assert_eq!(home.report(1, ToExclude, ASM, "bc"), ["wan: ToExclude(c)"]);
+    assert_eq!(
+        ['a', 'b', 'c', 'z'].map(|letter| home.arrives(0, letter, ASM)),
+        ["ab", "a", "", "b"]
+    );
+    home.run(secs(1));
+    assert_eq!(home.report(0, Block, ASM, "ab"), ["wan: Block(b)"]);
+    home.run(secs(1));
+    assert_eq!(home.report(1, ToInclude, ASM, ""), ["wan: ToInclude()"]);
+    assert_eq!((home.proxy.channels().count(), home.proxy.table.iter().count()), (0, 0));
+}
+
+#[test]
+fn each_rule_refuses_under_its_own_name() {
+    let options = "list group '232.0.0.0/7'\nlist source '198.51.100.97'\noption any_source '0'";
+    let mut home = Home::new(&native("wan", options));
+    for (kind, group, letter, refusal) in [
+        (Allow, "234.1.1.1", Some('a'), Refusal::Group("wan".into())),
+        (Allow, SSM, Some('b'), Refusal::Source("wan".into())),
+        (ToExclude, ASM, None, Refusal::AnySource("wan".into())),
+        (ToExclude, SSM, None, Refusal::AnySourceInSsm),
+        (ToExclude, "239.255.255.250", None, Refusal::SiteScope),
+        (ToExclude, "ff05::c", None, Refusal::SiteScope),
+    ] {
+        assert!(home.report(0, kind, group, &String::from_iter(letter)).is_empty());
+        assert_eq!(home.refusal(letter, group), Some(refusal));
+    }
+    home.run(secs(5));
+    assert!(
+        home.proxy.deadline(home.now) > Some(home.now + secs(100)),
+        "refusals cost no wake-ups"
+    );
+
+    assert_eq!(home.report(1, Allow, SSM, "a"), ["wan: Allow(a)"]);
+    assert_eq!(home.arrives(0, 'a', SSM), "b", "the refused any-source join gets nothing from it");
+}
+
+#[test]
+fn site_scope_is_opened_only_by_an_entry_inside_it() {
+    for (entry, taken) in [
+        ("224.0.0.0/4", false),
+        ("239.0.0.0/8", false),
+        ("239.255.0.0/16", true),
+        ("239.255.1.1", true),
+    ] {
+        let mut home = Home::new(&native("wan", &format!("list group '{entry}'")));
+        assert_eq!(!home.report(0, ToExclude, "239.255.1.1", "").is_empty(), taken, "{entry}");
+    }
+}
+
+#[test]
+fn a_channel_section_maps_any_source_joins_and_can_play_unwatched() {
+    let channels = "config channel\n option group '232.0.0.0/8'\n list source '198.51.100.97'\n list source '198.51.100.98'\n\
+                    config channel\n option group '232.9.9.9'\n list source '198.51.100.99'\n list always 'b'\n";
+    let mut home = Home::new(&(native("wan", "") + channels));
+    assert_eq!(home.run(secs(1)), ["wan: Allow(c)"]);
+    assert_eq!(home.report(0, ToExclude, SSM, "b"), ["wan: Allow(a)"]);
+    assert!(
+        home.report(0, ToExclude, "232.9.9.9", "").is_empty(),
+        "the most specific section counts"
+    );
+    assert_eq!(home.arrives(0, 'c', "232.9.9.9"), "ab");
+}
+
+#[test]
+fn a_silent_upstream_is_left_for_the_next_and_only_one_is_listened_to() {
+    let mut home = Home::new(&(native("first", "") + &native("second", "")));
+    assert_eq!(home.report(0, Allow, SSM, "a"), ["first: Allow(a)"]);
+    assert_eq!(home.arrives(1, 'a', SSM), "");
+    home.run(millis(1999));
+    assert_eq!(home.run(millis(1)), ["first: Block(a)", "second: Allow(a)"]);
+    home.play(1, 'a', SSM, 1);
+    assert!(home.play(1, 'a', SSM, 200).is_empty(), "what plays stays");
+    assert_eq!(home.arrives(0, 'a', SSM), "");
+
+    assert!(home.run(secs(7)).is_empty(), "a brief outage moves nothing");
+    assert_eq!(home.run(secs(2)), ["first: Allow(a)", "second: Block(a)"]);
+}
+
+#[test]
+fn a_channel_that_is_off_the_air_is_tried_everywhere_ever_more_slowly() {
+    let mut home = Home::new(&(native("first", "") + &native("second", "")));
+    let mut moves = |seconds| {
+        let mut path = None;
+        let moved = |_: &u32| {
+            home.report(0, IsInclude, SSM, "a");
+            home.run(secs(1));
+            let now = home.proxy.channels().next().unwrap().1.path;
+            std::mem::replace(&mut path, now) != now
+        };
+        (0..seconds).filter(moved).count()
+    };
+    assert!(moves(60) >= 5);
+    moves(1000);
+    assert!((5..40).contains(&moves(1000)));
+}
+
+#[test]
+fn a_named_source_joins_the_path_that_the_group_already_plays_on() {
+    let mut home = Home::new(&(native("first", "option any_source '0'") + &native("second", "")));
+    assert_eq!(home.report(0, ToExclude, ASM, ""), ["second: ToExclude()"]);
+    home.play(1, 'a', ASM, 2);
+    assert!(home.report(1, Allow, ASM, "a").is_empty());
+    assert_eq!(home.arrives(1, 'a', ASM), "ab");
+    assert!(home.play(1, 'a', ASM, 30).is_empty(), "(*,G) counts these packets as its own");
+}
+
+#[test]
+fn a_reload_moves_only_what_it_concerns() {
+    let mut home = Home::new(&native("wan", ""));
+    home.report(0, Allow, SSM, "a");
+    home.report(0, Allow, ASM, "b");
+    home.run(secs(1));
+    home.proxy.table.take_changes();
+
+    home.load(&(native("wan", "option keepalive '9'") + &native("spare", "")));
+    assert!(home.run(Duration::ZERO).is_empty() && home.proxy.table.take_changes().is_empty());
+
+    home.load(&(native("new", "list group '233.0.0.0/8'") + &native("wan", "")));
+    assert_eq!(home.run(Duration::ZERO), ["new: Allow(b)", "wan: Block(b)"]);
+    assert_eq!(home.arrives(1, 'a', SSM), "a");
+
+    home.load(&native("wan", "list group '233.0.0.0/8'"));
+    assert_eq!(home.run(Duration::ZERO), ["gone: Block(b)", "wan: Block(a)", "wan: Allow(b)"]);
+}
+
+#[test]
+fn a_translated_and_a_plain_viewer_share_one_membership() {
+    let mut home = Home::new(&native(
+        "wan",
+        "option translate 'to_ipv4'\noption asm_prefix 'ff0e::db8:0:0/96'",
+    ));
+    assert_eq!(home.report(0, ToExclude, "ff0e::db8:233.1.1.1", ""), ["wan: ToExclude()"]);
+    home.run(secs(1));
+    assert!(home.report(1, ToExclude, ASM, "").is_empty());
+    assert!(home.report(0, ToInclude, "ff0e::db8:233.1.1.1", "").is_empty());
+    assert_eq!(home.report(1, ToInclude, ASM, ""), ["wan: ToInclude()"]);
+}
