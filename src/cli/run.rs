@@ -8,7 +8,7 @@ use lexopt::{Parser, ValueExt};
 use super::{Command, DEFAULT_CONFIG, Error, logging};
 use crate::config::Config;
 use crate::control::request::Failure;
-use crate::control::socket;
+use crate::control::{socket, ubus};
 use crate::daemon::{self, Options, Source};
 
 pub const COMMAND: Command = Command {
@@ -31,11 +31,9 @@ SIGHUP reads the file again. SIGTERM and SIGINT leave every channel and exit.
     run,
 };
 
-const DEFAULT_UBUS_SOCKET: &str = "/var/run/ubus/ubus.sock";
-
 fn run(parser: &mut Parser) -> Result<(), Error> {
     let mut socket = PathBuf::from(socket::DEFAULT_PATH);
-    let mut ubus_socket = PathBuf::from(DEFAULT_UBUS_SOCKET);
+    let mut ubus_socket = PathBuf::from(ubus::DEFAULT_PATH);
     let (mut file, mut lans, mut relays, mut syslog) = (None, Vec::new(), Vec::new(), false);
     while let Some(argument) = parser.next()? {
         match argument {

@@ -13,6 +13,8 @@ use super::{Node, PATIENCE, Process, holds_within, scratch_folder, wait_until};
 use crate::control::request::{Format, Page, Request};
 use crate::control::socket;
 
+const UBUS_SOCKET: &str = "ubus.sock";
+
 /// A daemon with its own configuration file and control socket. It is also a [`Process`].
 pub struct Daemon {
     node: Node,
@@ -36,6 +38,11 @@ impl Node {
 impl Daemon {
     pub fn socket(&self) -> String {
         socket_path(&self.folder)
+    }
+
+    /// Where it looks for ubusd, which a test may play.
+    pub fn ubus_socket(&self) -> PathBuf {
+        self.folder.join(UBUS_SOCKET)
     }
 
     /// Starts a command that talks to this daemon, such as `["status"]`.
@@ -145,7 +152,9 @@ impl DerefMut for Daemon {
 #[track_caller]
 fn start(node: &Node, folder: &Path) -> Process {
     let (config, socket) = (folder.join("amt"), socket_path(folder));
-    let mut process = node.amtd(&["run", "-c", &config.to_string_lossy(), "--socket", &socket]);
+    let ubus = folder.join(UBUS_SOCKET);
+    let (config, ubus) = (config.to_string_lossy(), ubus.to_string_lossy());
+    let mut process = node.amtd(&["run", "-c", &config, "--socket", &socket, "--ubus", &ubus]);
     wait_until("the control socket", || {
         assert!(process.is_running(), "the daemon on {} ended:\n{}", node.name(), process.log());
         UnixStream::connect(&socket).is_ok()

@@ -14,6 +14,7 @@ mod limits;
 mod native;
 mod negotiation;
 mod netlink;
+mod openwrt;
 mod playing;
 mod policy;
 mod queriers;

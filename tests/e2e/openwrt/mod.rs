@@ -1,0 +1,124 @@
+//! The daemon among OpenWrt's parts: ubusd, netifd and the shipped configuration.
+
+mod mips;
+mod ubusd;
+
+use amtd::lab::home::{RELAY_V4, gateway_settings, relay_settings, ssm_channels};
+use amtd::lab::{Home, wait_until};
+use amtd::wire::ubus::status;
+use serde_json::{Value, json};
+
+use self::ubusd::Ubusd;
+
+const SHIPPED_CONFIG: &str = include_str!("../../../openwrt/amtd/files/etc/config/amt");
+
+fn network(name: &str, device: &str) -> Value {
+    json!({ "interface": name, "up": true, "proto": "static", "l3_device": device })
+}
+
+fn six_rd(border_relay: &str) -> Value {
+    let route = json!({ "target": "::", "mask": 0, "nexthop": format!("::{border_relay}") });
+    json!({ "interface": "wan_6", "up": true, "proto": "6rd", "route": [route] })
+}
+
+#[test]
+fn a_network_is_followed_to_its_device_and_outlives_ubusd() {
+    let home = Home::new();
+    home.router.add_bridge("br-new", true);
+    home.router.add_addresses("br-new", "203.0.113.2/24");
+    let (first_host, second_host) = (home.host("first"), home.host_on("br-new", "second"));
+    let [channel, _] = ssm_channels();
+    let _source = home.source.send(channel);
+    let (_relay, gateway) =
+        home.start(gateway_settings().list("lan.device", &[]).set("lan.network", "lan"));
+    let status = gateway.wait_for("/downstreams/0/state", "down");
+    assert!(status["downstreams"][0]["reason"].as_str().unwrap().contains("lan"), "{status:#}");
+
+    let ubusd = Ubusd::start(&gateway.ubus_socket(), &[network("lan", "br-lan")]);
+    gateway.wait_for("/downstreams/0/state", "up");
+    let first = first_host.watch(channel);
+    first.assert_plays();
+
+    drop(ubusd);
+    gateway.wait_for_log("ubus: lost the connection");
+    first.assert_flawless();
+    let ubusd = Ubusd::start(&gateway.ubus_socket(), &[network("lan", "br-lan")]);
+    assert_eq!(ubusd.call("status", "{}").text("downstreams/0/device"), Some("br-lan"));
+    first.assert_flawless();
+
+    ubusd.set_interfaces(&[network("lan", "br-new")]);
+    gateway.wait_for("/downstreams/0/device", "br-new");
+    second_host.watch(channel).assert_plays();
+    first.assert_stops();
+
+    ubusd.set_interfaces(&[]);
+    gateway.wait_for("/downstreams/0/state", "down");
+}
+
+#[test]
+fn the_shipped_configuration_uses_6rd_only_where_there_is_some_and_follows_its_relay() {
+    const OTHER_RELAY: &str = "192.0.2.9";
+    let home = Home::new();
+    home.relay.add_addresses("access", &format!("{OTHER_RELAY}/24"));
+    let host = home.host("tv");
+    let channels = ssm_channels();
+    let _sources = channels.map(|channel| home.source.send(channel));
+    let relay = home.relay.daemon(relay_settings());
+    let gateway = home.router.daemon(SHIPPED_CONFIG);
+    let lan = || network("lan", "br-lan");
+    let ubusd = Ubusd::start(&gateway.ubus_socket(), &[lan()]);
+    gateway.wait_for("/downstreams/0/state", "up");
+
+    let viewers = channels.map(|channel| host.watch(channel));
+    gateway.wait_for("/channels/0/upstream", "public");
+
+    ubusd.set_interfaces(&[lan(), six_rd(RELAY_V4)]);
+    viewers.iter().for_each(|viewer| viewer.assert_plays());
+    let status = gateway.wait_for("/upstreams/0/relay", RELAY_V4);
+    assert_eq!(status["upstreams"][0]["tunnels"][0]["found_by"], "6rd");
+    assert_eq!(status["channels"][0]["upstream"], "6rd");
+
+    relay.reload(relay_settings().list("tunnels.listen", &[OTHER_RELAY]));
+    ubusd.set_interfaces(&[lan(), six_rd(OTHER_RELAY)]);
+    gateway.wait_for("/upstreams/0/relay", OTHER_RELAY);
+    viewers.iter().for_each(|viewer| viewer.assert_plays());
+
+    ubusd.set_interfaces(&[lan()]);
+    gateway.wait_for("/channels/0/upstream", "public");
+}
+
+#[test]
+fn methods_act_and_events_tell() {
+    let home = Home::new();
+    let host = home.host("tv");
+    let [channel, _] = ssm_channels();
+    let group = channel.group.to_string();
+    let _source = home.source.send(channel);
+    let (_relay, gateway) = home.start(gateway_settings());
+    let ubusd = Ubusd::start(&gateway.ubus_socket(), &[]);
+
+    let viewer = host.watch(channel);
+    ubusd.wait_for_event("amt.tunnel", &[("upstream", "isp"), ("state", "established")]);
+    wait_until("the status to show the channel", || {
+        ubusd.call("status", "{}").text("channels/0/state") == Some("playing")
+    });
+
+    assert_eq!(ubusd.call("reconnect", r#"{"upstream": "isp"}"#).status, status::OK);
+    viewer.assert_plays();
+    let unknown = ubusd.call("reconnect", r#"{"upstream": "nowhere"}"#);
+    assert_eq!(unknown.status, status::INVALID_ARGUMENT);
+    assert!(unknown.text("error").unwrap().contains("nowhere"));
+
+    gateway.write_config(gateway_settings().set("lan.robustness", "many"));
+    let refused = ubusd.call("reload", "{}");
+    assert_eq!(refused.status, status::INVALID_ARGUMENT);
+    assert!(refused.text("error").unwrap().contains("robustness"));
+    gateway.write_config(gateway_settings().section("downstream", "new").set("new.device", "x"));
+    assert_eq!(ubusd.call("reload", "{}").status, status::OK);
+    assert_eq!(ubusd.call("status", "{}").text("downstreams/1/name"), Some("new"));
+
+    viewer.assert_plays();
+    ubusd.wait_for_event("amt.channel", &[("group", &group), ("state", "playing")]);
+    drop(viewer);
+    ubusd.wait_for_event("amt.channel", &[("group", &group), ("state", "left")]);
+}
