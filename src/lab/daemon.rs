@@ -2,7 +2,6 @@
 
 use std::fmt::Display;
 use std::ops::{Deref, DerefMut};
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
@@ -10,7 +9,7 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use super::{Node, PATIENCE, Process, holds_within, scratch_folder, wait_until};
-use crate::control::request::{Format, Page, Request};
+use crate::control::request::{Format, Page, Reply, Request};
 use crate::control::socket;
 
 const UBUS_SOCKET: &str = "ubus.sock";
@@ -52,8 +51,7 @@ impl Daemon {
 
     #[track_caller]
     pub fn status(&self) -> Value {
-        let request = Request::Status { format: Format::Json, page: Page::default() };
-        let json = socket::ask(Path::new(&self.socket()), &request).expect("the daemon's status");
+        let json = ask_status(&self.socket()).expect("the daemon's status");
         if env::var("AMTD_FAST_PATH").is_ok_and(|mode| mode == "auto") {
             // Every reason that is the machine's fault, and not the channel's, starts so.
             assert!(!json.contains("\"The fast path "), "the fast path is not in use: {json}");
@@ -157,9 +155,15 @@ fn start(node: &Node, folder: &Path) -> Process {
     let mut process = node.amtd(&["run", "-c", &config, "--socket", &socket, "--ubus", &ubus]);
     wait_until("the control socket", || {
         assert!(process.is_running(), "the daemon on {} ended:\n{}", node.name(), process.log());
-        UnixStream::connect(&socket).is_ok()
+        // The socket takes connections before the daemon has opened its others.
+        ask_status(&socket).is_ok()
     });
     process
+}
+
+fn ask_status(socket: &str) -> Reply {
+    let request = Request::Status { format: Format::Json, page: Page::default() };
+    socket::ask(Path::new(socket), &request)
 }
 
 fn socket_path(folder: &Path) -> String {
