@@ -60,6 +60,7 @@ fn nothing_is_forwarded_after_exit_or_kill_and_nothing_doubles_after_a_restart()
         viewer.assert_flawless();
         end(&mut gateway);
         viewer.assert_stops();
+        drop(viewer);
         gateway.start_again();
     }
 }
