@@ -88,6 +88,8 @@ struct Watch {
     packets: u64,
     bytes: u64,
     at: Instant,
+    /// Whether enough packets came before the last look for a short silence to mean something.
+    steady: bool,
     /// The count of packets with too low a TTL when a packet last got through.
     ttl_expired: u64,
     /// The count of packets too big for an output, and whether it rose before the last look.
@@ -120,6 +122,7 @@ impl Channel {
                 packets: reading.packets,
                 bytes: reading.bytes,
                 at: now,
+                steady: false,
                 ttl_expired: 0,
                 too_big: 0,
                 too_big_lately: false,
@@ -185,6 +188,7 @@ impl Channel {
         let packets = reading.packets.saturating_sub(watch.packets);
         self.bitrate = bit_rate(reading.bytes.saturating_sub(watch.bytes), now - watch.at);
         (watch.packets, watch.bytes, watch.at) = (reading.packets, reading.bytes, now);
+        let was_steady = std::mem::replace(&mut watch.steady, packets >= STEADY_PACKETS);
         self.held_down
             .retain(|&(path, until)| until > now && (packets == 0 || Some(path) != self.path));
         let Some(last) = reading.last_packet.filter(|_| packets > 0) else { return false };
@@ -195,7 +199,8 @@ impl Channel {
         }
         watch.ttl_expired = reading.ttl_expired;
         watch.quiet_since = watch.quiet_since.max(last);
-        watch.nudge_after = if packets >= STEADY_PACKETS { FIRST_NUDGE } else { STALL };
+        // A stream that broke off just after the last look shows few packets, but is not a slow one.
+        watch.nudge_after = if watch.steady || was_steady { FIRST_NUDGE } else { STALL };
         // A stream with long gaps raises `rounds` until its gaps are waited out.
         watch.give_up_at =
             last + (BRIEF_OUTAGE * (1 << watch.rounds.min(4))).min(RELAY_PATIENCE.maximum);

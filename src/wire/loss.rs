@@ -141,7 +141,8 @@ impl RtpMeter {
             return self.try_out(rtp);
         } else if position.missing & (1 << behind) != 0 {
             position.missing &= !(1 << behind);
-            self.lost -= 1;
+            // `LossMeter::add` may have taken this loss back already.
+            self.lost = self.lost.saturating_sub(1);
             self.received += 1;
         }
         self.candidate = None;
