@@ -87,7 +87,6 @@ impl Delivery<'_> {
             }
             let mut batch = SendBatch::new(socket.as_fd(), &amt::DATA_HEADER);
             for (header, packet) in packets.clone() {
-                let mut smallest_refusal = usize::MAX;
                 let receivers =
                     relay.receivers(ChannelKey::specific(header.source, header.destination));
                 for gateway in receivers
@@ -99,25 +98,36 @@ impl Delivery<'_> {
                     } else {
                         relay.tunnel_mtu(gateway.ip(), self.now)
                     };
-                    if !self.fit(&mut batch, Address::udp(gateway), header, packet, mtu) {
-                        smallest_refusal = smallest_refusal.min(mtu);
-                    }
-                }
-                if let Ok(mtu) = u16::try_from(smallest_refusal) {
-                    self.count_too_big(header);
-                    // One error for all tunnels, and only where there is one source to act on it.
-                    if addr::is_ssm(header.destination) && port.errors.allow(ERROR_RATE, self.now) {
-                        _ = udp::send_icmp(
-                            header.source,
-                            &oversize::too_big_message(header, packet, mtu),
-                        );
-                    }
+                    self.fit(&mut batch, Address::udp(gateway), header, packet, mtu);
                 }
             }
             let tally = batch.finish();
             let outer_headers = (amt::overhead(Family::of(local)) - amt::DATA_HEADER.len()) as u64;
             relay.count_sent(tally.sent, tally.bytes + tally.sent * outer_headers);
             self.drops.add(DropReason::SendFailed, tally.failed);
+        }
+        for (header, packet) in packets {
+            if packet.len() > common_mtu && !header.may_fragment {
+                self.report_too_big(port, relay, header, packet);
+            }
+        }
+    }
+
+    /// §5.3.3.6.2: one error for all tunnels, and only where there is one source to act on it.
+    fn report_too_big(
+        &mut self,
+        port: &mut RelayPort,
+        relay: &Relay,
+        header: &Header,
+        packet: &[u8],
+    ) {
+        let receivers = relay.receivers(ChannelKey::specific(header.source, header.destination));
+        let mtus = receivers.map(|endpoint| relay.tunnel_mtu(endpoint.gateway.ip(), self.now));
+        let Some(mtu) = mtus.min().filter(|&mtu| mtu < packet.len()) else { return };
+        self.count_too_big(header);
+        if addr::is_ssm(header.destination) && port.errors.allow(ERROR_RATE, self.now) {
+            let message = oversize::too_big_message(header, packet, mtu as u16);
+            _ = udp::send_icmp(header.source, &message);
         }
     }
 
