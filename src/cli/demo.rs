@@ -57,24 +57,25 @@ fn run(parser: &mut Parser) -> Result<(), Error> {
     demo.tell(Instant::now(), "router", &format!("amtd is up, with {RELAY_V4} as its relay"))?;
 
     let stream = Stream { interval: Duration::from_millis(4), ..Stream::default() };
-    let mut streams = Vec::new();
+    let (mut sources, mut viewers) = (Vec::new(), Vec::new());
     for (host, channel) in hosts.iter().zip(ssm_channels()) {
-        let source = home.source.send_as(channel, stream);
+        sources.push(home.source.send_as(channel, stream));
         demo.tell(
             Instant::now(),
             "source",
             &format!("sends numbered packets to {}", channel.group),
         )?;
-        streams.push((host, demo.join(host, channel)?, source));
+        viewers.push(demo.join(host, channel)?);
     }
 
     std::thread::sleep(PLAYING_TIME);
     print(&format!("\n$ amtd status\n{}\n", demo.gateway.command(&["status"]).expect_success()))?;
 
-    for (host, viewer, source) in streams {
-        demo.count(host, &viewer, source)?;
+    for ((host, viewer), source) in hosts.iter().zip(&viewers).zip(sources) {
+        demo.count(host, viewer, source)?;
     }
     demo.tell(Instant::now(), "both", "close their sockets")?;
+    drop(viewers);
     let left = || demo.relay.status()["channels"].as_array().is_some_and(Vec::is_empty);
     demo.wait_for("the relay never left the channels", || left().then_some(()))?;
     demo.tell(Instant::now(), "relay", "has been told, and has left both channels")

@@ -120,6 +120,15 @@ impl Node {
         self.set_up(name, true);
     }
 
+    /// A second device on the cable of `parent`, with an address and a multicast filter of its own.
+    #[track_caller]
+    pub fn add_macvlan(&self, name: &str, parent: &str) {
+        let request = new_link(name).u32(libc::IFLA_LINK, self.index(parent));
+        self.must(format_args!("add {name}"), || link_info(request, "macvlan", |data| data).send());
+        self.set_up(name, true);
+        self.wait_for_link(name);
+    }
+
     /// Makes the existing device `port` a port of `bridge`.
     #[track_caller]
     pub fn add_port(&self, bridge: &str, port: &str) {

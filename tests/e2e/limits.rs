@@ -114,11 +114,13 @@ fn memory_stops_growing_at_the_default_limits() {
             }
         }
         scene.viewer.assert_plays();
-        (channel_count(&scene.gateway.status()), scene.gateway.memory("RssAnon"))
+        scene.gateway.memory("RssAnon")
     };
 
     let rounds: Vec<_> = (0..12).map(round).collect();
-    let ((_, at_the_limit), (channels, far_past_it)) = (rounds[1], rounds[11]);
+    let (at_the_limit, far_past_it) = (rounds[1], rounds[11]);
+    // Only now, as a status of this size takes memory of its own.
+    let channels = channel_count(&scene.gateway.status());
     assert!((2000..=2048).contains(&channels), "{channels} channels");
     assert!(far_past_it < at_the_limit * 3 / 2, "{at_the_limit} kB, then {far_past_it} kB");
 }

@@ -90,3 +90,33 @@ fn it_leaves_when_it_is_stopped() {
         wan.wait_for("a leave", |frame| gmp::records(frame).contains(&leave));
     }
 }
+
+/// Unlike a veth, these pass up only the groups that they have been told of, as a real card does.
+#[test]
+fn it_works_on_devices_that_filter_multicast() {
+    let make_macvlan = |router: &Node| router.add_macvlan("iptv", "wan");
+    let make_bridge = |router: &Node| {
+        router.add_bridge("iptv", true);
+        router.add_port("iptv", "wan");
+    };
+    for make_device in [make_macvlan as fn(&Node), make_bridge] {
+        let home = Home::new();
+        let tv = home.host("tv");
+        make_device(&home.router);
+        home.router.add_addresses("iptv", "192.0.2.3/24");
+        let proxy = home.router.daemon(native_settings().set("iptv.device", "iptv"));
+        // Having heard a querier, a bridge stops flooding.
+        let inject = home.relay.injector("access");
+        QUERIERS.iter().for_each(|querier| inject(&gmp::query(ip(querier), 125)));
+        pass_seconds(2);
+
+        let channels = ssm_channels().map(on_access_link);
+        let _sources = channels.map(|channel| home.relay.send_as(channel, access_stream()));
+        let viewers = channels.map(|channel| tv.watch(channel));
+        assert_all_flawless(&viewers);
+        QUERIERS.iter().for_each(|querier| inject(&gmp::old_query(ip(querier))));
+        proxy.wait_for("/upstreams/0/protocols", json!(["IGMPv2", "MLDv1"]));
+        pass_seconds(2);
+        assert_all_flawless(&viewers);
+    }
+}

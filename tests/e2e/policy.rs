@@ -80,7 +80,7 @@ fn a_join_takes_the_first_upstream_that_matches() {
 }
 
 #[test]
-fn a_join_moves_to_the_next_upstream_while_the_first_is_down() {
+fn an_upstream_that_is_down_is_passed_over_and_its_return_disturbs_nothing() {
     let home = Home::new();
     let tv = home.host("tv");
     let settings = native_settings()
@@ -88,16 +88,21 @@ fn a_join_moves_to_the_next_upstream_while_the_first_is_down() {
         .section("upstream", "isp")
         .list("isp.relay", &[RELAY_V4]);
     let (_relay, gateway) = home.start(settings);
-    let [channel, _] = ssm_channels();
-    let _source = home.source.send(channel);
-    let viewers = [tv.watch(channel)];
-    assert_all_flawless(&viewers);
+    let (early, late) = (ssm_channels()[0], asm_channels()[0]);
+    let _sources = [early, late].map(|channel| home.source.send(channel));
+    let first = tv.watch(early);
+    first.assert_flawless();
 
     home.source.connect("direct", &home.router, "iptv");
     home.router.add_addresses("iptv", "198.18.0.2/24");
-    gateway.wait_for("/channels/0/upstream", "iptv");
-    viewers[0].assert_stops();
+    gateway.wait_for_status("iptv to be up", |status| status["upstreams"][0]["state"] != "down");
+    let _direct = home.source.send_as(late, Stream { device: "direct", ..Stream::default() });
+    let second = [tv.watch(late)];
+    assert_all_flawless(&second);
+    assert_eq!(gateway.wait_for_channel(late.group, "playing")["upstream"], "iptv");
 
     home.source.remove_link("direct");
-    assert_all_recover(&viewers);
+    gateway.wait_for("/channels/1/upstream", "isp");
+    second[0].reset();
+    assert_all_flawless([&first, &second[0]]);
 }

@@ -122,12 +122,16 @@ fn row_15_with_snooping_a_port_with_no_viewer_gets_nothing() {
 #[test]
 fn row_15_without_snooping_status_warns_and_names_the_setting() {
     let home = Home::new();
-    let (tv, _wifi) = (home.host("tv"), home.host("wifi"));
+    let (tv, wifi) = (home.host("tv"), home.host("wifi"));
+    let air = wifi.capture("eth0");
     let (_relay, gateway) = home.start(gateway_settings());
     let [channel, _] = ssm_channels();
     let _source = home.source.send(channel);
     let viewer = tv.watch(channel);
     viewer.assert_flawless();
+
+    wait_until("the first queries", || air.count(gmp::is_general_query) >= 4);
+    pass_seconds(1);
 
     home.router.set_snooping("br-lan", false);
     let message = wait_for_warning(&gateway, "no_snooping");
@@ -137,6 +141,6 @@ fn row_15_without_snooping_status_warns_and_names_the_setting() {
     // The bridge has forgotten its viewers, and must not have to wait 125 s to learn of them.
     home.router.set_snooping("br-lan", true);
     gateway.wait_for("/warnings", json!([]));
-    pass_seconds(2);
+    air.wait_for_silence(QUIET, |frame| frame.is_data_for(channel.group));
     assert_all_recover(&[viewer]);
 }

@@ -51,6 +51,31 @@ fn row_09_the_wan_only_changes_its_address() {
     assert_all_recover(&viewers);
 }
 
+/// As when a provider renumbers, or a temporary IPv6 address is succeeded by the next.
+#[test]
+fn row_09_a_new_address_beside_the_old_one_doubles_nothing() {
+    let home = Home::new();
+    let tv = home.host("tv");
+    let settings = gateway_settings().list("isp.relay", &[RELAY_V6]).set("isp.keepalive", 1);
+    let (relay, _gateway) = home.start(settings);
+    let [channel, _] = ssm_channels();
+    let _source = home.source.send(channel);
+    let viewers = [tv.watch(channel)];
+    assert_all_flawless(&viewers);
+
+    home.router.add_addresses("wan", "2001:db8:a::77/64");
+    let probe = home.router.udp("[::]:0");
+    probe.connect((RELAY_V6, 9)).unwrap();
+    assert_eq!(probe.local_addr().unwrap().ip(), ip("2001:db8:a::77"), "the kernel's choice");
+    pass_seconds(3);
+    assert_all_flawless(&viewers);
+    relay.wait_for("/channels/0/viewer_count", 1);
+
+    home.router.remove_addresses("wan", &format!("{ROUTER_V6}/64"));
+    relay.wait_for_status("a tunnel to the new address", |s| s.to_string().contains("a::77"));
+    assert_all_recover(&viewers);
+}
+
 #[test]
 fn row_09_a_native_wan_returns_and_is_joined_again() {
     let home = Home::new();
@@ -82,6 +107,8 @@ fn row_10_it_starts_with_no_interface_present() {
     let (_relay, gateway) = home.start(gateway_settings().set("isp.device", "wan"));
     assert_reason(&gateway.wait_for("/downstreams/0/state", "down")["downstreams"][0], "br-lan");
 
+    // As on a real router, its link-local address is of no use for the first second or two.
+    home.router.sysctl("ipv6/conf/default/accept_dad", 1);
     home.router.add_bridge("br-lan", true);
     home.router.add_addresses("br-lan", "203.0.113.1/24");
     let tv = home.host("tv");

@@ -115,6 +115,31 @@ fn row_03_with_report_suppression_the_last_member_queries_decide() {
 }
 
 #[test]
+fn row_03_zapping_back_and_forth_ends_with_one_channel_that_plays() {
+    let home = Home::new();
+    let (tv, old) = (home.host("tv"), home.host("old"));
+    force_versions(&old, 2, 1);
+    let (relay, _gateway) = home.start(gateway_settings());
+    let channels = [asm_channels(), ssm_channels()];
+    let _sources = channels.map(|two| two.map(|channel| home.source.send(channel)));
+
+    // Each join falls among the queries and repeats that the last leave of its channel began.
+    for step in 0..24 {
+        let viewer = match step % 3 {
+            0 => tv.watch(channels[1][step % 2]),
+            1 => tv.watch_any(channels[0][step % 2]),
+            _ => old.watch_any(channels[0][step % 2]),
+        };
+        assert!(viewer.receives(3, PATIENCE), "step {step}");
+    }
+    let last = tv.watch_any(channels[0][1]);
+    last.assert_flawless();
+    relay.wait_for_status("the others to be left", |status| channel_count(status) == 1);
+    pass_seconds(3);
+    last.assert_flawless();
+}
+
+#[test]
 fn row_04_a_stream_that_already_arrives_plays_without_a_query() {
     for settings in [gateway_settings(), native_settings()] {
         let home = Home::new();
@@ -141,7 +166,7 @@ fn row_04_a_stream_that_already_arrives_plays_without_a_query() {
 #[test]
 fn row_05_each_lan_gets_only_the_sources_that_it_asked_for() {
     let home = Home::new();
-    let names = ["first", "second", "except", "all"];
+    let names = ["first", "second", "except", "both"];
     let hosts = names.map(|name| add_lan(&home, name));
     let _daemons = home.start(names.into_iter().fold(gateway_settings(), with_lan));
 
