@@ -59,8 +59,13 @@ impl Router {
     pub fn reconfigure(&mut self, settings: &Querier, now: Instant) {
         if self.settings != *settings {
             self.settings = settings.clone();
-            self.election.start(settings, now);
+            self.query_afresh(now);
         }
+    }
+
+    /// Sends the start-up queries again, which every host answers within a second.
+    pub fn query_afresh(&mut self, now: Instant) {
+        self.election.start(&self.settings, now);
     }
 
     /// Sets the address that we query from.

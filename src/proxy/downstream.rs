@@ -71,7 +71,12 @@ impl Downstream {
     /// Memberships last as long as the device stays the same and up.
     pub(super) fn attach(&mut self, attachment: Result<Option<Attachment>, String>, now: Instant) {
         let old = self.link().map(|link| link.index);
+        let snooped = self.link().and_then(|link| link.snooping);
         self.attachment = attachment;
+        // A bridge that begins to snoop knows of no viewer, and cuts them all off until they report.
+        if (snooped, self.link().and_then(|link| link.snooping)) == (Some(false), Some(true)) {
+            self.routers_mut().iter_mut().for_each(|router| router.query_afresh(now));
+        }
         if old != self.link().map(|link| link.index) {
             self.side = fresh_link(&self.settings);
         }
