@@ -1,10 +1,12 @@
 //! What a packet costs the router, beside the kernel's own unicast forwarding in the same run.
 //!
 //! `cargo bench`, as root, prints the table of `docs/performance.md`. After `--`, the words
-//! `gateway`, `relay` and `rest` pick parts of it. `AMTD=PATH` measures another build.
+//! `gateway`, `relay`, `rest` and `overload` (in `docs/security.md`) pick parts of it. `AMTD=PATH`
+//! measures another build.
 
 mod cost;
 mod gateway;
+mod overload;
 mod relay;
 mod responder;
 mod rest;
@@ -17,8 +19,12 @@ use amtd::lab;
 use amtd::sys::lab::schedule::take_one_core;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-const PARTS: [(&str, fn()); 3] =
-    [("gateway", gateway::run), ("relay", relay::run), ("rest", rest::run)];
+const PARTS: [(&str, fn()); 4] = [
+    ("gateway", gateway::run),
+    ("relay", relay::run),
+    ("rest", rest::run),
+    ("overload", overload::run),
+];
 
 fn main() -> ExitCode {
     if let Err(problem) = prepare() {
