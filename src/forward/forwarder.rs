@@ -85,15 +85,14 @@ impl Forwarder {
     }
 
     /// Sends the control messages that the proxy has queued.
-    pub fn transmit(&self, proxy: &mut Proxy, now: Instant) {
-        let input = |id| self.inputs.iter().find(|input| input.id == id).map(|input| &input.port);
+    pub fn transmit(&mut self, proxy: &mut Proxy, now: Instant) {
         let output =
             |id| self.outputs.iter().find(|output| output.id == id).map(|output| &output.port);
         for transmit in proxy.take_transmits() {
             // The protocols repeat what is lost, as they would over a broken link.
             match transmit {
                 Transmit::Upstream { upstream, packet } => {
-                    if let Some(InputPort::Native(port)) = input(upstream) {
+                    if let Some(InputPort::Native(port)) = input(&mut self.inputs, upstream) {
                         port.send(&packet);
                     }
                 }
@@ -103,8 +102,10 @@ impl Forwarder {
                     _ => {}
                 },
                 Transmit::ToRelay { upstream, to, payload } => {
-                    if let Some(InputPort::Tunnel(port)) = input(upstream)
-                        && let Err(error) = port.send_to(&payload, to)
+                    let sender = proxy.upstreams.iter_mut().find(|sender| sender.id == upstream);
+                    let gateway = sender.and_then(|sender| sender.gateway_mut());
+                    if let Some(InputPort::Tunnel(port)) = input(&mut self.inputs, upstream)
+                        && let Err(error) = port.send_to(&payload, to, gateway)
                     {
                         proxy.handle_relay_unreachable(upstream, to, &udp::describe(&error), now);
                     }
@@ -118,6 +119,12 @@ impl Forwarder {
                         proxy.drops.count(DropReason::SendFailed);
                     }
                 }
+            }
+        }
+        for input in &mut self.inputs {
+            let gateway = proxy.upstream(input.id).and_then(|upstream| upstream.gateway());
+            if let (InputPort::Tunnel(port), Some(gateway)) = (&mut input.port, gateway) {
+                port.renumbering.say_farewell(&port.sockets, gateway);
             }
         }
     }
@@ -409,6 +416,10 @@ pub fn admit<'t>(
     header.decrement_hop_limit(packet);
     entry.meter.record(header, packet, now);
     Ok(&entry.route.outputs)
+}
+
+fn input(inputs: &mut [Input], id: UpstreamId) -> Option<&mut InputPort> {
+    inputs.iter_mut().find(|input| input.id == id).map(|input| &mut input.port)
 }
 
 fn bounces(socket: &Udp, ready: &Ready) -> impl Iterator<Item = Bounce> {

@@ -5,5 +5,6 @@ mod ends;
 pub mod fast;
 mod forwarder;
 pub mod ports;
+mod renumbering;
 
 pub use forwarder::{Forwarder, admit};

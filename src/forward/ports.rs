@@ -4,6 +4,8 @@ use std::io;
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
 
+use super::renumbering::Renumbering;
+use crate::amt::Gateway;
 use crate::config;
 use crate::membership::RateLimit;
 use crate::proxy::table::{DownstreamId, UpstreamId};
@@ -14,6 +16,7 @@ use crate::sys::poll::Poller;
 use crate::sys::tun::Tun;
 use crate::sys::udp::Udp;
 use crate::wire::Family;
+use crate::wire::amt::Message;
 use crate::wire::ip::Header;
 
 pub struct Input {
@@ -42,6 +45,7 @@ pub struct TunnelPort {
     pub sockets: Vec<Udp>,
     /// The device that they are confined to.
     pub device: Option<u32>,
+    pub(super) renumbering: Renumbering,
 }
 
 /// A device that we speak IGMP and MLD on.
@@ -78,7 +82,7 @@ impl TunnelPort {
             .or_else(|_| Udp::for_gateway(Family::V6, 0));
         let sockets: Vec<_> = [v4].into_iter().chain(v6).collect();
         sockets.iter().try_for_each(|socket| poller.watch(socket))?;
-        Ok(TunnelPort { sockets, device: None })
+        Ok(TunnelPort { sockets, device: None, renumbering: Renumbering::default() })
     }
 
     pub fn set_device(&mut self, device: Option<u32>) -> io::Result<()> {
@@ -93,11 +97,22 @@ impl TunnelPort {
         self.sockets.get(family.index())
     }
 
-    pub fn send_to(&self, payload: &[u8], to: SocketAddr) -> io::Result<()> {
+    /// `gateway` is `None` for the last leaves of one that has ended.
+    pub fn send_to(
+        &mut self,
+        payload: &[u8],
+        to: SocketAddr,
+        gateway: Option<&mut Gateway>,
+    ) -> io::Result<()> {
         let socket = self
-            .socket(Family::of(to.ip()))
+            .sockets
+            .get(Family::of(to.ip()).index())
             .ok_or(io::Error::from_raw_os_error(libc::EAFNOSUPPORT))?;
-        socket.send_to(payload, to)
+        socket.send_to(payload, to)?;
+        if let (Some(gateway), Ok(Message::Request { .. })) = (gateway, Message::parse(payload)) {
+            self.renumbering.check_address(socket, to, gateway);
+        }
+        Ok(())
     }
 }
 

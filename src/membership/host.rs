@@ -106,6 +106,15 @@ impl Host {
         }
     }
 
+    /// The records that would leave every group (§5.1).
+    pub fn leave_records(&self) -> Vec<Record> {
+        let leave = |(&group, filter): (&IpAddr, &Filter)| match filter.is_exclude() {
+            true => Record { kind: RecordType::ToInclude, group, sources: Vec::new() },
+            false => Record { kind: RecordType::Block, group, sources: filter.sources().to_vec() },
+        };
+        self.groups.iter().map(leave).collect()
+    }
+
     /// Reports every membership as if it were new: the link or our address has changed.
     pub fn rejoin(&mut self, now: Instant) {
         for (group, filter) in std::mem::take(&mut self.groups) {

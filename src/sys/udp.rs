@@ -1,11 +1,13 @@
 //! The UDP sockets of gateways and relays, with the ICMP errors that come back to them.
 
-use std::io::{self, IoSliceMut};
-use std::net::{IpAddr, SocketAddr};
+use std::io::{self, IoSlice, IoSliceMut};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::num::NonZeroU32;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
-use nix::sys::socket::{ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg};
+use nix::sys::socket::{
+    ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg,
+};
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::option::{self, Overflows};
@@ -85,6 +87,35 @@ impl Udp {
         // The first error may be an earlier datagram's ICMP, which fails whatever comes next.
         let send = || self.socket.send_to(payload, &to.into());
         send().or_else(|_| send()).map(drop)
+    }
+
+    /// Like [`Udp::send_to`], from one of our addresses that the kernel would not choose.
+    pub fn send_from(&self, from: IpAddr, payload: &[u8], to: SocketAddr) -> io::Result<()> {
+        let (v4, v6);
+        let source = match from {
+            IpAddr::V4(from) => {
+                let [any, from] =
+                    [0, from.to_bits().to_be()].map(|s_addr| libc::in_addr { s_addr });
+                v4 = libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: from, ipi_addr: any };
+                ControlMessage::Ipv4PacketInfo(&v4)
+            }
+            IpAddr::V6(from) => {
+                let from = libc::in6_addr { s6_addr: from.octets() };
+                v6 = libc::in6_pktinfo { ipi6_addr: from, ipi6_ifindex: 0 };
+                ControlMessage::Ipv6PacketInfo(&v6)
+            }
+        };
+        let (payload, to) = ([IoSlice::new(payload)], SockaddrStorage::from(to));
+        sendmsg(self.socket.as_raw_fd(), &payload, &[source], MsgFlags::empty(), Some(&to))?;
+        Ok(())
+    }
+
+    /// The address that a datagram to `peer` would leave from now. Nothing is sent.
+    pub fn source_for(&self, peer: SocketAddr) -> io::Result<IpAddr> {
+        let probe = Socket::new(Domain::for_address(peer), Type::DGRAM, None)?;
+        probe.bind_device_by_index_v4(self.socket.device_index_v4()?)?;
+        probe.connect(&peer.into())?;
+        Ok(UdpSocket::from(probe).local_addr()?.ip())
     }
 
     /// The next error in the socket's queue. While there is one, the socket polls as having an error.

@@ -356,6 +356,15 @@ impl Gateway {
         }
     }
 
+    /// The UDP payloads that end what `relay` sends to the address of our last handshake.
+    pub fn farewell(&mut self, relay: SocketAddr) -> Vec<Vec<u8>> {
+        let queued = self.context.outgoing.len();
+        if let Some(tunnel) = self.tunnels.get(&relay) {
+            tunnel.leave_everything(&mut self.context);
+        }
+        self.context.outgoing.drain(queued..).map(|(_, payload)| payload).collect()
+    }
+
     /// UDP payloads to send, and where.
     pub fn take_datagrams(&mut self) -> Vec<(SocketAddr, Vec<u8>)> {
         std::mem::take(&mut self.context.outgoing)

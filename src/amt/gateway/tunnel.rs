@@ -152,6 +152,14 @@ impl Tunnel {
     }
 
     /// Why it does not work, supposing that it does not.
+    /// Whether the latest cycle has got as far as the reports, for every family that has channels.
+    pub fn has_reported(&self) -> bool {
+        self.cycle.as_ref().is_some_and(|Cycle { answered, .. }| {
+            let borrowed = |family: usize| self.borrows[family] && answered[1 - family];
+            (0..2).all(|f| !self.hosts[f].is_member() || answered[f] || borrowed(f))
+        })
+    }
+
     pub fn obstacle(&self) -> Obstacle {
         self.error.clone().unwrap_or(Obstacle::Silent(self.relay))
     }
@@ -363,16 +371,25 @@ impl Tunnel {
 
     /// §5.2.3.8, with no time to retransmit or to see whether the data stops.
     pub fn close(mut self, context: &mut Context, now: Instant) {
-        if !self.in_use() {
-            return self.flush(context, now);
-        }
-        let groups: Vec<_> = self.hosts.iter().flat_map(Host::groups).collect();
-        self.hosts.iter_mut().for_each(|host| host.leave_all(now));
         self.flush(context, now);
+        self.leave_everything(context);
+    }
+
+    /// Sends the leaves for all that it has joined, but keeps its own state.
+    pub fn leave_everything(&self, context: &mut Context) {
+        if !self.in_use() {
+            return;
+        }
+        for (family, host) in Family::BOTH.into_iter().zip(&self.hosts) {
+            for report in gmp::pack_reports(family, host.leave_records(), REPORT_MTU) {
+                self.update(family.index(), &report, context);
+            }
+        }
         match self.teardown_message() {
             Some(message) => context.send(self.relay, message),
             None => {
-                groups.into_iter().for_each(|group| self.leave_firmly(group, Vec::new(), context))
+                let groups = self.hosts.iter().flat_map(Host::groups);
+                groups.for_each(|group| self.leave_firmly(group, Vec::new(), context))
             }
         }
     }

@@ -51,29 +51,40 @@ fn row_09_the_wan_only_changes_its_address() {
     assert_all_recover(&viewers);
 }
 
-/// As when a provider renumbers, or a temporary IPv6 address is succeeded by the next.
-#[test]
-fn row_09_a_new_address_beside_the_old_one_doubles_nothing() {
+/// As when a provider renumbers, a temporary IPv6 address is succeeded, or a second WAN takes over.
+fn new_address_beside_the_old(relay_address: &str, new_address: &str, renumber: fn(&Home)) {
     let home = Home::new();
     let tv = home.host("tv");
-    let settings = gateway_settings().list("isp.relay", &[RELAY_V6]).set("isp.keepalive", 1);
-    let (relay, _gateway) = home.start(settings);
-    let [channel, _] = ssm_channels();
-    let _source = home.source.send(channel);
-    let viewers = [tv.watch(channel)];
+    let (relay, _gateway) = home.start(gateway_settings().list("isp.relay", &[relay_address]));
+    let channels = [ssm_channels()[0], asm_channels()[1]];
+    let _sources = channels.map(|channel| home.source.send(channel));
+    let viewers = [tv.watch(channels[0]), tv.watch_any(channels[1])];
     assert_all_flawless(&viewers);
 
-    home.router.add_addresses("wan", "2001:db8:a::77/64");
-    let probe = home.router.udp("[::]:0");
-    probe.connect((RELAY_V6, 9)).unwrap();
-    assert_eq!(probe.local_addr().unwrap().ip(), ip("2001:db8:a::77"), "the kernel's choice");
-    pass_seconds(3);
-    assert_all_flawless(&viewers);
-    relay.wait_for("/channels/0/viewer_count", 1);
+    renumber(&home);
 
-    home.router.remove_addresses("wan", &format!("{ROUTER_V6}/64"));
-    relay.wait_for_status("a tunnel to the new address", |s| s.to_string().contains("a::77"));
+    // Left alone, the relay would serve both addresses for 260 s, and double every packet.
+    let only_the_new = json!([{"downstream": "tunnels", "address": new_address}]);
+    relay.wait_for("/channels/0/viewers", only_the_new.clone());
+    relay.wait_for("/channels/1/viewers", only_the_new);
+    viewers.iter().for_each(Viewer::assert_plays);
+    assert_eq!(viewers.each_ref().map(|viewer| viewer.tally().lost), [0, 0]);
     assert_all_recover(&viewers);
+}
+
+#[test]
+fn row_09_a_new_ipv6_address_beside_the_old_one_takes_over() {
+    new_address_beside_the_old(RELAY_V6, "2001:db8:a::77", |home| {
+        home.router.add_addresses("wan", "2001:db8:a::77/64");
+    });
+}
+
+#[test]
+fn row_09_a_new_ipv4_address_beside_the_old_one_takes_over() {
+    // Its longer prefix makes it the source for the relay.
+    new_address_beside_the_old(RELAY_V4, "192.0.2.77", |home| {
+        home.router.add_addresses("wan", "192.0.2.77/25");
+    });
 }
 
 #[test]
