@@ -5,11 +5,14 @@
 mod check;
 #[cfg(feature = "demo")]
 mod demo;
+mod get;
 mod logging;
 mod playlist;
+mod probe;
 mod reload;
 mod run;
 mod status;
+mod tuning;
 
 use std::ffi::OsString;
 use std::io::{self, ErrorKind, Write};
@@ -30,6 +33,8 @@ const COMMANDS: &[Command] = &[
     status::COMMAND,
     reload::COMMAND,
     playlist::COMMAND,
+    get::COMMAND,
+    probe::COMMAND,
     #[cfg(feature = "demo")]
     demo::COMMAND,
 ];

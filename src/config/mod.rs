@@ -71,6 +71,14 @@ impl Config {
                 });
             }
         }
+        config.upstreams.push(Upstream::new("amt", UpstreamKind::Amt(Gateway::quick(relays)?)));
+        Ok(config)
+    }
+}
+
+impl Gateway {
+    /// The defaults, with the values of `--relay` if there are any.
+    pub fn quick(relays: &[String]) -> Result<Gateway, String> {
         let mut gateway = Gateway::default();
         if !relays.is_empty() {
             gateway.relays.clear();
@@ -86,7 +94,19 @@ impl Config {
                 choice => gateway.relays.push(choice),
             }
         }
-        config.upstreams.push(Upstream::new("amt", UpstreamKind::Amt(gateway)));
-        Ok(config)
+        Ok(gateway)
+    }
+}
+
+impl Main {
+    /// Takes the value of `--nameserver`.
+    pub fn add_nameserver(&mut self, text: &str) -> Result<(), String> {
+        let value = options::Kind::Nameserver
+            .parse(text)
+            .map_err(|error| format!("--nameserver: {error}"))?;
+        if let value::Value::Socket(server) = value {
+            self.nameservers.push(server);
+        }
+        Ok(())
     }
 }

@@ -8,6 +8,7 @@ use nix::net::if_::if_nametoindex;
 use socket2::{Domain, Socket, Type};
 
 use crate::amt::dns::{ExchangeId, Resolver, Transmit};
+use crate::config;
 use crate::sys::poll::{Poller, Ready};
 
 const DNS_PORT: u16 = 53;
@@ -121,8 +122,15 @@ impl Connection {
     }
 }
 
-/// The system's name servers and search domains.
-pub fn system_settings() -> (Vec<SocketAddr>, Vec<String>) {
+/// Gives the resolver the servers and domains in `main`, or where it has none the system's.
+pub fn configure(resolver: &mut Resolver, main: &config::Main) {
+    let (servers, domains) = system_settings();
+    let servers = if main.nameservers.is_empty() { servers } else { main.nameservers.clone() };
+    let domains = if main.domains.is_empty() { domains } else { main.domains.clone() };
+    resolver.configure(servers, domains);
+}
+
+fn system_settings() -> (Vec<SocketAddr>, Vec<String>) {
     let [system, wan] = [RESOLV_CONF, OPENWRT_WAN_RESOLV_CONF]
         .map(|path| String::from_utf8_lossy(&std::fs::read(path).unwrap_or_default()).into_owned());
     parse_settings(&system, &wan)

@@ -4,8 +4,10 @@ mod announce;
 mod anycast;
 pub mod dns;
 mod load;
+pub mod probe;
 mod requests;
 mod stable_port;
+pub mod tuner;
 mod wiring;
 
 use std::io;
@@ -19,6 +21,7 @@ use self::announce::Announcer;
 use self::anycast::Anycast;
 use self::dns::DnsClient;
 pub use self::load::load;
+use self::probe::background::Probes;
 use self::wiring::Wiring;
 use crate::config::{Config, DownstreamKind, UpstreamKind};
 use crate::control::request::Failure;
@@ -59,6 +62,7 @@ struct Daemon {
     control: Server,
     ubus: Ubus,
     dns: DnsClient,
+    probes: Probes,
     proxy: Proxy,
     forwarder: Forwarder,
     anycast: Anycast,
@@ -131,6 +135,7 @@ impl Daemon {
             control,
             ubus: Ubus::new(options.ubus_socket, &poller),
             dns: DnsClient::new(&poller),
+            probes: Probes::default(),
             proxy: Proxy::new(
                 StdRng::try_from_os_rng().map_err(|error| io::Error::other(error.to_string()))?,
             ),
@@ -234,11 +239,8 @@ impl Daemon {
     }
 
     fn configure_resolver(&mut self) {
-        let (servers, domains) = dns::system_settings();
-        let main = &self.proxy.config().main;
-        let servers = if main.nameservers.is_empty() { servers } else { main.nameservers.clone() };
-        let domains = if main.domains.is_empty() { domains } else { main.domains.clone() };
-        self.proxy.resolver.configure(servers, domains);
+        let main = self.proxy.config().main.clone();
+        dns::configure(&mut self.proxy.resolver, &main);
     }
 
     /// A file that is refused leaves the old settings running.

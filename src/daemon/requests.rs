@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::Daemon;
+use super::probe::background::{self, Asker};
 use crate::config::text::Quoted;
 use crate::control::request::{Failure, Page, Reply, Request};
 use crate::control::status::{Status, Warning};
@@ -15,16 +16,17 @@ const OVERFLOW_WARNING: Duration = Duration::from_secs(60);
 
 impl Daemon {
     pub(super) fn answer_requests(&mut self, ready: &Ready, now: Instant) {
+        if let Some((asker, reply)) = self.probes.take_finished(ready) {
+            self.reply(asker, reply);
+            // To a relay with one tunnel per address, the probe's nonce has replaced ours.
+            self.proxy.refresh_tunnels(now);
+        }
         for (client, request) in self.control.handle(ready, now) {
-            let reply = self.answer(request, now);
-            self.control.reply(client, reply);
+            self.answer(Asker::Socket(client), request, now);
         }
         for incoming in self.ubus.handle(ready, now) {
             match incoming {
-                Incoming::Call(caller, request) => {
-                    let reply = self.answer(request, now);
-                    self.ubus.reply(caller, reply);
-                }
+                Incoming::Call(caller, request) => self.answer(Asker::Ubus(caller), request, now),
                 Incoming::Networks(networks) => {
                     self.networks = networks;
                     self.configure_resolver();
@@ -34,9 +36,9 @@ impl Daemon {
         }
     }
 
-    fn answer(&mut self, request: Request, now: Instant) -> Reply {
+    fn answer(&mut self, asker: Asker, request: Request, now: Instant) {
         let done = || "{}".to_owned();
-        match request {
+        let reply = match request {
             Request::Status { format, page } => Ok(render(&self.status(page, now), format)),
             Request::Reload => self.reload(now).map(|()| done()),
             Request::Reconnect { upstream } if self.proxy.reconnect(&upstream, now) => {
@@ -46,7 +48,21 @@ impl Daemon {
             Request::Reconnect { upstream } => {
                 Err(Failure::Invalid(format!("there is no upstream {}", Quoted(&upstream))))
             }
-            Request::Probe { .. } => Err(Failure::Failed("this build cannot probe".into())),
+            Request::Probe { address, relay } => {
+                let plan = background::plan(&self.proxy, &address, relay);
+                match plan.and_then(|plan| self.probes.start(asker, plan, &self.poller)) {
+                    Ok(()) => return,
+                    Err(failure) => Err(failure),
+                }
+            }
+        };
+        self.reply(asker, reply);
+    }
+
+    fn reply(&mut self, asker: Asker, reply: Reply) {
+        match asker {
+            Asker::Socket(client) => self.control.reply(client, reply),
+            Asker::Ubus(caller) => self.ubus.reply(caller, reply),
         }
     }
 

@@ -187,6 +187,13 @@ impl Proxy {
         self.has_news = true;
     }
 
+    /// Repeats the handshake and the reports of every tunnel in use.
+    pub fn refresh_tunnels(&mut self, now: Instant) {
+        let gateways = self.upstreams.iter_mut().filter_map(Upstream::gateway_mut);
+        gateways.for_each(|gateway| gateway.refresh(None, now));
+        self.has_news = true;
+    }
+
     /// An IGMP or MLD packet from a LAN or the local device.
     pub fn handle_downstream_packet(&mut self, id: DownstreamId, packet: &[u8], now: Instant) {
         let downstream = self.downstreams.iter_mut().find(|downstream| downstream.id == id);

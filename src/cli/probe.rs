@@ -1,0 +1,56 @@
+//! `amtd probe`.
+
+use lexopt::Parser;
+
+use super::tuning::{Tuning, cannot_receive, interruptible_poller};
+use super::{Command, Error, print};
+use crate::control::probe::Report;
+use crate::control::request::Failure;
+use crate::control::table::{bitrate, milliseconds};
+use crate::control::to_json;
+use crate::daemon::probe::{self, DEFAULT_TIMEOUT};
+
+pub const COMMAND: Command = Command {
+    name: "probe",
+    summary: "Try each step toward a channel, and say which fails",
+    help: "\
+Usage: amtd probe amt://SOURCE@GROUP:PORT [OPTIONS]
+
+      --relay ADDR       A relay's address or name; repeatable, best first
+                         [default: dns-sd, anycast, driad]
+      --nameserver ADDR  A DNS server; repeatable [default: the system's]
+      --timeout SECS     How long to wait for the first packet [default: 12]
+      --json             Print the report as JSON
+
+It needs no daemon and no root. The exit status is 0 if the channel plays, and 1 if not.
+",
+    run,
+};
+
+fn run(parser: &mut Parser) -> Result<(), Error> {
+    let Tuning { plan, timeout, json } = Tuning::parse(parser, true)?;
+    let (poller, signals) = interruptible_poller().map_err(cannot_receive)?;
+    let timeout = timeout.unwrap_or(DEFAULT_TIMEOUT);
+    let report = probe::run(&plan, timeout, &poller, &|ready| signals.take(ready).is_some())
+        .map_err(cannot_receive)?;
+    let printed = print(&if json { to_json(&report) + "\n" } else { render(&report) });
+    // The report has said why.
+    if report.ok { printed } else { Err(Failure::Failed(String::new()).into()) }
+}
+
+fn render(report: &Report) -> String {
+    let mut text = format!("{}\n", report.channel);
+    for step in &report.steps {
+        let (verdict, name) = (if step.ok { "ok" } else { "FAILED" }, step.step.replace('_', " "));
+        text += &format!("{verdict:7}{name:13}{:>8}  {}\n", milliseconds(step.ms), step.detail);
+    }
+    if let (Some(reason), Some(remedy)) = (&report.reason, &report.remedy) {
+        return format!("{text}\n{reason}\n{remedy}\n");
+    }
+    let loss = match report.lost {
+        Some(lost) => format!("{lost} lost"),
+        None => "no numbering to show loss".into(),
+    };
+    let rate = bitrate(report.bitrate.unwrap_or(0));
+    format!("{text}\nThe channel plays at {rate}: {} packets, {loss}.\n", report.packets)
+}

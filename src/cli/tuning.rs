@@ -1,0 +1,64 @@
+//! The arguments that `amtd get` and `amtd probe` share.
+
+use std::io;
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use lexopt::Arg::{Long, Value};
+use lexopt::{Parser, ValueExt};
+
+use super::{Error, value};
+use crate::config::{self, ChannelUrl, RelayChoice};
+use crate::control::request::Failure;
+use crate::daemon::tuner::Plan;
+use crate::sys::poll::Poller;
+use crate::sys::signal::{Signal, Signals};
+
+pub struct Tuning {
+    pub plan: Plan,
+    pub timeout: Option<Duration>,
+    pub json: bool,
+}
+
+impl Tuning {
+    pub fn parse(parser: &mut Parser, takes_json: bool) -> Result<Tuning, Error> {
+        let (mut url, mut timeout, mut json) = (None, None, false);
+        let (mut relays, mut main) = (Vec::new(), config::Main::default());
+        while let Some(argument) = parser.next()? {
+            match argument {
+                Value(text) if url.is_none() => {
+                    url = Some(text.string()?.parse::<ChannelUrl>().map_err(Error::Usage)?);
+                }
+                Long("relay") => relays.push(parser.value()?.string()?),
+                Long("nameserver") => {
+                    main.add_nameserver(&parser.value()?.string()?).map_err(Error::Usage)?;
+                }
+                Long("timeout") => {
+                    let seconds: NonZeroU32 = value(parser, "--timeout", "whole seconds, from 1")?;
+                    timeout = Some(Duration::from_secs(seconds.get().into()));
+                }
+                Long("json") if takes_json => json = true,
+                _ => return Err(argument.unexpected().into()),
+            }
+        }
+        let missing = "name a channel, as in amt://198.51.100.10@232.1.1.1:1234";
+        let url = url.ok_or_else(|| Error::Usage(missing.into()))?;
+        let gateway = config::Gateway::quick(&relays).map_err(Error::Usage)?;
+        if gateway.relays.contains(&RelayChoice::SixRd) {
+            let message = "--relay: only the daemon knows the 6rd border relay; give its address";
+            return Err(Error::Usage(message.into()));
+        }
+        Ok(Tuning { plan: Plan::new(url, main, gateway), timeout, json })
+    }
+}
+
+/// A poller that also wakes for the signals on which we leave the channel and end.
+pub fn interruptible_poller() -> io::Result<(Poller, Signals)> {
+    let poller = Poller::new()?;
+    let signals = Signals::new(&[Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP], &poller)?;
+    Ok((poller, signals))
+}
+
+pub fn cannot_receive(error: io::Error) -> Error {
+    Failure::Failed(format!("cannot receive the channel: {error}")).into()
+}
