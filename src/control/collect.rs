@@ -148,7 +148,7 @@ fn upstream(proxy: &Proxy, upstream: &Upstream, now: Instant) -> status::Upstrea
                 Some(Family::BOTH.map(|family| native.version(family, now).name(family)));
             status.source_pool = upstream
                 .translator()
-                .and_then(|t| t.pool())
+                .and_then(|t| t.pool(now))
                 .map(|(size, used)| status::Pool { size, used });
         }
     }

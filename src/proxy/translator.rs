@@ -138,12 +138,12 @@ impl Translator {
     }
 
     /// The size of `source_pool`, and how many of its addresses senders hold.
-    pub fn pool(&self) -> Option<(u64, u64)> {
-        self.pool.as_ref().map(|pool| (pool.size().into(), pool.used() as u64))
+    pub fn pool(&self, now: Instant) -> Option<(u64, u64)> {
+        self.pool.as_ref().map(|pool| (pool.size().into(), pool.used(now) as u64))
     }
 
     pub fn pool_is_full(&self, now: Instant) -> bool {
-        self.pool.as_ref().is_some_and(|pool| pool.is_full(now))
+        self.pool(now).is_some_and(|(size, used)| used == size)
     }
 
     fn group_prefixes(&self) -> [Option<Prefix>; 2] {

@@ -42,12 +42,8 @@ impl Pool {
         self.size
     }
 
-    pub fn used(&self) -> usize {
-        self.loans.len()
-    }
-
-    pub fn is_full(&self, now: Instant) -> bool {
-        self.free.is_empty() && self.loans.values().all(|loan| loan.idle_at > now)
+    pub fn used(&self, now: Instant) -> usize {
+        self.loans.values().filter(|loan| loan.idle_at > now).count()
     }
 
     pub fn holder(&self, address: Ipv4Addr) -> Option<Ipv6Addr> {

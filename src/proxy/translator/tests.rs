@@ -72,10 +72,9 @@ fn each_sender_keeps_its_own_pool_address_until_it_falls_idle() {
     assert_eq!(br.downstream_source(b, start), Ok(ip("203.0.113.5")));
     assert_eq!(br.downstream_source(c, start), Err(DropReason::PoolExhausted));
     assert!(br.pool_is_full(start));
-    assert_eq!(br.pool(), Some((2, 2)));
     assert_eq!(br.downstream_source(a, start + IDLE / 2), Ok(ip("203.0.113.4")));
 
-    assert!(!br.pool_is_full(start + IDLE));
+    assert_eq!(br.pool(start + IDLE), Some((2, 1)));
     assert_eq!(br.downstream_source(c, start + IDLE), Ok(ip("203.0.113.5")));
     assert_eq!(br.upstream_source(ip("203.0.113.5")), Some(c));
 }
