@@ -41,6 +41,8 @@ pub struct Outcome {
     pub found: Vec<Found>,
     /// More may come.
     pub pending: bool,
+    /// How many at the end of `found` may yet be overtaken by what is to come.
+    pub provisional: usize,
     /// The sender asks that no relay be used (AMTRELAY type 0).
     pub no_relay: bool,
     /// Why nothing was found, as a clause.

@@ -21,6 +21,8 @@ pub struct Search<'a> {
     /// Sorted by their keys: preference, whether IPv4, and a random number.
     candidates: Vec<((u16, bool, u32), Found)>,
     pending: bool,
+    /// The first preference that an awaited answer may get ahead of.
+    provisional_from: Option<u16>,
     no_relay: bool,
     failure: Option<Failure>,
     /// A relay's name that led to no address.
@@ -41,6 +43,7 @@ impl Search<'_> {
             now,
             candidates: Vec::new(),
             pending: false,
+            provisional_from: None,
             no_relay: false,
             failure: None,
             dead_end: None,
@@ -52,7 +55,10 @@ impl Search<'_> {
         }
         let found = search.interleaved();
         let error = (found.is_empty() && !search.pending).then(|| search.explain(lookup));
-        Outcome { found, pending: search.pending, no_relay: search.no_relay, error }
+        let is_settled = |preference| search.provisional_from.is_none_or(|from| preference < from);
+        let settled = search.candidates.partition_point(|(key, _)| is_settled(key.0));
+        let provisional = found.len().saturating_sub(settled);
+        Outcome { found, provisional, pending: search.pending, no_relay: search.no_relay, error }
     }
 
     fn host(&mut self, host: &str) {
@@ -84,6 +90,9 @@ impl Search<'_> {
                 if let Data::Name(instance) = instance {
                     self.add_services(instance, &mut services);
                 }
+            }
+            if self.pending {
+                self.provisional_from.get_or_insert(preference);
             }
             for _ in 0..services.len().min(MAX_NAMES) {
                 let service = services.remove(self.draw(&services));
@@ -170,6 +179,9 @@ impl Search<'_> {
         let answers = [kind::AAAA, kind::A].map(|kind| self.records(name, kind));
         if answers.iter().all(|records| records.is_empty()) {
             self.dead_end.get_or_insert_with(|| name.clone());
+            if self.pending {
+                self.provisional_from.get_or_insert(preference + 1);
+            }
         }
         for data in answers.iter().flat_map(|records| records.iter()) {
             if let Data::Address(address) = *data {

@@ -155,6 +155,18 @@ fn the_example_of_rfc_8777_gives_all_three_types_in_order() {
 }
 
 #[test]
+fn an_address_is_provisional_while_a_preferred_name_is_looked_up() {
+    let named = record(REVERSE, kind::AMTRELAY, 60, &[&[10, 3][..], &wire("a.example")].concat());
+    let records = vec![relay(REVERSE, 20, 3), named, relay(REVERSE, 10, 1)];
+    let mut bench = Bench::new(1);
+    bench.resolver.resolve(&driad(), bench.now);
+    bench.step(&zone(&[(REVERSE, kind::AMTRELAY, records)]));
+    let outcome = bench.resolver.resolve(&driad(), bench.now);
+    assert_eq!((last_octets(&outcome), outcome.provisional), (vec![1, 3], 1));
+    assert_eq!(bench.settle(&driad(), &zone(&[])).provisional, 0);
+}
+
+#[test]
 fn an_ipv6_source_is_looked_up_by_nibbles() {
     let name = format!("a.{}8.b.d.0.1.0.0.2.ip6.arpa", "0.".repeat(23));
     assert_eq!(Name::reverse(ip("2001:db8::a")).to_string(), name);
