@@ -4,6 +4,7 @@
 
 pub mod amt;
 pub mod gmp;
+pub mod media;
 pub mod relay;
 
 use std::thread;

@@ -7,5 +7,7 @@ mod support;
 
 mod clock;
 mod dissect;
+mod dns;
 mod firewall;
+mod local;
 mod tun;

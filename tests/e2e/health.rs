@@ -1,0 +1,116 @@
+//! `channel` sections, and what status says about the health of a stream.
+
+use crate::support::relay::{Script, ScriptedRelay};
+use crate::support::*;
+
+#[test]
+fn an_always_channel_plays_with_no_viewer_under_its_name() {
+    let home = Home::new();
+    let [channel, _] = ssm_channels();
+    let settings = gateway_settings()
+        .section("channel", "news")
+        .set("news.name", "News")
+        .set("news.group", channel.group)
+        .list("news.source", &[SOURCE_V4])
+        .set("news.port", channel.port);
+    let _tv = home.host("tv");
+    let lan = home.router.capture("br-lan");
+    let _source = home.source.send(channel);
+    let (relay, gateway) = home.start(settings.clone().list("news.always", &["lan"]));
+    lan.wait_for("the stream", |frame| frame.is_data_for(channel.group));
+    let status = gateway.wait_for_channel(channel.group, "playing");
+    assert_eq!(
+        (&status["name"], &status["viewers"]),
+        (&json!("News"), &json!([{"downstream": "lan"}]))
+    );
+    gateway.reload(settings);
+    relay.wait_for("/channels", json!([]));
+}
+
+#[test]
+fn a_channel_prefix_gives_an_igmp_v2_box_the_source_of_each_group() {
+    let home = Home::new();
+    let tv = home.host("tv");
+    force_versions(&tv, 2, 1);
+    let settings = gateway_settings()
+        .section("channel", "all")
+        .set("all.group", "232.1.1.0/24")
+        .list("all.source", &[SOURCE_V4]);
+    let _daemons = home.start(settings);
+    for group in ["232.1.1.1", "232.1.1.200"] {
+        let [wanted, other] =
+            [SOURCE_V4, OTHER_SOURCE_V4].map(|source| Channel::new(source, group));
+        let _sources = [wanted, other].map(|channel| home.source.send(channel));
+        let viewer = tv.watch_any(wanted);
+        viewer.assert_flawless();
+        assert_eq!(viewer.tally().sources, [wanted.source]);
+    }
+}
+
+#[test]
+fn loss_is_read_from_rtp_and_from_mpeg_ts_and_is_not_blamed_on_us() {
+    let home = Home::new();
+    let tv = home.host("tv");
+    let (_relay, gateway) = home.start(gateway_settings());
+    let rtp: fn(u32) -> Vec<u8> = media::rtp;
+    for (group, payload, lossy, method) in [
+        ("232.1.1.1", rtp, true, "rtp"),
+        ("232.1.1.2", media::transport_stream, true, "mpeg-ts"),
+        ("232.1.1.3", rtp, false, "rtp"),
+        ("232.1.1.4", media::transport_stream, false, "mpeg-ts"),
+    ] {
+        let channel = Channel::new(SOURCE_V4, group);
+        let (_source, _viewer) =
+            (media::broadcast(&home.source, channel, payload, lossy), tv.watch(channel));
+        let loss = wait_for("a hundred packets' figures", || {
+            let status = gateway.wait_for_channel(group, "playing");
+            (status["packets"].as_u64() > Some(100)).then(|| status["loss"].clone())
+        });
+        assert_eq!(loss["method"], method);
+        let share = loss["lost"].as_f64().unwrap() / loss["received"].as_f64().unwrap();
+        assert!(
+            if lossy { (0.09..0.13).contains(&share) } else { share == 0.0 },
+            "{group}: {loss}"
+        );
+    }
+    assert_eq!(gateway.status()["drops"]["receive_overflow"], 0);
+}
+
+#[test]
+fn a_channel_waits_plays_and_stalls_with_figures_and_reasons() {
+    let home = Home::new();
+    let tv = home.host("tv");
+    let public_address = "198.18.0.1:4000";
+    let script = Script { sees_gateway_as: public_address.parse().ok(), ..Script::default() };
+    let relay = ScriptedRelay::start(&home.relay, RELAY_V4, script);
+    let gateway = home.router.daemon(gateway_settings());
+    let [channel, _] = ssm_channels();
+    let _viewer = tv.watch(channel);
+    relay.wait_for_report(channel.group);
+    assert_reason(&gateway.wait_for_channel(channel.group, "waiting"), "no data has come");
+
+    let stream = relay.stream(channel, 1316);
+    let status =
+        gateway.wait_for_status("a bit rate", |s| s["channels"][0]["bitrate"].as_u64() > Some(0));
+    let (playing, tunnel) = (&status["channels"][0], &status["upstreams"][0]["tunnels"][0]);
+    assert!(playing["first_packet_ms"].as_f64() > Some(0.0) && playing["last_packet_ms"].is_u64());
+    assert_eq!((playing.get("reason"), playing.get("loss")), (None, None));
+    assert!(tunnel["rtt_ms"].as_f64() > Some(0.0));
+    let facts =
+        ["found_by", "public_address", "m_flag", "i_flag"].map(|field| tunnel[field].clone());
+    assert_eq!(facts, [json!("address"), json!(public_address), json!(true), json!(false)]);
+
+    drop(stream);
+    let stalled = gateway.wait_for_channel(channel.group, "stalled");
+    assert_reason(&stalled, "has stopped");
+    assert!(
+        stalled["last_packet_ms"].as_u64() >= Some(3000) && stalled["bitrate"] == 0,
+        "{stalled:#}"
+    );
+
+    drop(relay);
+    gateway.wait_for_status("the tunnel's last error", |status| {
+        let error = status["upstreams"][0]["tunnels"][0]["last_error"].as_str();
+        error.is_some_and(|error| error.contains("no relay is running there"))
+    });
+}
