@@ -150,6 +150,8 @@ impl Host {
         let mut delayed = || now + random_delay(query.max_response, rng);
         match query.group {
             Some(group) => self.schedule_answer(group, query.sources.clone().into(), delayed()),
+            // With nothing to report, there is nothing to wake up for.
+            None if self.groups.is_empty() => {}
             None if self.version(now) == Version::V3 => {
                 self.general_answer_at = earliest([self.general_answer_at, Some(delayed())]);
             }
