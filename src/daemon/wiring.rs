@@ -143,7 +143,10 @@ impl<'a> Wiring<'a> {
             ));
         }
         *port = Some(OutputPort::Lan(self.link_port(old, link, Listen::Membership)?));
-        Ok(Some(attachment(link)))
+        // With IPv6 off on the router, hosts still join, and would time out with no queries.
+        let mut lan = attachment(link);
+        lan.sources[Family::V6.index()].get_or_insert(link_local_of(link.mac));
+        Ok(Some(lan))
     }
 
     fn local(&mut self, settings: &config::Local, port: &mut Option<OutputPort>) -> Attached {
@@ -263,6 +266,11 @@ fn create_tun(settings: &config::Local, poller: &Poller) -> io::Result<Tun> {
     netlink::set_up(tun.index())?;
     poller.watch(&tun)?;
     Ok(tun)
+}
+
+/// RFC 4291 appendix A.
+fn link_local_of([a, b, c, d, e, f]: [u8; 6]) -> IpAddr {
+    [0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f].into()
 }
 
 fn attachment(link: &Link) -> Attachment {

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::time::Instant;
 
 use super::deliver::Delivery;
+use super::derived::{self, Derived};
 use super::ends::Ends;
 use super::fast::FastPath;
 use super::ports::{Input, InputPort, Output, OutputPort};
@@ -16,7 +17,7 @@ use crate::sys::netlink::Link;
 use crate::sys::poll::Ready;
 use crate::sys::udp::{self, Bounce, Udp};
 use crate::wire::ip::Header;
-use crate::wire::{DropReason, Drops, amt};
+use crate::wire::{DropReason, amt, oversize};
 
 #[derive(Default)]
 pub struct Forwarder {
@@ -32,7 +33,9 @@ struct Path {
     batch: RecvBatch,
     /// The batch's packets that passed every check, once for each of their outputs.
     accepted: Vec<Accepted>,
+    /// Where fragments are built, and the parts of a merged packet.
     scratch: Vec<u8>,
+    part: Vec<u8>,
 }
 
 struct Accepted {
@@ -74,7 +77,8 @@ impl Forwarder {
                 InputPort::Native(port) => {
                     for socket in port.sockets.iter().filter(|socket| ready.has(socket)) {
                         for index in 0..path.batch.receive(socket) {
-                            let result = path.take_native(input.id, index, outputs, proxy, now);
+                            let result =
+                                path.take_native(input.id, port.device, index, outputs, proxy, now);
                             result.unwrap_or_else(|reason| proxy.drops.count(reason));
                         }
                         path.deliver(outputs, Some(port.device), proxy, now);
@@ -92,8 +96,10 @@ impl Forwarder {
             // The protocols repeat what is lost, as they would over a broken link.
             match transmit {
                 Transmit::Upstream { upstream, packet } => {
-                    if let Some(InputPort::Native(port)) = input(&mut self.inputs, upstream) {
-                        port.send(&packet);
+                    if let Some(InputPort::Native(port)) = input(&mut self.inputs, upstream)
+                        && !port.send(&packet)
+                    {
+                        proxy.drops.count(DropReason::SendFailed);
                     }
                 }
                 Transmit::Downstream { downstream, packet } => match output(downstream) {
@@ -253,6 +259,7 @@ impl Path {
     fn take_native(
         &mut self,
         upstream: UpstreamId,
+        arrived_on: u32,
         index: usize,
         outputs: &mut [Output],
         proxy: &mut Proxy,
@@ -265,15 +272,23 @@ impl Path {
             }
             other => other?,
         };
-        if self.batch.checksum_is_unfinished(index) {
+        let ingress = Ingress { upstream, relay: None };
+        let merged = self.batch.segment_size(index);
+        if merged.is_some() {
+            // Its parts must not overtake the packets before it.
+            self.deliver(outputs, Some(arrived_on), proxy, now);
+        } else if self.batch.checksum_is_unfinished(index) {
             header.seal_udp(self.batch.datagram_mut(index));
         }
-        let ingress = Ingress { upstream, relay: None };
-        let translated = self.translate(index, &header, ingress, outputs, proxy, now);
-        match self.accept(index, 0, header, ingress, &mut proxy.table, now) {
-            Err(DropReason::NotJoined | DropReason::WrongUpstream) if translated => Ok(()),
-            result => result,
+        let packet = self.batch.datagram(index);
+        let mut derived = Derived { ingress, arrived_on, outputs, scratch: &mut self.scratch, now };
+        if let Some(size) = merged {
+            let mut emit = |header, part: &mut [u8]| derived.forward_part(header, part, proxy);
+            oversize::split_merged(&header, packet, size, &mut self.part, &mut emit);
+            return Ok(());
         }
+        let translated = derived.translate(&header, packet, proxy);
+        derived::excuse(self.accept(index, 0, header, ingress, &mut proxy.table, now), translated)
     }
 
     fn accept(
@@ -315,9 +330,7 @@ impl Path {
         for output in outputs {
             let id = output.id;
             let packets = self.accepted.iter().filter(|accepted| accepted.output == id);
-            let loops =
-                matches!(&output.port, OutputPort::Lan(port) if Some(port.device) == arrived_on);
-            if !loops && packets.clone().next().is_some() {
+            if !output.is_lan_on(arrived_on) && packets.clone().next().is_some() {
                 delivery.deliver(
                     output,
                     packets.map(|a| (&a.header, &self.batch.datagram(a.index)[a.range.clone()])),
@@ -325,69 +338,6 @@ impl Path {
             }
         }
         self.accepted.clear();
-    }
-
-    /// Forwards a packet to those who joined it in the other family. Returns whether anyone has.
-    fn translate(
-        &mut self,
-        index: usize,
-        header: &Header,
-        ingress: Ingress,
-        outputs: &mut [Output],
-        proxy: &mut Proxy,
-        now: Instant,
-    ) -> bool {
-        let Proxy { upstreams, table, drops, downstreams, .. } = proxy;
-        let upstream = upstreams.iter_mut().find(|upstream| upstream.id == ingress.upstream);
-        let Some(translator) = upstream.and_then(|upstream| upstream.translator_mut()) else {
-            return false;
-        };
-        let mut joined = false;
-        for group in translator.downstream_groups(header.destination).into_iter().flatten() {
-            // Checked first, so that a stream which nobody watches takes no address from the pool.
-            if !table.has_group(group) {
-                continue;
-            }
-            joined = true;
-            let source = match translator.downstream_source(header.source, now) {
-                Ok(source) => source,
-                Err(reason) => {
-                    drops.count(reason);
-                    continue;
-                }
-            };
-            let mut failures = Drops::default();
-            let mut emit = |packet: &mut [u8]| {
-                let admitted = Header::parse_data(packet).and_then(|mut header| {
-                    admit(table, ingress, &mut header, packet, now).map(|_| header)
-                });
-                let header = match admitted {
-                    Ok(header) => header,
-                    Err(reason) => return drops.count(reason),
-                };
-                for output in outputs.iter_mut() {
-                    if table
-                        .lookup(source, group)
-                        .is_some_and(|entry| entry.route.outputs.contains(&output.id))
-                    {
-                        let mut delivery =
-                            Delivery { table, drops, downstreams, scratch: &mut self.scratch, now };
-                        delivery.deliver(output, [(&header, &*packet)].into_iter());
-                    }
-                }
-            };
-            translator.translate(
-                self.batch.datagram(index),
-                header,
-                source,
-                group,
-                now,
-                &mut failures,
-                &mut emit,
-            );
-            failures.iter().for_each(|(reason, count)| drops.add(reason, count));
-        }
-        joined
     }
 }
 

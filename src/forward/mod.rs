@@ -1,6 +1,7 @@
 //! The packet path.
 
 mod deliver;
+mod derived;
 mod ends;
 pub mod fast;
 mod forwarder;

@@ -54,6 +54,7 @@ pub struct LinkPort {
     pub mtu: usize,
     /// IPv4, IPv6 and perhaps a tap on what this machine sends.
     pub sockets: Vec<PacketSocket>,
+    pub sender: PacketSocket,
 }
 
 pub struct LocalPort {
@@ -72,6 +73,12 @@ pub struct RelayPort {
     pub errors: RateLimit,
     /// Why one of its addresses has no socket.
     pub failure: Option<String>,
+}
+
+impl Output {
+    pub fn is_lan_on(&self, device: Option<u32>) -> bool {
+        matches!(&self.port, OutputPort::Lan(port) if Some(port.device) == device)
+    }
 }
 
 impl TunnelPort {
@@ -122,7 +129,9 @@ impl LinkPort {
         listen: fn(Family) -> Listen,
         poller: &Poller,
     ) -> io::Result<LinkPort> {
-        let mut port = LinkPort { device: link.index, mtu: link.mtu as usize, sockets: Vec::new() };
+        let sender = PacketSocket::for_sending()?;
+        let mut port =
+            LinkPort { device: link.index, mtu: link.mtu as usize, sockets: Vec::new(), sender };
         Family::BOTH.into_iter().try_for_each(|family| port.add_socket(listen(family), poller))?;
         Ok(port)
     }
@@ -139,7 +148,7 @@ impl LinkPort {
     }
 
     pub fn batch(&self) -> SendBatch<'_> {
-        SendBatch::new(self.sockets[0].as_fd(), &[])
+        SendBatch::new(self.sender.as_fd(), &[])
     }
 
     /// Sends one of our own IGMP or MLD packets. Returns whether the device took it.

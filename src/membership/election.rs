@@ -11,8 +11,8 @@ use crate::wire::gmp::{Message, Query};
 /// The first queries come quickly and ask for quick answers, so streams return soon after a restart.
 const STARTUP_RESPONSE: Duration = Duration::from_secs(1);
 const STARTUP_INTERVAL: Duration = Duration::from_secs(2);
-/// The least time between two queries that a rival provokes.
-const REBUTTAL_INTERVAL: Duration = Duration::from_secs(1);
+/// The least time before a general query that is out of turn.
+const EXTRA_QUERY_GAP: Duration = Duration::from_secs(1);
 /// RFC 4286 §3.1.1.
 const ADVERTISEMENT_PERIOD: Duration = Duration::from_secs(20);
 
@@ -59,6 +59,14 @@ impl Election {
         self.next_send = Some(now);
     }
 
+    /// Repeats the start-up queries soon. A general query lowers no timer, so it can only help.
+    pub fn ask_again(&mut self, settings: &Querier, now: Instant) {
+        if self.other.is_none() {
+            self.startup_queries = settings.robustness;
+            self.query_soon(now);
+        }
+    }
+
     pub fn handle_query(&mut self, from: IpAddr, query: &Query, settings: &Querier, now: Instant) {
         // Snooping bridges query from 0.0.0.0, or from our own address, and route nothing (RFC 4541 §2.1.1).
         if from.is_unspecified() || Some(from) == self.address {
@@ -67,8 +75,7 @@ impl Election {
         if !self.loses_to(from) {
             // A proxy that has just started forwards until it hears us, which would double streams.
             if self.other.is_none() && query.group.is_none() {
-                let soonest = self.last_sent.map_or(now, |sent| now.max(sent + REBUTTAL_INTERVAL));
-                self.next_send = earliest([self.next_send, Some(soonest)]);
+                self.query_soon(now);
             }
             return;
         }
@@ -135,6 +142,11 @@ impl Election {
             is_querier: self.other.is_none(),
             fast_leave: settings.fast_leave,
         }
+    }
+
+    fn query_soon(&mut self, now: Instant) {
+        let soonest = self.last_sent.map_or(now, |sent| now.max(sent + EXTRA_QUERY_GAP));
+        self.next_send = earliest([self.next_send, Some(soonest)]);
     }
 
     fn loses_to(&self, rival: IpAddr) -> bool {

@@ -39,7 +39,13 @@ pub struct LanGroup {
     /// §6.6.3: the specific queries that remain.
     group_queries: u8,
     source_queries: Vec<(IpAddr, u8)>,
+    /// Group queries that remain for snooping switches alone.
+    prune_queries: u8,
     next_query: Option<Instant>,
+    /// The listeners that have yet to answer our last query, and when their time is up.
+    roll_call: Option<(Vec<IpAddr>, Instant)>,
+    /// The host that last left state behind which no listener accounts for.
+    debtor: Option<IpAddr>,
 }
 
 /// One record and who sent it.
@@ -53,6 +59,8 @@ pub struct Report<'a> {
 impl LanGroup {
     pub fn apply(&mut self, report: &Report<'_>, timing: &Timing, now: Instant) {
         let gmi = now + timing.membership_interval;
+        let (unaccounted, was_listener) =
+            (self.unaccounted(), self.listener(report.host).is_some());
         match (report.version, report.kind) {
             (Version::V1, RecordType::IsExclude) => self.v1_until = Some(gmi),
             (Version::V2, RecordType::IsExclude) => self.v2_until = Some(gmi),
@@ -82,6 +90,28 @@ impl LanGroup {
             }
         }
         self.listeners.retain(|(_, state)| !state.is_empty());
+        if self.debtor.is_none() || self.unaccounted() > unaccounted {
+            self.debtor = Some(report.host);
+        }
+        if let Some((silent, _)) = &mut self.roll_call {
+            // An older host's report speaks for all, as it suppresses theirs.
+            silent.retain(|&host| host != report.host && report.version == Version::V3);
+        }
+        // A switch that snoops IGMPv2 or MLDv1, as Linux does by default, takes BLOCK for a join and
+        // skips queries with sources. Only a group query frees the port, and the last must come
+        // after the host's own repeats.
+        let has_left = was_listener && self.listener(report.host).is_none();
+        if has_left && report.kind == RecordType::Block && timing.is_querier {
+            (self.prune_queries, self.next_query) = (timing.robustness + 1, Some(now));
+        }
+    }
+
+    /// Whether a known listener has let our last query go unanswered. It may only have missed it,
+    /// as on Wi-Fi, and yet be cut off by us or by a switch.
+    pub fn take_missed_roll_call(&mut self, now: Instant) -> bool {
+        self.roll_call
+            .take_if(|(_, until)| *until <= now)
+            .is_some_and(|(silent, _)| !silent.is_empty())
     }
 
     /// §6.6.1: a specific query was sent, by us or by the querier.
@@ -118,10 +148,21 @@ impl LanGroup {
         // A timer that is high again was answered for, and other routers must not lower theirs.
         let answered = |timer: Option<Instant>| timer > Some(now + timing.last_member_time());
         let mut queries = Vec::new();
-        if self.group_queries > 0 {
-            self.group_queries -= 1;
-            queries.push(query(answered(self.state.group_timer()), &[]));
+        let asks_all = self.group_queries > 0 || self.prune_queries > 0;
+        if asks_all {
+            queries.push(query(self.group_queries == 0 || answered(self.state.group_timer()), &[]));
         }
+        self.group_queries = self.group_queries.saturating_sub(1);
+        self.prune_queries = self.prune_queries.saturating_sub(1);
+        let is_asked = |state: &GroupState| {
+            asks_all || self.source_queries.iter().any(|&(source, _)| state.admits(source))
+        };
+        let asked: Vec<_> = self
+            .listeners
+            .iter()
+            .filter(|(_, state)| is_asked(state))
+            .map(|&(host, _)| host)
+            .collect();
         for suppress in [true, false] {
             let sources = self.source_queries.iter().map(|&(source, _)| source);
             let sources: Vec<_> =
@@ -133,18 +174,25 @@ impl LanGroup {
             *left -= 1;
             *left > 0
         });
-        let more = self.group_queries > 0 || !self.source_queries.is_empty();
-        self.next_query = more.then(|| now + timing.last_member_interval);
+        let more =
+            self.group_queries > 0 || self.prune_queries > 0 || !self.source_queries.is_empty();
+        let next = now + timing.last_member_interval;
+        self.next_query = more.then_some(next);
+        self.roll_call = (!more && !asked.is_empty()).then_some((asked, next));
         queries
     }
 
     pub fn deadline(&self) -> Option<Instant> {
         let listeners = self.listeners.iter().map(|(_, state)| state.deadline());
-        earliest(listeners.chain([self.state.deadline(), self.next_query]))
+        let roll_call = self.roll_call.as_ref().map(|&(_, until)| until);
+        earliest(listeners.chain([self.state.deadline(), self.next_query, roll_call]))
     }
 
     pub fn is_finished(&self) -> bool {
-        self.state.is_empty() && self.next_query.is_none()
+        self.state.is_empty()
+            && self.listeners.is_empty()
+            && self.next_query.is_none()
+            && self.roll_call.is_none()
     }
 
     pub fn wish(&self) -> Wish {
@@ -171,10 +219,26 @@ impl LanGroup {
         self.listeners.iter().find(|(address, _)| *address == host).map(|(_, state)| state)
     }
 
+    /// The entries that each host is charged for: its own, and those that it left behind.
+    pub fn charges(&self) -> impl Iterator<Item = (IpAddr, usize)> + '_ {
+        let unaccounted = self.unaccounted();
+        let debt = move |host| if Some(host) == self.debtor { unaccounted } else { 0 };
+        let absent = self.debtor.filter(|&host| unaccounted > 0 && self.listener(host).is_none());
+        let listeners =
+            self.listeners.iter().map(move |(host, state)| (*host, state.weight() + debt(*host)));
+        listeners.chain(absent.map(|host| (host, unaccounted)))
+    }
+
     /// Sources that are listed or still being asked about.
     pub fn source_load(&self) -> usize {
         let gone = self.source_queries.iter().filter(|&&(source, _)| !self.state.lists(source));
         self.state.source_count() + gone.count()
+    }
+
+    fn unaccounted(&self) -> usize {
+        self.state
+            .weight()
+            .saturating_sub(self.listeners.iter().map(|(_, state)| state.weight()).sum())
     }
 
     fn listener_mut(&mut self, host: IpAddr) -> &mut GroupState {

@@ -7,6 +7,7 @@ mod filter;
 mod group;
 mod host;
 mod lan_group;
+mod ledger;
 mod rate;
 mod router;
 #[cfg(test)]

@@ -10,11 +10,14 @@ use super::{Attachment, Transmit};
 use crate::amt::relay::Relay;
 use crate::config::{self, DownstreamKind};
 use crate::membership::{Router, Wish, earliest};
-use crate::wire::gmp::{Datagram, Message};
+use crate::wire::gmp::{Datagram, Message, Query, Version};
 use crate::wire::{DropReason, Family};
 
 /// A limit is logged when it is hit after this long without a hit, and shown in status until then.
 const LIMIT_MEMORY: Duration = Duration::from_secs(600);
+
+/// How long hosts keep to an older version after one query in it (RFC 3376 §8.12).
+const OLDER_QUERIER_PRESENT: Duration = Duration::from_secs(260);
 
 pub struct Downstream {
     pub id: DownstreamId,
@@ -24,6 +27,8 @@ pub struct Downstream {
     pub attachment: Result<Option<Attachment>, String>,
     /// Each limit that was hit, and when last.
     limits: Vec<(&'static str, Instant)>,
+    /// Who last sent an IGMPv1, IGMPv2 or MLDv1 general query, in which protocol, and when.
+    older_query: Option<(IpAddr, &'static str, Instant)>,
     /// Per family, whether it forwarded when the proxy last looked.
     forwarded: [bool; 2],
 }
@@ -54,6 +59,7 @@ impl Downstream {
             side,
             attachment,
             limits: Vec::new(),
+            older_query: None,
             forwarded: [true; 2],
         }
     }
@@ -129,6 +135,17 @@ impl Downstream {
 
     pub(super) fn handle(&mut self, packet: &[u8], now: Instant) -> Result<(), DropReason> {
         let datagram = Datagram::parse(packet)?;
+        if let Message::Query(Query { version, group: None, .. }) = datagram.message
+            && version != Version::V3
+        {
+            let known = self.older_querier_message(now).is_some();
+            self.older_query =
+                Some((datagram.source, version.name(Family::of(datagram.source)), now));
+            // RFC 3376 §7.3.1, RFC 3810 §8.3.1.
+            if let Some(message) = self.older_querier_message(now).filter(|_| !known) {
+                log::warn!("{message}");
+            }
+        }
         let Some(link) = self.link() else { return Ok(()) };
         // Our own bridge's querier is no rival, whichever of our addresses it uses.
         if matches!(datagram.message, Message::Query(_)) && link.own.contains(&datagram.source) {
@@ -193,6 +210,15 @@ impl Downstream {
             self.limits.retain(|&(known, _)| known != option);
             self.limits.push((option, now));
         }
+    }
+
+    pub fn older_querier_message(&self, now: Instant) -> Option<String> {
+        let (querier, protocol, _) =
+            self.older_query.filter(|&(.., at)| now < at + OLDER_QUERIER_PRESENT)?;
+        Some(format!(
+            "A switch or router ({querier}) has sent {protocol} queries on '{}', which stops devices from naming sources for some minutes; if it goes on, turn its querier off or set it to IGMPv3 and MLDv2.",
+            self.settings.name
+        ))
     }
 
     pub fn limit_message(&self, option: &str) -> String {

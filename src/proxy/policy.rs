@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use crate::config::JoinPolicy;
 use crate::wire::addr::{self, Scope};
-use crate::wire::{ChannelKey, Prefix};
+use crate::wire::{ChannelKey, Family, Prefix};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Refusal {
@@ -70,11 +70,12 @@ impl fmt::Display for Refusal {
             ),
             AnySourceInSsm => write!(
                 f,
-                "The group is source-specific (SSM) but the join names no source; give the source in the player's address or in a channel section."
+                "The group is source-specific (SSM) but the join names no source; give the source in the player's address or, for a device that speaks only IGMPv2 or MLDv1, in a channel section."
             ),
             Standby(querier) => write!(
                 f,
-                "Another router, {querier}, is querier on this LAN and is expected to forward; if it does not, set forward_non_querier to 1."
+                "Another router, {querier}, is querier on this LAN and is expected to forward {} channels; if it does not, set forward_non_querier to 1.",
+                Family::of(*querier)
             ),
         }
     }

@@ -53,7 +53,9 @@ impl Proxy {
             existing.into_iter().filter(|&key| !demands.iter().any(|demand| demand.asks_for(key)))
         {
             if let Some(channel) = self.channels.remove(&key) {
-                self.needs_sweep |= channel.search.is_some();
+                // With other channels searching, the tick's sweep is soon enough.
+                self.needs_sweep |= channel.search.is_some()
+                    && self.channels.values().all(|other| other.search.is_none());
                 self.events.extend(channel.announced.map(|last| Event::Left(key, last)));
             }
         }
@@ -175,7 +177,7 @@ impl Proxy {
             self.needs_sweep |= channel.search.take().is_some();
         } else if channel.path.is_none() || channel.preferred != was_preferred {
             channel.start_search(true, now);
-            self.needs_sweep = true;
+            self.select(key, now);
         }
     }
 

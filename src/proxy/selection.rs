@@ -7,7 +7,7 @@ use super::Proxy;
 use super::channel::{Hindrance, State};
 use super::table::{Ingress, UpstreamId};
 use super::upstream::Upstream;
-use crate::amt::gateway::{Choice, Search};
+use crate::amt::gateway::{Choice, Gateway, Search};
 use crate::wire::ChannelKey;
 
 impl Proxy {
@@ -43,6 +43,8 @@ impl Proxy {
     /// Once a second: takes the channels' readings and acts on silence.
     pub(super) fn watch_channels(&mut self, now: Instant) {
         let mut nudges = Vec::new();
+        self.needs_sweep |=
+            self.upstreams.iter().filter_map(Upstream::gateway).any(Gateway::is_racing);
         for (&key, channel) in self.channels.iter_mut() {
             let reading = self.table.reading(key);
             let arrived = channel.observe(&reading, now);
@@ -86,13 +88,14 @@ impl Proxy {
     }
 
     /// Returns whether the channel's path changed.
-    fn select(&mut self, key: ChannelKey, now: Instant) -> bool {
+    pub(super) fn select(&mut self, key: ChannelKey, now: Instant) -> bool {
         let found = self.shared_path(key, now).map_or_else(|| self.find_path(key, now), Ok);
         let Some(channel) = self.channels.get_mut(&key) else { return false };
         match (found, &mut channel.search) {
-            (Ok(path), _) => {
+            (Ok(path), search) => {
                 // The candidates that lost are still running, until a sweep in which nobody wants them.
-                self.needs_sweep = true;
+                self.needs_sweep |=
+                    search.as_ref().is_some_and(|search| search.hindrance.is_some());
                 channel.bind(path, &mut self.rng, now)
             }
             (Err(hindrance), Some(search)) => {

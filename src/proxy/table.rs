@@ -37,8 +37,10 @@ pub struct Route {
 }
 
 impl Route {
-    fn shares_output(&self, other: &Route) -> bool {
-        self.outputs.iter().any(|output| other.outputs.contains(output))
+    /// Whether one's packets are the other's too: they come the same way, to the same viewers.
+    fn overlaps(&self, other: &Route) -> bool {
+        self.ingress == other.ingress
+            && self.outputs.iter().any(|output| other.outputs.contains(output))
     }
 }
 
@@ -150,7 +152,7 @@ impl Table {
         }
         let overrides = of_group(&self.entries, key.group).skip(1);
         overrides
-            .filter(|(_, entry)| entry.route.shares_output(&own.route))
+            .filter(|(_, entry)| entry.route.overlaps(&own.route))
             .fold(reading, |sum, (_, entry)| sum.add(&entry.meter))
     }
 
@@ -179,7 +181,7 @@ impl Table {
         // What it counted for the viewers of (*,G) stays theirs.
         if let Some(Entry { route, meter }) =
             self.entries.get_mut(&ChannelKey::any_source(key.group))
-            && route.shares_output(&gone.route)
+            && route.overlaps(&gone.route)
         {
             let sum = Reading::default().add(meter).add(&gone.meter);
             (meter.packets, meter.bytes) = (sum.packets, sum.bytes);

@@ -10,7 +10,10 @@ use crate::wire::{Family, addr};
 
 pub const BATCH: usize = 32;
 /// Room for the largest IP packet. Pages that no packet reaches never become resident.
-const SLOT: usize = 65536 + 64;
+const SLOT: usize = 65536 + 192;
+/// The `virtio_net_hdr` before what a packet socket receives, and where its `gso_size` is.
+const VNET_HEADER_LEN: usize = 10;
+const VNET_SEGMENT_SIZE: usize = 4;
 const TP_STATUS_CSUMNOTREADY: u32 = 1 << 3;
 
 /// A `sockaddr_in`, `sockaddr_in6` or `sockaddr_ll`.
@@ -37,10 +40,11 @@ impl Address {
         Address::link(device, ether_type(Family::of(group)), addr::multicast_mac(group))
     }
 
+    /// Padded: the kernel wants room for the device's address, which has 16 bytes on an IPv6 tunnel.
     pub(super) fn link(device: u32, protocol: u16, mac: [u8; 6]) -> Address {
         Address::from_parts(
             libc::AF_PACKET,
-            &[&protocol.to_be_bytes(), &device.to_ne_bytes(), &[0, 0, 0, 6], &mac, &[0; 2]],
+            &[&protocol.to_be_bytes(), &device.to_ne_bytes(), &[0, 0, 0, 6], &mac, &[0; 10]],
         )
     }
 
@@ -78,12 +82,17 @@ pub(super) fn ether_type(family: Family) -> u16 {
 struct Auxiliary {
     header: libc::cmsghdr,
     status: u32,
-    rest: [u32; 5],
+    lengths: [u32; 2],
+    link_offset: u16,
+    network_offset: u16,
+    rest: [u32; 2],
 }
 
 #[derive(Clone, Copy, Default)]
 struct Received {
-    len: usize,
+    /// Past what a packet socket puts before the IP header.
+    start: usize,
+    end: usize,
     from: Address,
     checksum_unfinished: bool,
 }
@@ -136,19 +145,23 @@ impl RecvBatch {
         for ((received, header), auxiliary) in
             self.received.iter_mut().zip(&headers).zip(&auxiliary).take(count)
         {
-            received.len = header.msg_len as usize;
-            received.checksum_unfinished = auxiliary.header.cmsg_level == libc::SOL_PACKET
-                && auxiliary.status & TP_STATUS_CSUMNOTREADY != 0;
+            let is_frame = auxiliary.header.cmsg_level == libc::SOL_PACKET;
+            let start =
+                if is_frame { VNET_HEADER_LEN + usize::from(auxiliary.network_offset) } else { 0 };
+            received.end = header.msg_len as usize;
+            received.start = start.min(received.end);
+            received.checksum_unfinished =
+                is_frame && auxiliary.status & TP_STATUS_CSUMNOTREADY != 0;
         }
         count
     }
 
     pub fn datagram(&self, index: usize) -> &[u8] {
-        &self.buffer[index * SLOT..][..self.received[index].len]
+        &self.buffer[index * SLOT..][self.received[index].start..self.received[index].end]
     }
 
     pub fn datagram_mut(&mut self, index: usize) -> &mut [u8] {
-        &mut self.buffer[index * SLOT..][..self.received[index].len]
+        &mut self.buffer[index * SLOT..][self.received[index].start..self.received[index].end]
     }
 
     /// `None` on a packet socket.
@@ -159,6 +172,12 @@ impl RecvBatch {
     /// Whether the sender, on this machine, left the transport checksum to a network card.
     pub fn checksum_is_unfinished(&self, index: usize) -> bool {
         self.received[index].checksum_unfinished
+    }
+
+    /// On a packet socket, the size of each payload if this is several packets merged into one (GRO, GSO).
+    pub fn segment_size(&self, index: usize) -> Option<usize> {
+        let size = self.buffer[index * SLOT + VNET_SEGMENT_SIZE..].first_chunk()?;
+        Some(u16::from_ne_bytes(*size).into()).filter(|&size| size > 0)
     }
 
     /// For reading a device that has no batches.

@@ -33,7 +33,9 @@ pub struct PacketSocket {
 impl PacketSocket {
     pub fn open(device: u32, listen: Listen) -> io::Result<PacketSocket> {
         // With no protocol it receives nothing until it is bound, by when it has its filter.
-        let socket = unbound()?;
+        let socket = unbound(Type::RAW)?;
+        // Says how to take apart packets that the kernel has merged. Only raw sockets have it.
+        option::enable(&socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR)?;
         let mut program = filter(device, listen);
         let program = libc::sock_fprog { len: program.len() as u16, filter: program.as_mut_ptr() };
         option::set(&socket, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program)?;
@@ -62,9 +64,16 @@ impl PacketSocket {
         Ok(PacketSocket { socket, overflows: Overflows::default() })
     }
 
+    /// Receives nothing, and has the kernel add the link header to what it sends.
+    pub fn for_sending() -> io::Result<PacketSocket> {
+        let socket = unbound(Type::DGRAM)?;
+        option::enlarge_buffers(&socket)?;
+        Ok(PacketSocket { socket, overflows: Overflows::default() })
+    }
+
     /// Fails unless this process may open packet sockets.
     pub fn check_permission() -> io::Result<()> {
-        unbound().map(drop)
+        unbound(Type::DGRAM).map(drop)
     }
 
     /// Packets lost to a full buffer since the last call.
@@ -79,8 +88,8 @@ impl AsFd for PacketSocket {
     }
 }
 
-fn unbound() -> io::Result<Socket> {
-    Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)
+fn unbound(kind: Type) -> io::Result<Socket> {
+    Socket::new(Domain::PACKET, kind.nonblocking(), None)
 }
 
 /// A classic BPF program over the IP header.
@@ -91,8 +100,10 @@ fn filter(device: u32, listen: Listen) -> Vec<sock_filter> {
     const ACCEPT: u8 = 254;
     const REJECT: u8 = 255;
     let step = |code: u32, k: u32, jt, jf| sock_filter { code: code as u16, jt, jf, k };
-    let load = |size, offset| step(BPF_LD | BPF_ABS | size, offset, NEXT, NEXT);
-    let property = |which: libc::c_int| load(BPF_W, (libc::SKF_AD_OFF + which) as u32);
+    let load_at =
+        |size, offset: libc::c_int| step(BPF_LD | BPF_ABS | size, offset as u32, NEXT, NEXT);
+    let load = |size, offset| load_at(size, libc::SKF_NET_OFF + offset);
+    let property = |which| load_at(BPF_W, libc::SKF_AD_OFF + which);
     let test = |comparison, k, yes, no| step(BPF_JMP | comparison, k, yes, no);
 
     let outgoing = listen == Listen::OutgoingData;

@@ -11,6 +11,7 @@ use nix::sys::socket::{
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::option::{self, Overflows};
+use crate::amt::gateway::NO_ROUTE;
 use crate::wire::Family;
 
 const UDP_NO_CHECK6_RX: libc::c_int = 102;
@@ -176,9 +177,7 @@ impl AsFd for Udp {
 pub fn describe(error: &io::Error) -> String {
     match error.raw_os_error() {
         Some(libc::ECONNREFUSED) => "no relay is running there".into(),
-        Some(libc::ENETUNREACH | libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT) => {
-            "there is no route to it".into()
-        }
+        Some(libc::ENETUNREACH | libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT) => NO_ROUTE.into(),
         Some(libc::EHOSTUNREACH) => "the host is unreachable".into(),
         Some(libc::EPERM | libc::EACCES) => "a firewall refuses it".into(),
         _ => error.to_string(),

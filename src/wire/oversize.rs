@@ -1,4 +1,4 @@
-//! What a router does with a packet too big for the next link: fragment it, or tell the source.
+//! What a router does with a packet too big for the next link: cut it up, or tell the source.
 
 use super::Family;
 use super::checksum::Checksum;
@@ -39,6 +39,38 @@ pub fn fragment(
         offset += piece.len();
     }
     true
+}
+
+/// Takes apart UDP packets that the kernel has merged, each with `size` bytes of data but the last.
+pub fn split_merged(
+    header: &Header,
+    packet: &[u8],
+    size: usize,
+    scratch: &mut Vec<u8>,
+    emit: &mut dyn FnMut(Header, &mut [u8]),
+) {
+    let Some((_, data)) = header.udp(packet) else { return };
+    let set = |packet: &mut [u8], at: usize, value: usize| {
+        packet[at..at + 2].copy_from_slice(&(value as u16).to_be_bytes())
+    };
+    let udp = header.payload_offset;
+    for (index, piece) in data.chunks(size).enumerate() {
+        scratch.clear();
+        scratch.extend_from_slice(&packet[..udp + ip::UDP_HEADER_LEN]);
+        scratch.extend_from_slice(piece);
+        let header = Header { len: scratch.len(), ..*header };
+        set(scratch, udp + 4, header.len - udp);
+        match header.family() {
+            Family::V4 => {
+                set(scratch, 2, header.len);
+                set(scratch, 4, usize::from(u16::from_be_bytes([packet[4], packet[5]])) + index);
+                ip::seal_v4_header(&mut scratch[..udp]);
+            }
+            Family::V6 => set(scratch, 4, header.len - ip::V6_HEADER_LEN),
+        }
+        header.seal_udp(scratch);
+        emit(header, scratch);
+    }
 }
 
 /// Only options with the copied bit belong in later fragments.

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use rand::Rng;
 
 use super::candidates::Candidate;
+use super::obstacle::NO_ROUTE;
 use super::{Context, FALLBACK_DELAY, Obstacle};
 use crate::amt::Backoff;
 use crate::config::Negotiate;
@@ -170,8 +171,12 @@ impl Attempt {
 
     /// Why Discovery has not got anywhere.
     pub fn obstacle(&self) -> Obstacle {
+        let anycast = self.candidate.found_by == "anycast";
         match &self.error {
-            _ if self.candidate.found_by == "anycast" => Obstacle::AnycastSilent,
+            Some(error) if anycast && error == NO_ROUTE && self.candidate.address.is_ipv4() => {
+                Obstacle::Offline
+            }
+            _ if anycast => Obstacle::AnycastSilent,
             Some(error) => Obstacle::Unreachable(self.candidate.address, error.clone()),
             None => Obstacle::Silent(self.candidate.address),
         }

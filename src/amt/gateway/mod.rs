@@ -19,7 +19,7 @@ use rand::rngs::StdRng;
 use self::attempt::Attempt;
 pub use self::candidates::Surroundings;
 use self::candidates::{Candidate, Expansion};
-pub use self::obstacle::Obstacle;
+pub use self::obstacle::{NO_ROUTE, Obstacle};
 pub use self::tunnel::{Health, Tunnel};
 use super::dns::Resolver;
 use crate::config::{self, Negotiate, RelayChoice};
@@ -309,7 +309,10 @@ impl Gateway {
     /// Our addresses or routes have changed: every back-off starts afresh.
     pub fn handle_network_change(&mut self, now: Instant) {
         self.attempts.iter_mut().for_each(|(_, attempt)| attempt.forget_failures());
-        self.tunnels.iter_mut().for_each(|(_, tunnel)| tunnel.pause_if_unused());
+        for (_, tunnel) in self.tunnels.iter_mut() {
+            tunnel.reset_backoff();
+            tunnel.pause_if_unused();
+        }
         self.refresh(None, now);
         self.changed = true;
     }

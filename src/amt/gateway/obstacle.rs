@@ -17,6 +17,9 @@ pub enum Obstacle {
     Dns(String),
     DnsSilent,
     AnycastSilent,
+    /// There is no route to the IPv4 anycast address, and so none to the Internet.
+    Offline,
+
     TooManyRelays,
     /// The relay was given up on for this channel, for lack of data.
     HeldDown(IpAddr),
@@ -26,6 +29,9 @@ pub enum Obstacle {
     Full(IpAddr),
     FlagNotEchoed(IpAddr, Family),
 }
+
+/// The error that callers give for a peer that there is no route to.
+pub const NO_ROUTE: &str = "there is no route to it";
 
 impl Obstacle {
     /// Whether it is the upstream that is at fault, and not just this channel.
@@ -39,10 +45,11 @@ impl Obstacle {
         match self {
             NoRelay => 0,
             NoSixRd | NeedsSource | NotASite => 1,
-            Dns(_) | DnsSilent => 2,
+            Dns(_) => 2,
             AnycastSilent => 3,
-            Silent(_) | Unreachable(..) | TooManyRelays | SourceForbids | ForbiddenSite(_) => 4,
-            Full(_) | FlagNotEchoed(..) | HeldDown(_) => 5,
+            DnsSilent | Offline => 4,
+            Silent(_) | Unreachable(..) | TooManyRelays | SourceForbids | ForbiddenSite(_) => 5,
+            Full(_) | FlagNotEchoed(..) | HeldDown(_) => 6,
         }
     }
 }
@@ -82,6 +89,10 @@ impl fmt::Display for Obstacle {
             AnycastSilent => write!(
                 f,
                 "No relay answers at the well-known anycast address and none was found in DNS; {NAME_ONE}."
+            ),
+            Offline => write!(
+                f,
+                "This router has no IPv4 route to the Internet, so no relay was found; check its Internet connection."
             ),
             TooManyRelays => write!(f, "Too many relays are in use at once; close some channels."),
             HeldDown(relay) => write!(

@@ -78,7 +78,8 @@ struct Cycle {
     awaited: [bool; 2],
     answered: [bool; 2],
     sent: u32,
-    sent_at: Instant,
+    /// When each family's Request was last sent.
+    sent_at: [Instant; 2],
     send_at: Option<Instant>,
     /// When to stop waiting for a family's own Query and use the other's.
     fallback_at: Option<Instant>,
@@ -151,7 +152,6 @@ impl Tunnel {
         self.is_requesting() && self.cycle.as_ref().is_some_and(|cycle| cycle.sent > 1)
     }
 
-    /// Why it does not work, supposing that it does not.
     /// Whether the latest cycle has got as far as the reports, for every family that has channels.
     pub fn has_reported(&self) -> bool {
         self.cycle.as_ref().is_some_and(|Cycle { answered, .. }| {
@@ -160,6 +160,7 @@ impl Tunnel {
         })
     }
 
+    /// Why it does not work, supposing that it does not.
     pub fn obstacle(&self) -> Obstacle {
         self.error.clone().unwrap_or(Obstacle::Silent(self.relay))
     }
@@ -228,6 +229,10 @@ impl Tunnel {
         self.handle_timeout(context, now);
     }
 
+    pub fn reset_backoff(&mut self) {
+        self.cycle.iter_mut().for_each(|cycle| cycle.sent = 0);
+    }
+
     pub fn note_data(&mut self, at: Instant) {
         self.last_data = self.last_data.max(Some(at));
         self.admitted |= self.in_use();
@@ -269,7 +274,7 @@ impl Tunnel {
         cycle.awaited[family] = false;
         cycle.send_at = None;
         if first {
-            let round_trip = now.saturating_duration_since(cycle.sent_at);
+            let round_trip = now.saturating_duration_since(cycle.sent_at[family]);
             self.round_trip = Some(round_trip);
             cycle.fallback_at = Some(now + FALLBACK_DELAY.max(round_trip));
         }
@@ -336,7 +341,13 @@ impl Tunnel {
         }
         stray.leave_at = now + Backoff::HANDSHAKE.delay(stray.leaves, &mut context.rng);
         stray.leaves = stray.leaves.saturating_add(1);
+        let repeated = stray.leaves > 1;
         self.leave_firmly(group, vec![source], context);
+        // The relay may no longer honour our credential. The next leave then has a new one.
+        if repeated && !self.is_requesting() {
+            self.start_cycle(context, now);
+            self.pause_if_unused();
+        }
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context, now: Instant) {
@@ -451,7 +462,7 @@ impl Tunnel {
             awaited,
             answered: [false; 2],
             sent: 0,
-            sent_at: now,
+            sent_at: [now; 2],
             send_at: Some(now),
             fallback_at: (awaited != [true; 2] && !awaited[0])
                 .then(|| now + FALLBACK_DELAY.max(2 * self.round_trip.unwrap_or_default())),
@@ -475,7 +486,7 @@ impl Tunnel {
             backoff
         };
         (cycle.sent, cycle.sent_at, cycle.send_at) =
-            (cycle.sent.saturating_add(1), now, Some(now + delay));
+            (cycle.sent.saturating_add(1), [now; 2], Some(now + delay));
         self.last_cycle = Some(now);
     }
 
@@ -496,7 +507,7 @@ impl Tunnel {
         }
         if unanswered {
             cycle.awaited[Family::V4.index()] = true;
-            cycle.sent_at = now;
+            cycle.sent_at[Family::V4.index()] = now;
             context.send(self.relay, Message::Request { family: Family::V4, nonce: cycle.nonce });
         }
     }

@@ -99,6 +99,10 @@ fn specific(letters: &str, suppress: bool) -> Message {
     Message::Query(Query { group, sources, suppress, ..Query::general(secs(1), 2, secs(125)) })
 }
 
+fn for_switches() -> Message {
+    specific("", true)
+}
+
 fn slow() -> Querier {
     Querier { fast_leave: false, ..Querier::default() }
 }
@@ -135,6 +139,7 @@ fn without_fast_leave_the_last_member_queries_decide() {
         let mut sent = link.run(millis(500));
         link.report(10, leave, letters);
         sent.extend(link.run(millis(1499)));
+        sent.retain(|(_, query)| *query != for_switches());
         assert_eq!(sent, [(0, specific(letters, false)), (1000, specific(letters, false))]);
         assert_eq!(link.wish(), wish);
         link.run(millis(1));
@@ -145,12 +150,13 @@ fn without_fast_leave_the_last_member_queries_decide() {
 #[test]
 fn an_answer_keeps_the_source_and_sets_the_s_flag() {
     let mut link = Link::running(slow());
-    link.report(10, Allow, "ab");
+    link.report(10, Allow, "abc");
     link.report(10, Block, "ab");
     link.run(millis(500));
     link.report(11, IsInclude, "a");
-    assert_eq!(link.run(secs(5)), [(1000, specific("a", true)), (1000, specific("b", false))]);
-    assert_eq!(link.wish(), named("a"));
+    assert_eq!(link.run(millis(500)), [(1000, specific("a", true)), (1000, specific("b", false))]);
+    link.run(secs(1));
+    assert_eq!(link.wish(), named("ac"));
 }
 
 #[test]
@@ -166,11 +172,56 @@ fn fast_leave_stops_at_the_last_viewer_and_not_before() {
     assert_eq!((link.wish(), viewers(&link)), (named("a"), vec![host(11)]));
     link.report(11, Block, "a");
     assert!(link.wish().is_empty());
-    assert_eq!(
-        link.run(Duration::ZERO),
-        [(0, specific("ab", false))],
-        "switches still need the query"
+    assert!(
+        link.run(Duration::ZERO).contains(&(0, specific("ab", false))),
+        "a report may have been lost"
     );
+}
+
+#[test]
+fn leaving_the_last_source_brings_group_queries_for_older_switches() {
+    let mut link = Link::running(Querier::default());
+    link.report(10, Allow, "a");
+    link.report(10, Block, "a");
+    let sent = link.run(secs(9)).into_iter().filter(|(_, query)| *query == for_switches());
+    assert_eq!(sent.map(|(at, _)| at).collect::<Vec<_>>(), [0, 1000, 2000]);
+}
+
+#[test]
+fn a_known_viewer_that_misses_the_last_query_is_asked_again() {
+    for answers in [true, false] {
+        let mut link = Link::running(Querier::default());
+        link.report(10, ToExclude, "");
+        link.report(11, ToExclude, "");
+        link.report(10, ToInclude, "");
+        link.run(millis(1500));
+        if answers {
+            link.report(11, IsExclude, "");
+        }
+        let again = [(2000, general(1)), (4000, general(1))];
+        assert_eq!(link.run(secs(9)), if answers { &[][..] } else { &again });
+    }
+}
+
+#[test]
+fn state_that_a_host_leaves_behind_counts_against_it() {
+    let mut link = Link::running(Querier { max_groups_per_host: 2, ..Querier::default() });
+    let results = [1, 2, 3].map(|number| {
+        let group = [233, 1, 1, number].into();
+        let joined = link.hear(host(10), Message::LegacyReport { version: Version::V1, group });
+        link.report_on(10, group, ToInclude, "").unwrap();
+        joined
+    });
+    assert_eq!(results, [Ok(()), Ok(()), Err(DropReason::OverLimit)]);
+}
+
+#[test]
+fn every_change_in_a_report_counts_toward_the_rate() {
+    let mut link = Link::running(Querier { max_report_rate: 2, ..Querier::default() });
+    let record = |kind| Record { kind, group: ip(GROUP), sources: Vec::new() };
+    let flapping = [ToExclude, ToInclude].repeat(90).into_iter().map(record).collect();
+    assert_eq!(link.hear(host(10), Message::Report(flapping)), Err(DropReason::RateLimited));
+    assert_eq!(link.run(Duration::ZERO).len(), 5);
 }
 
 #[test]

@@ -1,0 +1,146 @@
+//! What each host on a link holds, and what the limits leave room for. A refusal names its option.
+
+use std::net::IpAddr;
+use std::time::Instant;
+
+use litemap::LiteMap;
+
+use super::lan_group::LanGroup;
+use super::{GroupState, RateLimit, SourceSet};
+use crate::config::Querier;
+use crate::wire::gmp::RecordType;
+
+/// The limits on groups and sources multiply, so their product has a limit too: entries per group
+/// allowed, on average, for one host and for the link.
+const HOST_ENTRIES_PER_GROUP: usize = 2;
+const LINK_ENTRIES_PER_GROUP: usize = 8;
+
+#[derive(Debug, Default)]
+pub struct Ledger {
+    hosts: LiteMap<IpAddr, HostLoad>,
+    /// The sum of the hosts' entries.
+    entries: usize,
+    /// Groups with members. One that is only still being queried keeps nobody out.
+    groups: usize,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct HostLoad {
+    groups: usize,
+    entries: usize,
+    rate: RateLimit,
+}
+
+impl Ledger {
+    /// Finds the host a place in the table.
+    pub fn admit_host(&mut self, host: IpAddr, limits: &Querier) -> Result<(), &'static str> {
+        if !self.hosts.contains_key(&host) && self.hosts.len() >= limits.max_hosts {
+            self.hosts.retain(|_, load| load.groups > 0);
+            if self.hosts.len() >= limits.max_hosts {
+                return Err("max_hosts");
+            }
+        }
+        Ok(())
+    }
+
+    pub fn take_token(&mut self, host: IpAddr, limits: &Querier, now: Instant) -> bool {
+        self.hosts.entry(host).or_default().rate.allow(limits.max_report_rate, now)
+    }
+
+    /// Takes a group off the books before it changes; [`Ledger::charge`] puts it back after.
+    pub fn refund(&mut self, group: &LanGroup) {
+        self.book(group, usize::saturating_sub);
+    }
+
+    pub fn charge(&mut self, group: &LanGroup) {
+        self.book(group, usize::saturating_add);
+    }
+
+    /// Forgets the hosts that hold nothing and have not reported lately.
+    pub fn forget_idle_hosts(&mut self, now: Instant) {
+        self.hosts.retain(|_, load| load.groups > 0 || !load.rate.is_full(now));
+    }
+
+    /// Whether a host may become a listener of a group.
+    pub fn admit_listener(
+        &self,
+        host: IpAddr,
+        group: Option<&LanGroup>,
+        limits: &Querier,
+    ) -> Result<(), &'static str> {
+        let load = self.hosts.get(&host).copied().unwrap_or_default();
+        let [host_room, link_room] = self.entry_room(load, limits);
+        let is_new = group.is_none_or(|group| group.state().is_empty());
+        if group.is_some_and(|group| group.listener(host).is_some()) {
+            Ok(())
+        } else if load.groups >= limits.max_groups_per_host || host_room == 0 {
+            Err("max_groups_per_host")
+        } else if (is_new && self.groups >= limits.max_groups) || link_room == 0 {
+            Err("max_groups")
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Keeps the sources that are known or that there is room for, and names a limit that cut any.
+    pub fn fit_sources(
+        &self,
+        host: IpAddr,
+        group: &LanGroup,
+        kind: RecordType,
+        sources: SourceSet,
+        limits: &Querier,
+    ) -> (SourceSet, Option<&'static str>) {
+        let nothing = GroupState::default();
+        let listener = group.listener(host).unwrap_or(&nothing);
+        let [host_room, link_room] =
+            self.entry_room(self.hosts.get(&host).copied().unwrap_or_default(), limits);
+        let max_sources = limits.max_sources;
+        let mut host_rooms = [
+            (max_sources.saturating_sub(listener.source_count()), "max_sources"),
+            (host_room, "max_groups_per_host"),
+            (link_room, "max_groups"),
+        ];
+        let mut group_room = (2 * max_sources).saturating_sub(group.source_load());
+        // BLOCK adds sources only in EXCLUDE mode.
+        let adds = |state: &GroupState, source| {
+            !state.lists(source) && (kind != RecordType::Block || state.is_exclude())
+        };
+        let mut limit = None;
+        let fits = |&source: &IpAddr| {
+            let (to_host, to_group) = (adds(listener, source), adds(group.state(), source));
+            // The group drops a source on IS_EX while its listener keeps it. It must get back in.
+            let group_full = to_group && group_room == 0 && !listener.lists(source);
+            let host_full = host_rooms.iter().find(|(room, _)| to_host && *room == 0);
+            if let Some(name) =
+                host_full.map(|&(_, name)| name).or(group_full.then_some("max_sources"))
+            {
+                limit = Some(name);
+                return false;
+            }
+            group_room = group_room.saturating_sub(to_group.into());
+            host_rooms.iter_mut().for_each(|(room, _)| *room -= usize::from(to_host));
+            true
+        };
+        (sources.addresses().filter(fits).collect(), limit)
+    }
+
+    /// How many more entries the host, and the link, may hold.
+    fn entry_room(&self, load: HostLoad, limits: &Querier) -> [usize; 2] {
+        let Querier { max_groups, max_groups_per_host, max_sources, .. } = *limits;
+        [
+            (max_groups_per_host * HOST_ENTRIES_PER_GROUP + max_sources)
+                .saturating_sub(load.entries),
+            (max_groups * LINK_ENTRIES_PER_GROUP + 2 * max_sources).saturating_sub(self.entries),
+        ]
+    }
+
+    fn book(&mut self, group: &LanGroup, apply: fn(usize, usize) -> usize) {
+        self.groups = apply(self.groups, usize::from(!group.state().is_empty()));
+        for (host, entries) in group.charges() {
+            let load = self.hosts.entry(host).or_default();
+            (load.groups, load.entries) = (apply(load.groups, 1), apply(load.entries, entries));
+            self.entries = apply(self.entries, entries);
+        }
+    }
+}
