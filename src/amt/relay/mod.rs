@@ -4,6 +4,8 @@ mod admission;
 mod audience;
 mod peers;
 mod secret;
+#[cfg(test)]
+mod tests;
 mod traffic;
 mod tunnels;
 
