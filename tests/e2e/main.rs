@@ -23,5 +23,6 @@ mod policy;
 mod probe;
 mod queriers;
 mod recovery;
+mod relay;
 mod site;
 mod translation;

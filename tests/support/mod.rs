@@ -3,6 +3,7 @@
 #![allow(dead_code, unused_imports, reason = "each binary uses a part")]
 
 pub mod amt;
+pub mod gateway;
 pub mod gmp;
 pub mod media;
 pub mod relay;

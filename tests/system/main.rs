@@ -5,7 +5,9 @@ amtd::enter_lab_before_main!(env!("CARGO_BIN_EXE_amtd"));
 #[path = "../support/mod.rs"]
 mod support;
 
+mod anycast;
 mod clock;
+mod dead_gateways;
 mod dissect;
 mod dns;
 mod firewall;

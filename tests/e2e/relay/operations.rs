@@ -1,0 +1,71 @@
+use super::*;
+
+#[test]
+fn status_pages_the_tunnels_and_the_metrics_only_count_them() {
+    let home = Home::new();
+    let relay = home.relay.daemon(with("max_tunnels_per_address", 250));
+    let [channel, _] = ssm_channels();
+    let gateways: Vec<_> =
+        (0..250).map(|_| ScriptedGateway::connect(&home.router, RELAY_V4)).collect();
+    gateways.iter().for_each(|gateway| gateway.join(channel));
+    let status = relay.wait_for(TUNNEL_COUNT, 250);
+    assert_eq!(status["channels"][0]["viewer_count"], 250);
+    let run =
+        |arguments: &[&str]| relay.command(&[&["status"], arguments].concat()).expect_success();
+
+    let mut listed = Vec::new();
+    for (offset, count) in [("0", 100), ("100", 100), ("200", 50), ("300", 0)] {
+        let status: Value = serde_json::from_str(&run(&["--json", "--offset", offset])).unwrap();
+        let page = status["downstreams"][0]["relay"]["tunnels"].as_array().unwrap();
+        assert_eq!(page.len(), count);
+        listed.extend(page.iter().map(|tunnel| tunnel["gateway"].as_str().unwrap().to_owned()));
+    }
+    let mut addresses: Vec<_> = gateways.iter().map(ScriptedGateway::address).collect();
+    addresses.sort();
+    assert_eq!(listed, Vec::from_iter(addresses.iter().map(ToString::to_string)));
+    let table = run(&["--offset", "7", "--limit", "2"]);
+    assert_eq!(
+        Vec::from_iter(listed.iter().filter(|&a| table.contains(a))),
+        [&listed[7], &listed[8]]
+    );
+
+    home.source.injector("eth0")(&amt::numbered(channel, 0, 100));
+    gateways.iter().for_each(|gateway| _ = gateway.packet());
+    let metrics = run(&["--prometheus"]);
+    for (name, value) in [
+        ("tunnels", 250),
+        ("full", 0),
+        ("sent_packets_total", 250),
+        ("sent_bytes_total", 250 * (30 + 28 + 100)),
+    ] {
+        let line = format!("amtd_relay_{name}{{downstream=\"tunnels\"}} {value}\n");
+        assert!(metrics.contains(&line), "{line}{metrics}");
+    }
+    assert!(!metrics.contains(ROUTER_V4), "{metrics}");
+}
+
+#[test]
+fn a_reload_keeps_the_tunnels_and_loses_no_packet() {
+    let scene = Scene::start(relay_settings());
+    let tv = scene.home.host("tv");
+    let _gateway = scene.home.router.daemon(gateway_settings());
+    let viewers = [scene.v4, scene.v6].map(|channel| tv.watch(channel));
+    // This one never reports again, so it plays only if its tunnel is kept.
+    let (silent, halfway) = (scene.viewer(), scene.connect());
+    assert_all_flawless(&viewers);
+
+    for settings in [
+        relay_settings(),
+        with("max_tunnels", 1).set("tunnels.query_interval", 60).set("tunnels.teardown", 1),
+        with("mtu", 1450)
+            .list("tunnels.listen", &[RELAY_V4])
+            .list("tunnels.anycast", &["192.0.2.9"]),
+        relay_settings().list("core.group", &["232.0.0.0/8", "ff3e::/32"]),
+    ] {
+        scene.relay.reload(settings);
+        assert_all_flawless(&viewers);
+        silent.assert_plays(scene.v4);
+    }
+    halfway.join(scene.v4);
+    halfway.assert_plays(scene.v4);
+}
