@@ -15,6 +15,10 @@ use crate::amt::gateway::NO_ROUTE;
 use crate::wire::Family;
 
 const UDP_NO_CHECK6_RX: libc::c_int = 102;
+/// A relay's send buffer, which must never be what fills: all tunnels share it, and each dead
+/// neighbour holds 200 kB of it while the kernel asks for its link address. Those queues and the
+/// device's have limits of their own.
+const RELAY_SEND_BUFFER: libc::c_int = 512 << 20;
 
 /// Unconnected, so that it outlives a change of our address, and never blocking.
 #[derive(Debug)]
@@ -56,6 +60,8 @@ impl Udp {
     pub fn for_relay(local: SocketAddr) -> io::Result<Udp> {
         let socket = open(Family::of(local.ip()))?;
         option::enable(&socket, libc::IPPROTO_IP, libc::IP_FREEBIND)?;
+        option::set(&socket, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, &RELAY_SEND_BUFFER)
+            .or_else(|_| socket.set_send_buffer_size(RELAY_SEND_BUFFER as usize))?;
         if local.is_ipv4() {
             option::set(
                 &socket,
