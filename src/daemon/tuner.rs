@@ -181,12 +181,14 @@ impl Tuner {
         let Reception { proxy, trail, .. } = &mut self.reception;
         for transmit in proxy.take_transmits() {
             let Transmit::ToRelay { upstream, to, payload } = transmit else { continue };
-            let Some((_, port)) = self.ports.iter().find(|(id, _)| *id == upstream) else {
+            let Some((_, port)) = self.ports.iter_mut().find(|(id, _)| *id == upstream) else {
                 continue;
             };
             let now = Instant::now();
             trail.note_sent(to, &payload, now);
-            if let Err(error) = port.send_to(&payload, to) {
+            let sender = proxy.upstreams.iter_mut().find(|sender| sender.id == upstream);
+            let gateway = sender.and_then(|sender| sender.gateway_mut());
+            if let Err(error) = port.send_to(&payload, to, gateway) {
                 proxy.handle_relay_unreachable(upstream, to, &udp::describe(&error), now);
             }
         }
