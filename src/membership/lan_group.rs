@@ -22,6 +22,12 @@ pub struct Timing {
 }
 
 impl Timing {
+    /// An IGMPv1 host takes up to 10 s to answer, however soon the query asks for it (RFC 1112).
+    fn v1_membership_interval(&self) -> Duration {
+        let slowest = self.query_interval * self.robustness.into() + Duration::from_secs(10);
+        self.membership_interval.max(slowest)
+    }
+
     fn last_member_time(&self) -> Duration {
         self.last_member_interval * self.robustness.into()
     }
@@ -58,7 +64,9 @@ pub struct Report<'a> {
 
 impl LanGroup {
     pub fn apply(&mut self, report: &Report<'_>, timing: &Timing, now: Instant) {
-        let gmi = now + timing.membership_interval;
+        let has_v1 = report.version == Version::V1 || self.v1_until > Some(now);
+        let gmi =
+            now + if has_v1 { timing.v1_membership_interval() } else { timing.membership_interval };
         let (unaccounted, was_listener) =
             (self.unaccounted(), self.listener(report.host).is_some());
         match (report.version, report.kind) {

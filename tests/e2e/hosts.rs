@@ -18,7 +18,8 @@ fn joins_stays_and_leaves(igmp: u8, mld: u8, family: usize, report_type: u8) {
     lan.wait_for("a report in that version", |f| {
         f.is_membership() && f.payload()[0] == report_type
     });
-    pass_seconds(6);
+    // An IGMPv1 host takes up to 10 s to answer, whatever the query asks for.
+    pass_seconds(if igmp == 1 { 15 } else { 6 });
     viewer.assert_flawless();
 
     drop(viewer);
