@@ -70,7 +70,7 @@ pub fn quartiles(values: impl Iterator<Item = f64>) -> [f64; 3] {
     [1, 2, 3].map(|quarter| values[(values.len() - 1) * quarter / 4])
 }
 
-pub fn process_cpu(id: u32) -> Duration {
+fn process_cpu(id: u32) -> Duration {
     let threads = fs::read_dir(format!("/proc/{id}/task")).expect("a running process");
     let nanoseconds = threads.flatten().filter_map(|thread| {
         let figures = fs::read_to_string(thread.path().join("schedstat")).ok()?;

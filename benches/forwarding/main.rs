@@ -1,12 +1,12 @@
 //! What a packet costs the router, beside the kernel's own unicast forwarding in the same run.
 //!
 //! `cargo bench`, as root, prints the table of `docs/performance.md`. After `--`, the words
-//! `gateway`, `relay`, `rest` and `overload` (in `docs/security.md`) pick parts of it. `AMTD=PATH`
+//! `gateway`, `relay`, `rest` and `recovery` (in `docs/testing.md`) pick parts of it. `AMTD=PATH`
 //! measures another build.
 
 mod cost;
 mod gateway;
-mod overload;
+mod recovery;
 mod relay;
 mod responder;
 mod rest;
@@ -23,7 +23,7 @@ const PARTS: [(&str, fn()); 4] = [
     ("gateway", gateway::run),
     ("relay", relay::run),
     ("rest", rest::run),
-    ("overload", overload::run),
+    ("recovery", recovery::run),
 ];
 
 fn main() -> ExitCode {
