@@ -259,6 +259,10 @@ fn warnings(proxy: &Proxy, now: Instant) -> Vec<Warning> {
             warn("other_querier", reason);
         }
         downstream
+            .older_querier_message(now)
+            .into_iter()
+            .for_each(|text| warn("older_querier", text));
+        downstream
             .limits_hit(now)
             .for_each(|option| warn("limit_reached", downstream.limit_message(option)));
     }

@@ -181,8 +181,8 @@ object!(Viewer {
 });
 
 object!(Warning {
-    /// `no_snooping`, `other_querier`, `limit_reached`, `pool_exhausted`, `receive_overflow`,
-    /// `config` (an unknown option) or `reload_failed`.
+    /// `no_snooping`, `other_querier`, `older_querier`, `limit_reached`, `pool_exhausted`,
+    /// `receive_overflow`, `config` (an unknown option) or `reload_failed`.
     code: &'static str,
     message: String,
 } optional {

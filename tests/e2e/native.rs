@@ -1,5 +1,7 @@
 //! A native upstream: the job of a plain IPTV proxy.
 
+use nix::sys::socket::{setsockopt, sockopt};
+
 use crate::support::gmp::{self, Gmp, Record};
 use crate::support::*;
 
@@ -118,5 +120,23 @@ fn it_works_on_devices_that_filter_multicast() {
         proxy.wait_for("/upstreams/0/protocols", json!(["IGMPv2", "MLDv1"]));
         pass_seconds(2);
         assert_all_flawless(&viewers);
+    }
+}
+
+/// A sender's segmentation offload crosses a veth unsplit, just as a card's GRO delivers a burst.
+#[test]
+fn packets_that_the_kernel_has_merged_arrive_one_by_one() {
+    let home = Home::new();
+    let tv = home.host("tv");
+    let proxy = home.router.daemon(native_settings());
+    for channel in ssm_channels().map(on_access_link) {
+        let viewer = tv.watch(channel);
+        proxy.wait_for("/channels/0/group", channel.group.to_string());
+        let socket = home.relay.sender(channel, access_stream());
+        setsockopt(&socket, sockopt::UdpGsoSegment, &1316).unwrap();
+        let merged: Vec<_> = (0..8).flat_map(|n| amtd::lab::Source::payload(n, 1316)).collect();
+        socket.send_to(&merged, &channel.destination().into()).unwrap();
+        wait_until("eight packets", || viewer.tally().received == 8);
+        assert!(viewer.tally().is_flawless());
     }
 }

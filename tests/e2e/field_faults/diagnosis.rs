@@ -119,6 +119,33 @@ fn row_15_with_snooping_a_port_with_no_viewer_gets_nothing() {
     assert_eq!(gateway.wait_for("/downstreams/0/snooping", true)["warnings"], json!([]));
 }
 
+/// In its default versions, a Linux bridge takes the leave of a source for a join.
+#[test]
+fn row_15_a_port_whose_viewer_leaves_a_source_gets_nothing_more() {
+    let home = Home::new();
+    let (tv, wifi) = (home.host("tv"), home.host("wifi"));
+    let air = wifi.capture("eth0");
+    let _daemons = home.start(gateway_settings());
+    wait_until("the first queries", || air.count(gmp::is_general_query) >= 4);
+    let _sources = ssm_channels().map(|channel| home.source.send(channel));
+    let [staying, leaving] = [&tv, &wifi].map(|host| ssm_channels().map(|c| host.watch(c)));
+    assert_all_flawless(staying.iter().chain(&leaving));
+
+    drop(leaving);
+    air.wait_for_silence(QUIET, |frame| frame.udp().is_some());
+    assert_all_flawless(&staying);
+}
+
+#[test]
+fn an_older_querier_that_stops_hosts_naming_sources_is_named() {
+    let home = Home::new();
+    let switch = home.host("switch");
+    let (_relay, gateway) = home.start(gateway_settings());
+    gateway.wait_for("/downstreams/0/state", "up");
+    switch.injector("eth0")(&gmp::old_query(ip("0.0.0.0")));
+    assert!(wait_for_warning(&gateway, "older_querier").contains("IGMPv2"));
+}
+
 #[test]
 fn row_15_without_snooping_status_warns_and_names_the_setting() {
     let home = Home::new();
