@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Instant;
 
-use super::Obstacle;
+use super::{DNS_HEAD_START, Obstacle, Search};
 use crate::amt::dns::{Lookup, Resolver};
 use crate::amt::site;
 use crate::config::{self, Negotiate, RelayChoice};
@@ -50,12 +50,13 @@ pub struct Expansion {
 
 pub fn expand(
     entry: &RelayChoice,
-    key: ChannelKey,
+    search: &Search<'_>,
     settings: &config::Gateway,
     surroundings: &Surroundings,
     resolver: &mut Resolver,
     now: Instant,
 ) -> Expansion {
+    let key = search.key;
     let fixed = |addresses: &[IpAddr], needs_discovery, found_by| {
         let candidate = |&address| Candidate {
             address: (address, settings.port).into(),
@@ -86,7 +87,11 @@ pub fn expand(
         (RelayChoice::DnsSd, _) => (Lookup::DnsSd, "dns-sd"),
         (RelayChoice::Host(name), _) => (Lookup::Host(name.clone()), "name"),
     };
-    let outcome = resolver.resolve(&lookup, now);
+    let mut outcome = resolver.resolve(&lookup, now);
+    // A record that holds an address must not beat a preferred one that holds a name.
+    if now < search.since + DNS_HEAD_START {
+        outcome.found.truncate(outcome.found.len() - outcome.provisional);
+    }
     let usable = outcome.found.iter().filter(|found| is_unicast(found.address)).take(MAX_PER_ENTRY);
     let candidates = usable.map(|found| Candidate {
         address: (found.address, found.port.unwrap_or(settings.port)).into(),

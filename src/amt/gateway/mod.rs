@@ -405,7 +405,7 @@ impl Gateway {
         let mut entries: Vec<Expansion> = Vec::new();
         for choice in &settings.relays {
             let mut entry =
-                candidates::expand(choice, search.key, settings, &self.surroundings, resolver, now);
+                candidates::expand(choice, search, settings, &self.surroundings, resolver, now);
             let winner = entry.candidates.iter().position(wins);
             // A name's addresses are equals, in an order that changes: keep to the tunnel that is up.
             if let (RelayChoice::Host(_), Some(winner)) = (choice, winner) {
