@@ -1,5 +1,8 @@
 //! `channel` sections, and what status says about the health of a stream.
 
+use nix::sys::signal::Signal;
+
+use crate::support::amt::{Amt, numbered};
 use crate::support::relay::{Script, ScriptedRelay};
 use crate::support::*;
 
@@ -74,6 +77,28 @@ fn loss_is_read_from_rtp_and_from_mpeg_ts_and_is_not_blamed_on_us() {
         );
     }
     assert_eq!(gateway.status()["drops"]["receive_overflow"], 0);
+}
+
+#[test]
+fn what_our_own_socket_drops_is_counted_and_warned_of() {
+    const SENT: u32 = 20_000;
+    let home = Home::new();
+    let tv = home.host("tv");
+    let relay = ScriptedRelay::start(&home.relay, RELAY_V4, Script::default());
+    let mut gateway = home.router.daemon(gateway_settings().set("main.fast_path", "off"));
+    let [channel, _] = ssm_channels();
+    let _viewer = tv.watch(channel);
+    relay.wait_for_report(channel.group);
+
+    gateway.signal(Signal::SIGSTOP);
+    let data = Amt::data(&numbered(channel, 0, 1316));
+    (0..SENT).for_each(|_| relay.send(&data));
+    gateway.signal(Signal::SIGCONT);
+    let status = gateway.wait_for_status("every packet to be accounted for", |status| {
+        let count = |pointer| status.pointer(pointer).and_then(Value::as_u64).unwrap();
+        count("/channels/0/packets") + count("/drops/receive_overflow") >= SENT.into()
+    });
+    assert!(warning(&status, "receive_overflow").is_some(), "{status:#}");
 }
 
 #[test]

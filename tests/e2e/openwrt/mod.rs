@@ -122,3 +122,20 @@ fn methods_act_and_events_tell() {
     drop(viewer);
     ubusd.wait_for_event("amt.channel", &[("group", &group), ("state", "left")]);
 }
+
+#[test]
+fn probe_goes_through_the_6rd_border_relay() {
+    let home = Home::new();
+    let [_, channel] = ssm_channels();
+    let _source = home.source.send(channel);
+    let (_relay, gateway) = home.start(gateway_settings().list("isp.relay", &["6rd"]));
+    let ubusd = Ubusd::start(&gateway.ubus_socket(), &[]);
+    let probe = || ubusd.call("probe", &json!({ "address": channel.to_string() }).to_string());
+    assert!(probe().text("reason").unwrap().contains("no 6rd connection"));
+
+    ubusd.set_interfaces(&[six_rd(RELAY_V4)]);
+    gateway.wait_for("/upstreams/0/state", "idle");
+    let report = probe();
+    assert_eq!(report.text("steps/0/detail"), Some("192.0.2.1, found by 6rd"));
+    assert_eq!((report.text("steps/5/step"), report.text("reason")), (Some("first_packet"), None));
+}
