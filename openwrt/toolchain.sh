@@ -81,6 +81,8 @@ cross_cargo() (
 	export CARGO_TARGET_DIR=$cross_output
 	# Without these, mipsel becomes a static PIE with text relocations, which crashes at start.
 	export RUSTFLAGS='-C target-feature=+crt-static -C link-self-contained=no'
+	# A packaged binary neither moves nor unwinds, and the means to would cost flash.
+	[ "$command" = test ] || RUSTFLAGS+=' -C relocation-model=static -C force-unwind-tables=no'
 	unset CARGO_ENCODED_RUSTFLAGS
 	cargo-zigbuild "$command" --locked --no-default-features --target "$target" "$@"
 )

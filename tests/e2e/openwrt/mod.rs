@@ -109,6 +109,10 @@ fn methods_act_and_events_tell() {
     assert_eq!(unknown.status, status::INVALID_ARGUMENT);
     assert!(unknown.text("error").unwrap().contains("nowhere"));
 
+    let arguments = json!({ "address": channel.to_string(), "relay": RELAY_V4 });
+    let probe = ubusd.call("probe", &arguments.to_string());
+    assert_eq!((probe.text("relay"), probe.text("reason")), (Some(RELAY_V4), None));
+
     gateway.write_config(gateway_settings().set("lan.robustness", "many"));
     let refused = ubusd.call("reload", "{}");
     assert_eq!(refused.status, status::INVALID_ARGUMENT);
