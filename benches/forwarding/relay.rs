@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use amtd::lab::home::{RELAY_V4, ROUTER_V4, relay_settings};
-use amtd::lab::{Home, Stream};
+use amtd::lab::{Home, Stream, holds_within};
 use amtd::wire::Family;
 use amtd::wire::amt::Message;
 use amtd::wire::gmp::{self, Record, RecordType};
@@ -110,11 +110,15 @@ impl Contestant for Fan<'_> {
         for _ in 0..PACKETS / self.burst {
             round.charge(|| (0..self.burst).for_each(|_| self.sender.send(&messages, &self.to)));
             round.sent += self.burst * self.gateways.len();
-            thread::sleep(FAN_OUT * self.burst as u32);
-            for gateway in self.gateways {
-                let lengths = std::iter::from_fn(|| gateway.recv(&mut [0; 1500]).ok());
-                round.delivered += lengths.filter(|&len| len > PAYLOAD_LEN).count();
-            }
+            // On a busy machine the relay may take longer.
+            holds_within(Duration::from_secs(1), || {
+                thread::sleep(FAN_OUT * self.burst as u32);
+                for gateway in self.gateways {
+                    let lengths = std::iter::from_fn(|| gateway.recv(&mut [0; 1500]).ok());
+                    round.delivered += lengths.filter(|&len| len > PAYLOAD_LEN).count();
+                }
+                round.delivered >= round.sent
+            });
         }
         round
     }

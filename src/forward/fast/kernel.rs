@@ -1,7 +1,9 @@
 //! What the fast path keeps in the kernel: its maps, and a program on each upstream device.
 
-use std::io;
+use std::cell::Cell;
 use std::net::SocketAddr;
+use std::time::Duration;
+use std::{io, thread};
 
 use bytemuck::{Zeroable, bytes_of, bytes_of_mut, cast_slice_mut};
 use litemap::LiteMap;
@@ -12,9 +14,12 @@ use super::layout::*;
 use super::meter::Moment;
 use super::reason::{Reason, errno};
 use super::{Inlet, program};
-use crate::sys::bpf::{Attachment, Program};
+use crate::sys::bpf::{Attachment, Map, Program};
 use crate::sys::netlink::{self, Framing, Link};
 use crate::wire::{ChannelKey, Family};
+
+/// Of a millisecond each: three ticks of the slowest timer.
+const REFILL_WAITS: u32 = 30;
 
 pub struct Kernel {
     /// First, so that forwarding ends before anything else is let go.
@@ -25,6 +30,7 @@ pub struct Kernel {
     /// Slots that have been given back. All from `slots_used` on are free too.
     free_slots: Vec<u32>,
     slots_used: u32,
+    out_of_memory: Cell<bool>,
 }
 
 impl Kernel {
@@ -38,6 +44,7 @@ impl Kernel {
                 programs: [None, None],
                 free_slots: Vec::new(),
                 slots_used: 0,
+                out_of_memory: Cell::new(false),
             })),
         }
     }
@@ -74,7 +81,7 @@ impl Kernel {
     }
 
     pub fn set_route(&self, key: &ChannelKey, route: &Route) -> Result<(), Reason> {
-        self.maps.routes.set(bytes_of(&Key::from(key)), bytes_of(route)).map_err(|_| Reason::Full)
+        self.insert(&self.maps.routes, bytes_of(&Key::from(key)), bytes_of(route))
     }
 
     pub fn remove_route(&self, key: &ChannelKey) {
@@ -121,7 +128,22 @@ impl Kernel {
     }
 
     fn set_stream(&self, slot: u32, stream: &Stream) -> Result<(), Reason> {
-        self.maps.streams.set(bytes_of(&slot), bytes_of(stream)).map_err(|_| Reason::Full)
+        self.insert(&self.maps.streams, bytes_of(&slot), bytes_of(stream))
+    }
+
+    /// The kernel takes entries from a small stock, which on MIPS and some ARM routers it refills
+    /// only at its next timer tick. So "out of memory" is worth a short wait, unless it has lasted.
+    fn insert(&self, map: &Map, key: &[u8], value: &[u8]) -> Result<(), Reason> {
+        let mut waits = if self.out_of_memory.get() { 0 } else { REFILL_WAITS };
+        loop {
+            let result = map.set(key, value).map_err(|error| errno(&error));
+            self.out_of_memory.set(result == Err(Errno::ENOMEM));
+            if !self.out_of_memory.get() || waits == 0 {
+                return result.map_err(|_| Reason::Full);
+            }
+            waits -= 1;
+            thread::sleep(Duration::from_millis(1));
+        }
     }
 
     fn program(&mut self, framing: Framing) -> Result<&Program, Reason> {

@@ -56,7 +56,12 @@ impl fmt::Display for Reason {
             Reason::ManySources => {
                 return write!(f, "Its upstream lists more than {MAX_SOURCES} source ranges.");
             }
-            Reason::Full => return write!(f, "The fast path is full: {MAX_CHANNELS} channels."),
+            Reason::Full => {
+                return write!(
+                    f,
+                    "There is no room on the fast path: it holds {MAX_CHANNELS} channels, memory permitting."
+                );
+            }
             Reason::Detour(Detour::Merged) => {
                 "Its packets arrive merged. To stop that, run `ethtool -K DEVICE rx-gro-list off \
                  rx-udp-gro-forwarding off` for the upstream device."
