@@ -7,13 +7,18 @@ use super::ports::{LinkPort, Output, OutputPort, RelayPort};
 use crate::amt::Relay;
 use crate::proxy::Downstream;
 use crate::proxy::table::Table;
-use crate::sys::batch::{Address, SendBatch};
+use crate::sys::batch::{Address, BATCH, SendBatch};
 use crate::sys::udp;
 use crate::wire::ip::Header;
 use crate::wire::{ChannelKey, DropReason, Drops, Family, addr, amt, oversize};
 
 /// ICMP errors per second that one relay sends to sources.
 const ERROR_RATE: u32 = 2;
+/// To more tunnels than this, packets that wait together are sent together. To a few there is little
+/// to save, and a gateway on the same machine would get them still merged, off its fast path.
+const FEW_TUNNELS: usize = 8;
+/// In bytes. With their AMT headers and one outer header, they must fit the largest IP packet.
+const LONGEST_RUN: usize = 65_000;
 
 /// What delivering needs besides the packets.
 pub struct Delivery<'a> {
@@ -58,14 +63,12 @@ impl Delivery<'_> {
         packets: impl Iterator<Item = (&'p Header, &'p [u8])>,
     ) {
         let mut batch = port.batch();
+        let (mut group, mut to) = (None, Address::default());
         for (header, packet) in packets {
-            if !self.fit(
-                &mut batch,
-                Address::group(port.device, header.destination),
-                header,
-                packet,
-                port.mtu,
-            ) {
+            if group.replace(header.destination) != Some(header.destination) {
+                to = Address::group(port.device, header.destination);
+            }
+            if !self.fit(&mut batch, to, header, packet, port.mtu) {
                 self.count_too_big(header);
             }
         }
@@ -86,13 +89,27 @@ impl Delivery<'_> {
                 continue;
             }
             let mut batch = SendBatch::new(socket.as_fd(), &amt::DATA_HEADER);
-            for (header, packet) in packets.clone() {
-                let receivers =
-                    relay.receivers(ChannelKey::specific(header.source, header.destination));
-                for gateway in receivers
-                    .filter(|endpoint| endpoint.local == local)
-                    .map(|endpoint| endpoint.gateway)
-                {
+            let mut queue = packets.clone().peekable();
+            while let Some((header, packet)) = queue.next() {
+                let key = channel_of(header);
+                let receivers = || relay.receivers(key).filter(|endpoint| endpoint.local == local);
+                let (mut run, mut len) = ([packet; BATCH], 1);
+                if packet.len() <= common_mtu && receivers().nth(FEW_TUNNELS).is_some() {
+                    let alike = |(next, bytes): &(&Header, &[u8])| {
+                        channel_of(next) == key && bytes.len() == packet.len()
+                    };
+                    while len < BATCH.min(LONGEST_RUN / packet.len())
+                        && let Some((_, next)) = queue.next_if(alike)
+                    {
+                        run[len] = next;
+                        len += 1;
+                    }
+                }
+                for gateway in receivers().map(|endpoint| endpoint.gateway) {
+                    if len > 1 {
+                        batch.send_together(Address::udp(gateway), &run[..len]);
+                        continue;
+                    }
                     let mtu = if packet.len() <= common_mtu {
                         common_mtu
                     } else {
@@ -121,7 +138,7 @@ impl Delivery<'_> {
         header: &Header,
         packet: &[u8],
     ) {
-        let receivers = relay.receivers(ChannelKey::specific(header.source, header.destination));
+        let receivers = relay.receivers(channel_of(header));
         let mtus = receivers.map(|endpoint| relay.tunnel_mtu(endpoint.gateway.ip(), self.now));
         let Some(mtu) = mtus.min().filter(|&mtu| mtu < packet.len()) else { return };
         self.count_too_big(header);
@@ -155,4 +172,8 @@ impl Delivery<'_> {
             entry.meter.too_big += 1;
         }
     }
+}
+
+fn channel_of(header: &Header) -> ChannelKey {
+    ChannelKey::specific(header.source, header.destination)
 }

@@ -202,6 +202,8 @@ pub struct SendBatch<'a> {
     queue: [(Address, &'a [u8]); BATCH],
     len: usize,
     tally: Tally,
+    /// Cleared when the kernel has refused to segment, as it does for some devices.
+    segmenting: bool,
 }
 
 impl<'a> SendBatch<'a> {
@@ -212,6 +214,7 @@ impl<'a> SendBatch<'a> {
             queue: [(Address::default(), &[]); BATCH],
             len: 0,
             tally: Tally::default(),
+            segmenting: true,
         }
     }
 
@@ -229,6 +232,21 @@ impl<'a> SendBatch<'a> {
         send_all(self.socket, self.prefix, &[(to, datagram)], &mut self.tally);
     }
 
+    /// Sends datagrams of one length on a UDP socket, in one trip through the kernel if it can.
+    /// They must number at most [`BATCH`], and fit one IP packet together.
+    pub fn send_together(&mut self, to: Address, datagrams: &[&'a [u8]]) {
+        self.flush();
+        if self.segmenting
+            && let Some(bytes) = send_segments(self.socket, self.prefix, to, datagrams)
+        {
+            self.tally.sent += datagrams.len() as u64;
+            self.tally.bytes += bytes;
+        } else {
+            self.segmenting = false;
+            datagrams.iter().for_each(|datagram| self.push(to, datagram));
+        }
+    }
+
     pub fn finish(mut self) -> Tally {
         self.flush();
         self.tally
@@ -242,6 +260,38 @@ impl<'a> SendBatch<'a> {
     }
 }
 
+fn vector(bytes: &[u8]) -> libc::iovec {
+    libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() }
+}
+
+/// UDP segmentation offload. Returns the bytes sent, which are all or none.
+fn send_segments(
+    socket: BorrowedFd<'_>,
+    prefix: &[u8],
+    to: Address,
+    datagrams: &[&[u8]],
+) -> Option<u64> {
+    #[repr(C)]
+    struct SegmentSize(libc::cmsghdr, u16);
+    const UDP_SEGMENT: libc::c_int = 103;
+
+    // SAFETY: these are C structures of integers and pointers, for which all zeroes is valid.
+    let (mut header, mut size): (libc::msghdr, SegmentSize) = unsafe { zeroed() };
+    size.0.cmsg_len = (size_of::<libc::cmsghdr>() + size_of::<u16>()) as _;
+    (size.0.cmsg_level, size.0.cmsg_type) = (libc::IPPROTO_UDP, UDP_SEGMENT);
+    size.1 = (prefix.len() + datagrams.first()?.len()) as u16;
+    let mut vectors = [[vector(prefix); 2]; BATCH];
+    let vectors = vectors.get_mut(..datagrams.len())?;
+    vectors.iter_mut().zip(datagrams).for_each(|(pair, datagram)| pair[1] = vector(datagram));
+    let (name, name_len) = to.as_raw();
+    (header.msg_name, header.msg_namelen) = (name.cast_mut().cast(), name_len);
+    (header.msg_iov, header.msg_iovlen) = (vectors.as_mut_ptr().cast(), (2 * vectors.len()) as _);
+    (header.msg_control, header.msg_controllen) =
+        ((&raw mut size).cast(), size_of::<SegmentSize>() as _);
+    // SAFETY: the header points at an address and at data that outlive the call and are only read.
+    unsafe { libc::sendmsg(socket.as_raw_fd(), &header, libc::MSG_DONTWAIT) }.try_into().ok()
+}
+
 /// Never waits, and one datagram's failure does not hold up the rest.
 fn send_all(
     socket: BorrowedFd<'_>,
@@ -252,10 +302,6 @@ fn send_all(
     // SAFETY: these are C structures of integers and pointers, for which all zeroes is valid.
     let (mut headers, mut vectors): ([libc::mmsghdr; BATCH], [[libc::iovec; 2]; BATCH]) =
         unsafe { zeroed() };
-    let vector = |bytes: &[u8]| libc::iovec {
-        iov_base: bytes.as_ptr().cast_mut().cast(),
-        iov_len: bytes.len(),
-    };
     let skipped = usize::from(prefix.is_empty());
     for ((header, vectors), (to, datagram)) in headers.iter_mut().zip(&mut vectors).zip(datagrams) {
         *vectors = [vector(prefix), vector(datagram)];

@@ -10,7 +10,9 @@ use super::packets;
 use super::rig::{Lane, Rig};
 
 /// Lanes of each kind. An odd packet sends its channel on a detour, so each gets a lane of its own.
-const LANES: u8 = 100;
+const LANES: u8 = 60;
+/// An emulator is slow.
+const SEEDS: u64 = if cfg!(target_arch = "mips") { 1 } else { 5 };
 
 #[derive(Debug, PartialEq)]
 struct Outcome {
@@ -87,13 +89,13 @@ fn generated_packets(framing: Framing, seed: u64) {
 #[test]
 #[ignore = "needs root"]
 fn generated_packets_on_ethernet() {
-    generated_packets(Framing::Ethernet, 1);
+    (0..SEEDS).for_each(|seed| generated_packets(Framing::Ethernet, seed));
 }
 
 #[test]
 #[ignore = "needs root"]
 fn generated_packets_without_a_link_header() {
-    generated_packets(Framing::Bare, 2);
+    (SEEDS..2 * SEEDS).for_each(|seed| generated_packets(Framing::Bare, seed));
 }
 
 #[test]

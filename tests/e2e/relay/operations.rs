@@ -69,3 +69,32 @@ fn a_reload_keeps_the_tunnels_and_loses_no_packet() {
     halfway.join(scene.v4);
     halfway.assert_plays(scene.v4);
 }
+
+/// To this many tunnels, each run of equal packets goes through the kernel as one.
+#[test]
+fn a_backlog_reaches_many_tunnels_whole_and_in_order() {
+    use nix::sys::signal::Signal;
+
+    let (home, [channel, _]) = (Home::new(), ssm_channels());
+    let mut relay = home.relay.daemon(relay_settings());
+    let gateways: Vec<_> = (0..20)
+        .map(|n| ScriptedGateway::connect(&home.router, [RELAY_V4, RELAY_V6][n % 2]))
+        .collect();
+    gateways.iter().for_each(|gateway| gateway.join(channel));
+    relay.wait_for("/channels/0/viewer_count", gateways.len());
+
+    let size = |number| if number % 37 < 34 { 1316 } else { 100 + number as usize };
+    let payloads: Vec<_> = (0..50).map(|number| Source::payload(number, size(number))).collect();
+    let source = home.source.sender(channel, Stream::default());
+    relay.signal(Signal::SIGSTOP);
+    for payload in &payloads {
+        source.send_to(payload, &channel.destination().into()).unwrap();
+    }
+    relay.signal(Signal::SIGCONT);
+    for gateway in &gateways {
+        for payload in &payloads {
+            assert_eq!(gateway.packet().udp(), Some((channel.port, &payload[..])));
+        }
+    }
+    relay.wait_for("/downstreams/0/relay/packets", gateways.len() * payloads.len());
+}
