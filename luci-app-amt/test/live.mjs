@@ -106,7 +106,7 @@ test('the status is the landing page, and shows a playing channel live', async (
 	const row = page.locator(`tr[data-key="${source}@${group}"]`);
 
 	assert.match(await row.innerText(), /Playing[^]*bit\/s/);
-	assert.ok((await page.getByRole('region', { name: 'Tunnels' }).innerText()).includes(relay));
+	assert.ok((await page.getByRole('region', { name: 'Tunnels', exact: true }).innerText()).includes(relay));
 
 	await row.getByRole('button', { name: 'Copy' }).press('Enter');
 	await page.getByText('Copied').waitFor();

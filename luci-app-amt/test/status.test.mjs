@@ -19,7 +19,7 @@ function update(/** @type {Page} */ page, /** @type {object | null} */ status) {
 }
 
 const verdict = (/** @type {Page} */ page) => page.locator('.amt-verdict');
-const region = (/** @type {Page} */ page, /** @type {string} */ name) => page.getByRole('region', { name });
+const region = (/** @type {Page} */ page, /** @type {string} */ name) => page.getByRole('region', { name, exact: true });
 const channelRow = (/** @type {Page} */ page, /** @type {string} */ text) => region(page, 'Channels').getByRole('row').filter({ hasText: text });
 const links = (/** @type {Page} */ page) => page.locator('.amt-link').allTextContents();
 const calls = (/** @type {Page} */ page) => page.evaluate(() => window.router.calls);
@@ -173,7 +173,7 @@ test('the gateways of a relay are listed a page at a time', async () => {
 	const { relay } = status.downstreams[0];
 	const page = await openStatus(status);
 
-	assert.deepEqual((await cells(region(page, 'Gateways').getByRole('row').nth(1))).slice(0, 3), [ relay.tunnels[0].gateway, '3', String(relay.tunnels[0].mtu) ]);
+	assert.deepEqual((await cells(region(page, 'Gateways of the relay “tunnels”').getByRole('row').nth(1))).slice(0, 3), [ relay.tunnels[0].gateway, '3', String(relay.tunnels[0].mtu) ]);
 	assert.match(await region(page, 'Tunnels').innerText(), /Native multicast/);
 
 	relay.tunnel_count = 60;

@@ -124,7 +124,7 @@ return view.extend({
 				field(channel, _('Channel address'), _('An amt://, rtp:// or udp:// address, as a playlist has it.')),
 				field(relay, _('Relay'), _('Optional: the address or host name of a relay to try.')),
 				E('div', { 'class': 'cbi-value' }, [
-					E('span', { 'class': 'cbi-value-title' }),
+					E('label', { 'class': 'cbi-value-title' }),
 					E('div', { 'class': 'cbi-value-field' }, [
 						E('button', { 'type': 'submit', 'class': 'btn cbi-button cbi-button-action important', 'disabled': allowed ? null : '' }, [ _('Test') ])
 					])
