@@ -378,6 +378,17 @@ fn exclude_lists_stay_at_home() {
 }
 
 #[test]
+fn a_lone_any_source_mld_record_is_long_enough_for_amtrelayd() {
+    let mut bench = Bench::established(v6(), None);
+    bench.gateway.subscribe(ip("ff0e::1"), &[(relay(1), Filter::only(None))], bench.now);
+    bench.gateway.handle_timeout(bench.now);
+    let (_, bytes) = bench.gateway.take_datagrams().remove(0);
+    let (_, records) = Datagram::parse(&bytes[12..]).unwrap().message.into_records().unwrap();
+    assert!(records.iter().all(|record| *record == records[0] && record.kind.is_exclude()));
+    assert!(bytes.len() - 12 - 40 >= 48, "it wants a payload as long as the headers before it");
+}
+
+#[test]
 fn after_the_last_leave_the_tunnel_rests_and_is_forgotten() {
     let mut bench = Bench::established(v4(), None);
     bench.leave();

@@ -522,7 +522,14 @@ impl Tunnel {
 
     fn update(&self, family: usize, message: &gmp::Message, context: &mut Context) {
         if let Some(credential) = self.credentials[family].or(self.credentials[1 - family]) {
-            let packet = message.to_packet(REPORT_SOURCE[family]);
+            let packet = match message {
+                // amtrelayd drops an MLD report this short, and a repeated record changes nothing.
+                gmp::Message::Report(records) if is_lone_any_source_mld(records) => {
+                    gmp::Message::Report(vec![records[0].clone(); 2])
+                        .to_packet(REPORT_SOURCE[family])
+                }
+                _ => message.to_packet(REPORT_SOURCE[family]),
+            };
             context.send(self.relay, Message::Update { credential, packet: &packet });
         }
     }
@@ -531,4 +538,8 @@ impl Tunnel {
         let credential = self.credentials[0].or(self.credentials[1])?;
         Some(Message::Teardown { credential, gateway: Some(self.public_address?) })
     }
+}
+
+fn is_lone_any_source_mld(records: &[Record]) -> bool {
+    matches!(records, [only] if only.group.is_ipv6() && only.sources.is_empty())
 }
