@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use amtd::lab::{Channel, Frame, Node, PATIENCE, Source, ip};
 use amtd::wire::Family;
 
+use super::RELAY_V4;
 use super::amt::*;
 use super::gmp::{self, Record};
 
@@ -132,5 +133,33 @@ impl ScriptedGateway {
         self.socket.set_nonblocking(true).unwrap();
         while self.socket.recv(&mut []).is_ok() {}
         self.socket.set_nonblocking(false).unwrap();
+    }
+}
+
+/// Gateways on a link of the relay's own, each a neighbour with an address of its own.
+pub struct Street {
+    pub gateways: Vec<ScriptedGateway>,
+    node: Node,
+    addresses: String,
+}
+
+impl Street {
+    pub fn new(relay: &Node, number: usize, count: usize) -> Street {
+        let node = Node::new(&format!("street{number}"));
+        relay.connect(node.name(), &node, "eth0");
+        relay.add_addresses(node.name(), &format!("198.19.{number}.1/24"));
+        let hosts: Vec<_> = (2..2 + count).map(|host| format!("198.19.{number}.{host}")).collect();
+        let addresses = hosts.join("/32 ") + "/32";
+        node.add_addresses("eth0", &addresses);
+        node.add_route(&format!("{RELAY_V4}/32"), "eth0");
+        let connect = |host: &String| ScriptedGateway::connect_from(&node, ip(host), RELAY_V4);
+        Street { gateways: hosts.iter().map(connect).collect(), node, addresses }
+    }
+
+    /// They answer nothing any more, and the relay's kernel has forgotten their link addresses.
+    pub fn vanish(&self, relay: &Node) {
+        self.node.remove_addresses("eth0", &self.addresses);
+        [false, true].into_iter().for_each(|up| relay.set_up(self.node.name(), up));
+        relay.wait_for_link(self.node.name());
     }
 }
