@@ -18,7 +18,10 @@ fn boot(node: &Node, [outer, inner]: [&str; 2], address: &str, amt: &str) -> Pro
     let mut qemu = Command::new("qemu-system-x86_64");
     qemu.args("-m 256 -nodefaults -display none -serial file:/dev/stderr -no-reboot".split(' '));
     qemu.args(["-kernel", &format!("{guest}/kernel"), "-initrd", &format!("{guest}/initrd")]);
-    qemu.args(["-append", &format!("console=ttyS0 quiet panic=-1 address={address} amt={amt:?}")]);
+    qemu.args([
+        "-append",
+        &format!("console=ttyS0 quiet panic=-1 no_timer_check address={address} amt={amt:?}"),
+    ]);
     for tap in ["tap0", "tap1"] {
         qemu.args(["-netdev", &format!("tap,id={tap},ifname={tap},script=no,downscript=no")]);
         // The driver does not finish the checksums of the packets that it wraps.
