@@ -238,6 +238,15 @@ fn a_hung_dns_server_holds_up_no_stream_and_is_named_as_the_reason() {
 }
 
 #[test]
+fn with_no_relay_set_a_dead_dns_server_is_the_reason_rather_than_anycast() {
+    let mut scene = Scene::new(&[]);
+    scene.dnsmasq.end(Signal::SIGKILL);
+    let (gateway, _viewer) = (scene.gateway(&[]), scene.tv.watch(ssm_channels()[0]));
+    let status = gateway.wait_for("/upstreams/0/state", "down");
+    assert_reason(&status["upstreams"][0], "the DNS server 192.0.2.1 cannot be reached");
+}
+
+#[test]
 fn many_sources_are_all_looked_up_from_many_ports() {
     let scene = Scene::new(&[]);
     let wan = scene.home.router.capture("wan");

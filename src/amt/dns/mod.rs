@@ -47,6 +47,8 @@ pub struct Outcome {
     pub no_relay: bool,
     /// Why nothing was found, as a clause.
     pub error: Option<String>,
+    /// A question reached no server that would reply.
+    pub server_down: bool,
 }
 
 pub struct Resolver {

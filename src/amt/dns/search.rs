@@ -58,7 +58,18 @@ impl Search<'_> {
         let is_settled = |preference| search.provisional_from.is_none_or(|from| preference < from);
         let settled = search.candidates.partition_point(|(key, _)| is_settled(key.0));
         let provisional = found.len().saturating_sub(settled);
-        Outcome { found, provisional, pending: search.pending, no_relay: search.no_relay, error }
+        let server_down = matches!(
+            search.failure,
+            Some(Failure::NoServer | Failure::Silent(_) | Failure::Unreachable(_))
+        );
+        Outcome {
+            found,
+            provisional,
+            server_down,
+            pending: search.pending,
+            no_relay: search.no_relay,
+            error,
+        }
     }
 
     fn host(&mut self, host: &str) {

@@ -111,7 +111,7 @@ pub fn expand(
         obstacle: if outcome.no_relay {
             Some(Obstacle::SourceForbids)
         } else {
-            outcome.error.map(Obstacle::Dns)
+            outcome.error.map(if outcome.server_down { Obstacle::DnsDown } else { Obstacle::Dns })
         },
     }
 }

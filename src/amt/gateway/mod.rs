@@ -171,7 +171,8 @@ impl Gateway {
                 patience_until = patience_until.max(Some(search.since + PATIENCE));
                 note(Obstacle::DnsSilent);
             }
-            applicable |= entry.pending || matches!(entry.obstacle, Some(Obstacle::Dns(_)));
+            applicable |= entry.pending
+                || matches!(entry.obstacle, Some(Obstacle::Dns(_) | Obstacle::DnsDown(_)));
             entry.obstacle.into_iter().for_each(&mut note);
         }
         if patience_until > Some(now) {

@@ -15,6 +15,7 @@ pub enum Obstacle {
     ForbiddenSite(IpAddr),
     SourceForbids,
     Dns(String),
+    DnsDown(String),
     DnsSilent,
     AnycastSilent,
     /// There is no route to the IPv4 anycast address, and so none to the Internet.
@@ -47,7 +48,7 @@ impl Obstacle {
             NoSixRd | NeedsSource | NotASite => 1,
             Dns(_) => 2,
             AnycastSilent => 3,
-            DnsSilent | Offline => 4,
+            DnsDown(_) | DnsSilent | Offline => 4,
             Silent(_) | Unreachable(..) | TooManyRelays | SourceForbids | ForbiddenSite(_) => 5,
             Full(_) | FlagNotEchoed(..) | HeldDown(_) => 6,
         }
@@ -82,6 +83,10 @@ impl fmt::Display for Obstacle {
             Dns(cause) => {
                 write!(f, "No relay was found: {cause}; check the relay's name, or {NAME_ONE}.")
             }
+            DnsDown(cause) => write!(
+                f,
+                "No relay was found: {cause}; check the Internet connection and the name servers."
+            ),
             DnsSilent => write!(
                 f,
                 "DNS does not answer, so no relay was found; check the Internet connection and the name servers."
