@@ -192,6 +192,9 @@ impl Tuner {
                 proxy.handle_relay_unreachable(upstream, to, &udp::describe(&error), now);
             }
         }
+        for (id, port) in &mut self.ports {
+            port.leave_old_addresses(proxy.upstream(*id).and_then(|own| own.gateway()));
+        }
     }
 }
 

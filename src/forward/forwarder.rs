@@ -128,9 +128,8 @@ impl Forwarder {
             }
         }
         for input in &mut self.inputs {
-            let gateway = proxy.upstream(input.id).and_then(|upstream| upstream.gateway());
-            if let (InputPort::Tunnel(port), Some(gateway)) = (&mut input.port, gateway) {
-                port.renumbering.say_farewell(&port.sockets, gateway);
+            if let InputPort::Tunnel(port) = &mut input.port {
+                port.leave_old_addresses(proxy.upstream(input.id).and_then(|own| own.gateway()));
             }
         }
     }

@@ -45,7 +45,7 @@ pub struct TunnelPort {
     pub sockets: Vec<Udp>,
     /// The device that they are confined to.
     pub device: Option<u32>,
-    pub(super) renumbering: Renumbering,
+    renumbering: Renumbering,
 }
 
 /// A device that we speak IGMP and MLD on.
@@ -102,6 +102,13 @@ impl TunnelPort {
 
     pub fn socket(&self, family: Family) -> Option<&Udp> {
         self.sockets.get(family.index())
+    }
+
+    /// Call it after each batch of [`TunnelPort::send_to`].
+    pub fn leave_old_addresses(&mut self, gateway: Option<&Gateway>) {
+        if let Some(gateway) = gateway {
+            self.renumbering.say_farewell(&self.sockets, gateway);
+        }
     }
 
     /// `gateway` is `None` for the last leaves of one that has ended.

@@ -88,6 +88,23 @@ fn row_09_a_new_ipv4_address_beside_the_old_one_takes_over() {
 }
 
 #[test]
+fn row_09_amtd_get_leaves_its_old_address_too() {
+    let home = Home::new();
+    let relay = home.relay.daemon(relay_settings());
+    let [channel, _] = ssm_channels();
+    let _get = home.router.amtd(&["get", &channel.to_string(), "--relay", RELAY_V4]);
+    let source = home.source.send(channel);
+    relay.wait_for_channel(channel.group, "playing");
+
+    home.router.add_addresses("wan", "192.0.2.77/25");
+    // It follows no links, so this is what makes it ask again before its keepalive.
+    drop(source);
+
+    let only_the_new = json!([{"downstream": "tunnels", "address": "192.0.2.77"}]);
+    relay.wait_for("/channels/0/viewers", only_the_new);
+}
+
+#[test]
 fn row_09_a_native_wan_returns_and_is_joined_again() {
     let home = Home::new();
     let tv = home.host("tv");
