@@ -44,11 +44,12 @@ impl Tally {
 #[derive(Default)]
 struct Record {
     tally: Tally,
-    numbers: BTreeMap<IpAddr, BTreeSet<u32>>,
+    /// By address and port, as a source that is started again counts from zero on another port.
+    numbers: BTreeMap<SocketAddr, BTreeSet<u32>>,
 }
 
 impl Record {
-    fn add(&mut self, source: IpAddr, payload: &[u8]) {
+    fn add(&mut self, source: SocketAddr, payload: &[u8]) {
         self.tally.first_packet.get_or_insert_with(Instant::now);
         match Source::number_of(payload).map(|n| self.numbers.entry(source).or_default().insert(n))
         {
@@ -107,7 +108,7 @@ impl Node {
         let (shared, mut buffer) = (record.clone(), vec![0; 1 << 16]);
         let worker = Worker::repeat(move || {
             if let Ok((len, from)) = socket.recv_from(&mut buffer) {
-                shared.lock().unwrap().add(from.ip(), &buffer[..len]);
+                shared.lock().unwrap().add(from, &buffer[..len]);
             }
         });
         Viewer { label: format!("{group} on {}", self.name()), record, _worker: worker }
@@ -120,7 +121,8 @@ impl Viewer {
         let span =
             |numbers: &BTreeSet<u32>| Some((numbers.last()? - numbers.first()?) as usize + 1);
         let expected: usize = record.numbers.values().filter_map(span).sum();
-        let sources = record.numbers.keys().copied().collect();
+        let mut sources: Vec<_> = record.numbers.keys().map(SocketAddr::ip).collect();
+        sources.dedup();
         let highest_number = record.numbers.values().filter_map(BTreeSet::last).max().copied();
         let lost = expected - record.tally.received;
         Tally { lost, sources, highest_number, ..record.tally.clone() }

@@ -14,7 +14,8 @@ fn plays_through(relay: &str, family: usize) {
     let (ssm, asm) = (ssm_channels()[family], asm_channels()[family]);
     let _sources = [ssm, asm].map(|channel| home.source.send(channel));
 
-    assert_all_flawless(&[tv.watch(ssm), tv.watch_any(asm)]);
+    let viewers = [tv.watch(ssm), tv.watch_any(asm)];
+    assert_all_flawless(&viewers);
 
     gateway.wait_for("/upstreams/0/relay", relay);
     let tunnelled = wan.frames(amt::is(amt::DATA));
@@ -52,6 +53,7 @@ fn status_and_log_tell_what_plays_and_for_whom() {
     let [channel, _] = ssm_channels();
     let viewer = tv.watch(channel);
     gateway.wait_for_channel(channel.group, "waiting");
+    relay.wait_for_channel(channel.group, "waiting");
     let source = home.source.send(channel);
     viewer.assert_flawless();
 
