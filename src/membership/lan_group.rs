@@ -36,6 +36,7 @@ impl Timing {
 #[derive(Debug, Default)]
 pub struct LanGroup {
     state: GroupState,
+    /// Sorted by address.
     listeners: Vec<(IpAddr, GroupState)>,
     /// §7.3.2: until when IGMPv1 hosts, and IGMPv2 or MLDv1 hosts, are present.
     v1_until: Option<Instant>,
@@ -64,17 +65,9 @@ pub struct Report<'a> {
 
 impl LanGroup {
     pub fn apply(&mut self, report: &Report<'_>, timing: &Timing, now: Instant) {
-        let has_v1 = report.version == Version::V1 || self.v1_until > Some(now);
-        let gmi =
-            now + if has_v1 { timing.v1_membership_interval() } else { timing.membership_interval };
+        let gmi = self.note_sender(report, timing, now);
         let (unaccounted, was_listener) =
             (self.unaccounted(), self.listener(report.host).is_some());
-        match (report.version, report.kind) {
-            (Version::V1, RecordType::IsExclude) => self.v1_until = Some(gmi),
-            (Version::V2, RecordType::IsExclude) => self.v2_until = Some(gmi),
-            _ if report.host.is_unspecified() => self.anonymous_until = Some(gmi),
-            _ => {}
-        }
         self.listener_mut(report.host).apply_sole(report.kind, report.sources, gmi, now);
 
         // §7.3.2: older hosts cannot answer for single sources, and IGMPv1 hosts not in time at all.
@@ -101,10 +94,6 @@ impl LanGroup {
         if self.debtor.is_none() || self.unaccounted() > unaccounted {
             self.debtor = Some(report.host);
         }
-        if let Some((silent, _)) = &mut self.roll_call {
-            // An older host's report speaks for all, as it suppresses theirs.
-            silent.retain(|&host| host != report.host && report.version == Version::V3);
-        }
         // A switch that snoops IGMPv2 or MLDv1, as Linux does by default, takes BLOCK for a join and
         // skips queries with sources. Only a group query frees the port, and the last must come
         // after the host's own repeats.
@@ -112,6 +101,26 @@ impl LanGroup {
         if has_left && report.kind == RecordType::Block && timing.is_querier {
             (self.prune_queries, self.next_query) = (timing.robustness + 1, Some(now));
         }
+    }
+
+    /// Applies a record if all that it does is restart timers, and says whether it did. Every
+    /// listener answers every query, so an answer must not cost a look at all the others.
+    pub fn renew(&mut self, report: &Report<'_>, timing: &Timing, now: Instant) -> bool {
+        let Report { host, kind, sources, .. } = *report;
+        let holds = |state: &GroupState| match kind {
+            RecordType::IsInclude => sources.addresses().all(|s| state.source_timer(s).is_some()),
+            RecordType::IsExclude => {
+                state.is_exclude() && state.source_count() == 0 && sources.is_empty()
+            }
+            _ => false,
+        };
+        let renews = holds(&self.state) && self.listener(host).is_some_and(holds);
+        if renews {
+            let gmi = self.note_sender(report, timing, now);
+            self.listener_mut(host).apply(kind, sources, gmi);
+            self.state.apply(kind, sources, gmi);
+        }
+        renews
     }
 
     /// Whether a known listener has let our last query go unanswered. It may only have missed it,
@@ -132,6 +141,11 @@ impl LanGroup {
 
     /// Runs out the timers. Returns whether any did.
     pub fn expire(&mut self, now: Instant) -> bool {
+        // A debtor with no debt may be long gone. What is left behind now is left by who runs out.
+        if self.unaccounted() == 0 {
+            let due = self.listeners.iter().find(|(_, state)| is_due(state.deadline(), now));
+            self.debtor = due.map(|&(host, _)| host);
+        }
         let mut changed = self.state.expire(now);
         self.listeners.retain_mut(|(_, state)| {
             changed |= state.expire(now);
@@ -196,13 +210,6 @@ impl LanGroup {
         earliest(listeners.chain([self.state.deadline(), self.next_query, roll_call]))
     }
 
-    pub fn is_finished(&self) -> bool {
-        self.state.is_empty()
-            && self.listeners.is_empty()
-            && self.next_query.is_none()
-            && self.roll_call.is_none()
-    }
-
     pub fn wish(&self) -> Wish {
         match self.state.filter() {
             Filter::Include(named) => Wish { named, all_except: None },
@@ -224,7 +231,7 @@ impl LanGroup {
     }
 
     pub fn listener(&self, host: IpAddr) -> Option<&GroupState> {
-        self.listeners.iter().find(|(address, _)| *address == host).map(|(_, state)| state)
+        self.position(host).ok().map(|index| &self.listeners[index].1)
     }
 
     /// The entries that each host is charged for: its own, and those that it left behind.
@@ -243,19 +250,40 @@ impl LanGroup {
         self.state.source_count() + gone.count()
     }
 
+    /// Notes who has spoken, in which version. Returns when what it reports runs out.
+    fn note_sender(&mut self, report: &Report<'_>, timing: &Timing, now: Instant) -> Instant {
+        let has_v1 = report.version == Version::V1 || self.v1_until > Some(now);
+        let gmi =
+            now + if has_v1 { timing.v1_membership_interval() } else { timing.membership_interval };
+        match (report.version, report.kind) {
+            (Version::V1, RecordType::IsExclude) => self.v1_until = Some(gmi),
+            (Version::V2, RecordType::IsExclude) => self.v2_until = Some(gmi),
+            _ if report.host.is_unspecified() => self.anonymous_until = Some(gmi),
+            _ => {}
+        }
+        if let Some((silent, _)) = &mut self.roll_call {
+            // An older host's report speaks for all, as it suppresses theirs.
+            silent.retain(|&host| host != report.host && report.version == Version::V3);
+        }
+        gmi
+    }
+
     fn unaccounted(&self) -> usize {
         self.state
             .weight()
             .saturating_sub(self.listeners.iter().map(|(_, state)| state.weight()).sum())
     }
 
+    fn position(&self, host: IpAddr) -> Result<usize, usize> {
+        self.listeners.binary_search_by_key(&host, |&(address, _)| address)
+    }
+
     fn listener_mut(&mut self, host: IpAddr) -> &mut GroupState {
-        let index =
-            self.listeners.iter().position(|(address, _)| *address == host).unwrap_or_else(|| {
-                self.listeners.reserve_exact(1);
-                self.listeners.push((host, GroupState::default()));
-                self.listeners.len() - 1
-            });
+        let index = self.position(host).unwrap_or_else(|index| {
+            self.listeners.reserve_exact(1);
+            self.listeners.insert(index, (host, GroupState::default()));
+            index
+        });
         &mut self.listeners[index].1
     }
 

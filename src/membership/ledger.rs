@@ -56,6 +56,10 @@ impl Ledger {
         self.book(group, usize::saturating_add);
     }
 
+    pub fn host_count(&self) -> usize {
+        self.hosts.len()
+    }
+
     /// Forgets the hosts that hold nothing and have not reported lately.
     pub fn forget_idle_hosts(&mut self, now: Instant) {
         self.hosts.retain(|_, load| load.groups > 0 || !load.rate.is_full(now));

@@ -20,7 +20,9 @@ pub struct Router {
     election: Election,
     groups: LiteMap<IpAddr, LanGroup>,
     ledger: Ledger,
-    /// No later than any group's deadline.
+    /// No later than each group's deadline, which takes a walk through all its listeners to find.
+    wakes: LiteMap<IpAddr, Instant>,
+    /// No later than any of `wakes`.
     wake: Option<Instant>,
     outgoing: Vec<Message>,
     changed: Vec<IpAddr>,
@@ -34,6 +36,7 @@ impl Router {
             election: Election::default(),
             groups: LiteMap::new(),
             ledger: Ledger::default(),
+            wakes: LiteMap::new(),
             wake: None,
             outgoing: Vec::new(),
             changed: Vec::new(),
@@ -102,7 +105,10 @@ impl Router {
         if is_due(self.wake, now) {
             self.run_group_timers(now);
         }
-        self.outgoing.extend(self.election.handle_timeout(&self.settings, now));
+        if let Some(message) = self.election.handle_timeout(&self.settings, now) {
+            self.outgoing.push(message);
+            self.ledger.forget_idle_hosts(now);
+        }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -138,6 +144,10 @@ impl Router {
         self.groups.keys().copied()
     }
 
+    pub fn host_count(&self) -> usize {
+        self.ledger.host_count()
+    }
+
     pub fn wish(&self, group: IpAddr) -> Wish {
         self.groups.get(&group).map(LanGroup::wish).unwrap_or_default()
     }
@@ -152,9 +162,9 @@ impl Router {
 
     fn run_group_timers(&mut self, now: Instant) {
         let timing = self.election.timing(&self.settings);
-        for (&address, group) in
-            self.groups.iter_mut().filter(|(_, group)| is_due(group.deadline(), now))
-        {
+        let mut finished = Vec::new();
+        for (&address, wake) in self.wakes.iter_mut().filter(|(_, wake)| **wake <= now) {
+            let Some(group) = self.groups.get_mut(&address) else { continue };
             if group.take_missed_roll_call(now) {
                 self.election.ask_again(&self.settings, now);
             }
@@ -165,16 +175,30 @@ impl Router {
             self.ledger.charge(group);
             self.outgoing
                 .extend(group.take_queries(address, &timing, now).into_iter().map(Message::Query));
+            match group.deadline() {
+                Some(deadline) => *wake = deadline,
+                None => finished.push(address),
+            }
         }
-        self.groups.retain(|_, group| !group.is_finished());
-        self.wake = earliest(self.groups.values().map(LanGroup::deadline));
+        for address in finished {
+            self.groups.remove(&address);
+            self.wakes.remove(&address);
+        }
+        self.wake = self.wakes.values().copied().min();
         self.ledger.forget_idle_hosts(now);
+    }
+
+    fn wake_by(&mut self, group: IpAddr, at: Instant) {
+        let wake = self.wakes.entry(group).or_insert(at);
+        *wake = at.min(*wake);
+        self.wake = earliest([self.wake, Some(at)]);
     }
 
     fn handle_query(&mut self, from: IpAddr, query: &Query, now: Instant) {
         self.election.handle_query(from, query, &self.settings, now);
         // §6.6.1. An IGMPv2 querier's queries count too: it alone hears the answers it asks for.
-        if let Some(group) = query.group.and_then(|group| self.groups.get_mut(&group))
+        if let Some(address) = query.group
+            && let Some(group) = self.groups.get_mut(&address)
             && !query.suppress
             && !from.is_unspecified()
         {
@@ -182,8 +206,9 @@ impl Router {
             let interval = query.max_response.max(timing.last_member_interval);
             let doubts =
                 Doubts { group: query.sources.is_empty(), sources: query.sources.clone().into() };
-            group.lower_timers(&doubts, now + interval * timing.robustness.into());
-            self.wake = earliest([self.wake, group.deadline()]);
+            let limit = now + interval * timing.robustness.into();
+            group.lower_timers(&doubts, limit);
+            self.wake_by(address, limit);
         }
     }
 
@@ -210,7 +235,14 @@ impl Router {
         now: Instant,
     ) -> Result<(), DropReason> {
         record.sources.retain(|&source| addr::is_routable_source(source));
-        let joins = record.joins();
+        let timing = self.election.timing(&self.settings);
+        let (joins, kind, sources) = (record.joins(), record.kind, record.sources.into());
+        if let Some(group) = self.groups.get_mut(&record.group)
+            && group.renew(&Report { host, version, kind, sources: &sources }, &timing, now)
+        {
+            self.wake_by(record.group, now + timing.membership_interval);
+            return Ok(());
+        }
         if !joins && !self.groups.contains_key(&record.group) {
             return Ok(());
         }
@@ -224,19 +256,13 @@ impl Router {
         if self.groups.len() >= 2 * self.settings.max_groups {
             self.groups
                 .retain(|_, group| !group.state().is_empty() || !group.listeners().is_empty());
+            self.wakes.retain(|group, _| self.groups.contains_key(group));
         }
-        let timing = self.election.timing(&self.settings);
         let group = self.groups.entry(record.group).or_default();
-        let (sources, limit) = self.ledger.fit_sources(
-            host,
-            group,
-            record.kind,
-            record.sources.into(),
-            &self.settings,
-        );
+        let (sources, limit) = self.ledger.fit_sources(host, group, kind, sources, &self.settings);
         let wish_before = group.wish();
         self.ledger.refund(group);
-        group.apply(&Report { host, version, kind: record.kind, sources: &sources }, &timing, now);
+        group.apply(&Report { host, version, kind, sources: &sources }, &timing, now);
         self.outgoing
             .extend(group.take_queries(record.group, &timing, now).into_iter().map(Message::Query));
         self.ledger.charge(group);
@@ -244,8 +270,8 @@ impl Router {
             self.changed.push(record.group);
         }
         // A finished group goes at the next timeout.
-        self.wake = earliest([self.wake, group.deadline(), group.is_finished().then_some(now)]);
-
+        let deadline = group.deadline().unwrap_or(now);
+        self.wake_by(record.group, deadline);
         limit.map_or(Ok(()), |limit| Err(self.refuse(limit)))
     }
 

@@ -65,7 +65,10 @@ pub fn run(bytes: &[u8]) {
 
 impl Link {
     fn check_limits(&self, groups: &[IpAddr]) {
-        assert!(groups.len() <= self.settings.max_groups);
+        // As many again may be waiting for the answers to their last queries.
+        let wanted = groups.iter().filter(|&&group| !self.router.wish(group).is_empty());
+        let max_groups = self.settings.max_groups;
+        assert!(wanted.count() <= max_groups && groups.len() <= 2 * max_groups);
         let mut joined: BTreeMap<IpAddr, BTreeSet<IpAddr>> = BTreeMap::new();
         for &group in groups {
             let any_source: Vec<_> = self.router.viewers(ChannelKey::any_source(group)).collect();
@@ -97,6 +100,7 @@ impl Timed for Link {
         for packet in self.router.take_packets() {
             assert!(Datagram::parse(&packet).is_ok() && packet.len() <= 1280);
         }
+        assert!(self.router.host_count() <= self.settings.max_hosts);
         let (changed, groups) = (self.router.take_changed(), Vec::from_iter(self.router.groups()));
         if !changed.is_empty() {
             self.check_limits(&groups);

@@ -1,0 +1,119 @@
+//! One daemon: what its event loop and its packet path do, without sockets.
+
+use std::net::{IpAddr, Ipv6Addr};
+use std::time::Instant;
+
+use amtd::config::{self, Config};
+use amtd::forward::admit;
+use amtd::proxy::table::{DownstreamId, Ingress};
+use amtd::proxy::{Attachment, Proxy, Transmit};
+use amtd::wire::ip::Header;
+use amtd::wire::{DropReason, Family};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+
+/// How often a deadline may be due again at one instant. Any more is a daemon that spins.
+const MAX_REPEATS: usize = 8;
+
+pub struct Node {
+    pub proxy: Proxy,
+    pub wake_ups: usize,
+}
+
+/// Machine `number` on a link.
+pub fn neighbour(family: Family, number: u8) -> IpAddr {
+    match family {
+        Family::V4 => [203, 0, 113, number].into(),
+        Family::V6 => Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, number.into()).into(),
+    }
+}
+
+pub fn parse_config(text: &str) -> Config {
+    config::parse("amt", text.as_bytes()).unwrap_or_else(|errors| panic!("{errors}")).config
+}
+
+impl Node {
+    pub fn start(config: &Config, rng: &mut StdRng, now: Instant) -> Node {
+        let mut node = Node { proxy: Proxy::new(StdRng::from_rng(rng)), wake_ups: 0 };
+        node.reload(config, now);
+        node
+    }
+
+    /// Applies settings, and brings every link up.
+    pub fn reload(&mut self, config: &Config, now: Instant) {
+        let own = Family::BOTH.map(|family| neighbour(family, 2));
+        let link = |index| {
+            let (sources, own) = (own.map(Some), own.into());
+            Attachment { index, mtu: 1500, sources, own, ..Attachment::default() }
+        };
+        let proxy = &mut self.proxy;
+        proxy.reconfigure(config, now);
+        for index in 0..proxy.upstreams.len() {
+            let (id, has_link) =
+                (proxy.upstreams[index].id, proxy.upstreams[index].gateway().is_none());
+            proxy.attach_upstream(id, Ok(has_link.then(|| link(id.0))), now);
+        }
+        for index in 0..proxy.downstreams.len() {
+            let (id, has_link) =
+                (proxy.downstreams[index].id, proxy.downstreams[index].relay().is_none());
+            proxy.attach_downstream(id, Ok(has_link.then(|| link(id.0))), now);
+        }
+    }
+
+    /// Lets it think for as long as its deadline is due, and returns what it sends.
+    pub fn advance(&mut self, now: Instant) -> Vec<Transmit> {
+        for repeat in 0.. {
+            if self.proxy.deadline(now).is_none_or(|deadline| deadline > now) {
+                break;
+            }
+            assert!(repeat < MAX_REPEATS, "a deadline stays due");
+            self.wake_ups += 1;
+            self.proxy.advance(now);
+            let _ = (self.proxy.table.take_changes(), self.proxy.take_events());
+        }
+        self.proxy.take_transmits()
+    }
+
+    /// The downstreams that a packet goes to.
+    pub fn forward(
+        &mut self,
+        ingress: Ingress,
+        header: &mut Header,
+        packet: &mut [u8],
+        now: Instant,
+    ) -> Vec<DownstreamId> {
+        match admit(&mut self.proxy.table, ingress, header, packet, now) {
+            Ok(outputs) => return outputs.to_vec(),
+            Err(DropReason::NotJoined | DropReason::WrongUpstream) => {
+                self.proxy.handle_stray(ingress, header.source, header.destination, now)
+            }
+            Err(_) => {}
+        }
+        Vec::new()
+    }
+
+    /// It holds nothing, and has no timer but its queriers'.
+    #[track_caller]
+    pub fn assert_drained(&self, now: Instant) {
+        let proxy = &self.proxy;
+        assert_eq!((proxy.channels().count(), proxy.table.iter().count()), (0, 0));
+        for upstream in &proxy.upstreams {
+            assert_eq!(upstream.summary().state, "idle");
+            // An attempt that no channel wants has a tunnel, or a deadline for being forgotten.
+            if let Some(gateway) = upstream.gateway() {
+                assert_eq!((gateway.tunnels().count(), gateway.deadline()), (0, None));
+            }
+        }
+        let mut queries = Vec::new();
+        for downstream in &proxy.downstreams {
+            for router in Family::BOTH.into_iter().filter_map(|family| downstream.router(family)) {
+                assert_eq!((router.groups().count(), router.host_count()), (0, 0));
+                queries.extend(router.deadline());
+            }
+            if let Some(relay) = downstream.relay() {
+                assert_eq!((relay.tunnel_count(), relay.groups().count()), (0, 0));
+            }
+        }
+        assert_eq!(proxy.deadline(now), queries.into_iter().min());
+    }
+}

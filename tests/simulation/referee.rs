@@ -1,0 +1,175 @@
+//! What each LAN must get and must not, from the hosts' wishes alone. It judges every packet.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv6Addr};
+use std::time::{Duration, Instant};
+
+use amtd::control::collect::collect;
+use amtd::control::request::Page;
+use amtd::control::table;
+use amtd::proxy::Proxy;
+use amtd::wire::{Family, addr};
+
+use crate::host::Host;
+use crate::seconds;
+use crate::world::LANS;
+
+/// On a sound network a join plays this soon, and then loses no packet.
+const JOIN: Duration = seconds(2);
+/// After a fault, a lost join is repeated at the next query, and then waits out a back-off.
+const RECOVERY: Duration = seconds(125 + 10 + 30);
+/// The next query's answers name what is excluded, which takes a membership interval to run out.
+const SETTLING: Duration = seconds(125 + 10 + 260 + 5);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Flow {
+    pub source: IpAddr,
+    pub group: IpAddr,
+}
+
+/// What became of one packet of each flow.
+#[derive(Default)]
+pub struct Round {
+    pub tunnelled: Vec<Flow>,
+    pub delivered: Vec<(usize, Flow)>,
+}
+
+pub struct Referee {
+    seed: u64,
+    start: Instant,
+    /// When the last fault ended, or will.
+    sound_since: Instant,
+    /// Since when each LAN has wanted each flow.
+    wanted: BTreeMap<(usize, Flow), Instant>,
+    /// When a host of each LAN last changed its mind about a group.
+    changed: BTreeMap<(usize, IpAddr), Instant>,
+    /// Until when a LAN's router may take a host for an any-source member that is none any more.
+    mistaken_until: BTreeMap<(usize, IpAddr), Instant>,
+    pub last_delivery: BTreeMap<(usize, Flow), Instant>,
+    /// How often a packet had to arrive, and how often one that is on the air had not to.
+    pub required: u64,
+    pub forbidden: u64,
+}
+
+/// Numbers 1 and 2 send to every group. Number 3 is off the air.
+pub fn source(family: Family, number: u8) -> IpAddr {
+    match family {
+        Family::V4 => [198, 51, 100, number].into(),
+        Family::V6 => Ipv6Addr::new(0x2001, 0xdb8, 5, 0, 0, 0, 0, number.into()).into(),
+    }
+}
+
+pub fn group(family: Family, is_ssm: bool, number: u8) -> IpAddr {
+    let (v4, v6) = if is_ssm { (232, 0xff3e) } else { (233, 0xff0e) };
+    match family {
+        Family::V4 => [v4, 252, 0, number].into(),
+        Family::V6 => Ipv6Addr::new(v6, 0, 0, 0, 0, 0, 0x8000, number.into()).into(),
+    }
+}
+
+impl Referee {
+    pub fn new(seed: u64, start: Instant) -> Referee {
+        let (wanted, changed, mistaken_until, last_delivery) = Default::default();
+        let sound_since = start - SETTLING;
+        Referee {
+            seed,
+            start,
+            sound_since,
+            wanted,
+            changed,
+            mistaken_until,
+            last_delivery,
+            required: 0,
+            forbidden: 0,
+        }
+    }
+
+    pub fn senders(group: IpAddr) -> impl Iterator<Item = IpAddr> {
+        (1..=2).map(move |number| source(Family::of(group), number))
+    }
+
+    /// What the gateway's `channel` section makes of an any-source join.
+    pub fn mapped() -> Flow {
+        Flow { source: source(Family::V4, 1), group: group(Family::V4, true, 0) }
+    }
+
+    /// Nothing is required of the daemons until they have had time to recover from `end`.
+    pub fn allow_fault_until(&mut self, end: Instant) {
+        self.sound_since = self.sound_since.max(end);
+    }
+
+    /// A host has ended an any-source join, perhaps unheard. Until that times out, its requests for
+    /// single sources read as parts of that join, which in a source-specific group is refused.
+    pub fn note_exclude_ended(&mut self, lan: usize, group: IpAddr, aloud: bool, now: Instant) {
+        if addr::is_ssm(group) && (!aloud || now < self.sound_since) {
+            self.mistaken_until.insert((lan, group), now + SETTLING);
+        }
+    }
+
+    pub fn expects_packets(&self) -> bool {
+        !self.wanted.is_empty()
+    }
+
+    pub fn note_wishes(&mut self, hosts: &[Host], lan: usize, group: IpAddr, now: Instant) {
+        self.changed.insert((lan, group), now);
+        for source in Referee::senders(group) {
+            let flow = Flow { source, group };
+            let any_source_plays = !addr::is_ssm(group) || flow == Referee::mapped();
+            let wanted = (hosts.iter().filter(|host| host.lan == lan))
+                .filter_map(|host| host.groups.get(&group))
+                .any(|wish| wish.admits(source) && (any_source_plays || !wish.exclude));
+            if wanted {
+                self.wanted.entry((lan, flow)).or_insert(now);
+            } else {
+                self.wanted.remove(&(lan, flow));
+            }
+        }
+    }
+
+    pub fn judge(&mut self, round: Round, gateway: &Proxy, now: Instant) {
+        if let Err(complaint) = self.check(&round, now) {
+            let status = table::render(&collect(gateway, Page::default(), now));
+            panic!("seed {}, after {:?}: {complaint}\n{status}", self.seed, now - self.start);
+        }
+        self.last_delivery.extend(round.delivered.into_iter().map(|delivery| (delivery, now)));
+    }
+
+    fn check(&mut self, round: &Round, now: Instant) -> Result<(), String> {
+        for (index, (lan, flow)) in round.delivered.iter().enumerate() {
+            if round.delivered[..index].contains(&(*lan, *flow)) {
+                return Err(format!("LAN {lan} gets {flow:?} twice"));
+            }
+        }
+        if now >= self.sound_since + RECOVERY {
+            for (&(lan, flow), since) in self.wanted.iter().filter(|(_, at)| now >= **at + JOIN) {
+                if self.mistaken_until.get(&(lan, flow.group)) > Some(&now) {
+                    continue;
+                }
+                self.required += 1;
+                if !round.delivered.contains(&(lan, flow)) {
+                    return Err(format!("LAN {lan} lacks {flow:?}, wanted for {:?}", now - *since));
+                }
+            }
+        }
+        if now < self.sound_since + SETTLING {
+            return Ok(());
+        }
+        for &flow in &round.tunnelled {
+            let settled = |lan: &usize| {
+                self.changed.get(&(*lan, flow.group)).is_none_or(|&at| now >= at + SETTLING)
+            };
+            let unwanted = |lan: &usize| settled(lan) && !self.wanted.contains_key(&(*lan, flow));
+            for lan in (0..LANS).filter(unwanted) {
+                self.forbidden += 1;
+                if round.delivered.contains(&(lan, flow)) {
+                    return Err(format!("LAN {lan} gets {flow:?}, which it does not want"));
+                }
+            }
+            // A tunnel carries all of a group that is joined any-source, whatever is excluded.
+            if addr::is_ssm(flow.group) && (0..LANS).all(|lan| unwanted(&lan)) {
+                return Err(format!("a tunnel carries {flow:?}, which nobody wants"));
+            }
+        }
+        Ok(())
+    }
+}

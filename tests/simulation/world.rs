@@ -1,0 +1,402 @@
+//! The network between the daemons and the hosts, its faults, and the clock.
+//!
+//! ```text
+//! sources ── core router ── relay 0 ──┐         ┌── LAN 0 ── hosts
+//!        └── core router ── relay 1 ──┴─ NAT ─ gateway ── LAN 1, LAN 2
+//! ```
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use amtd::amt::relay::Endpoint;
+use amtd::config::{AMT_PORT, Config, Querier};
+use amtd::membership::{Router, earliest};
+use amtd::proxy::Transmit;
+use amtd::proxy::table::Ingress;
+use amtd::wire::gmp::{Datagram, Version};
+use amtd::wire::ip::{Header, udp_packet};
+use amtd::wire::{ChannelKey, Family, amt};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+
+use crate::host::{Host, Interest};
+use crate::node::{Node, neighbour, parse_config};
+use crate::referee::{Flow, Referee, Round};
+use crate::{ip, seconds};
+
+pub const LANS: usize = 3;
+
+/// Control messages suffer all of these. Data is only lost, so that any double is the daemons' doing.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Faults {
+    pub loss: f64,
+    pub duplication: f64,
+    /// Each message is late by up to this, which reorders them.
+    pub jitter: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    Up,
+    /// Everything to and from it is lost.
+    Silent,
+    /// The same, and ICMP says so.
+    Refusing,
+}
+
+pub struct Site {
+    pub node: Node,
+    pub reach: Reach,
+    /// Control messages that the gateway has sent its way.
+    pub messages: usize,
+    config: Config,
+    /// The router that it joins channels from.
+    core: [Router; 2],
+}
+
+#[derive(Clone)]
+enum Packet {
+    ToRelay(Endpoint, Vec<u8>),
+    ToGateway(Endpoint, Vec<u8>),
+    Unreachable(IpAddr),
+    Report { lan: usize, packet: Vec<u8> },
+    ToHost(usize, Datagram),
+}
+
+pub struct World {
+    pub now: Instant,
+    pub rng: StdRng,
+    pub gateway: Node,
+    pub relays: [Site; 2],
+    pub hosts: Vec<Host>,
+    pub faults: Faults,
+    pub referee: Referee,
+    /// The time between two packets of a flow.
+    pub packet_interval: Duration,
+    next_round: Instant,
+    /// What the NAT makes of the gateway's port.
+    public_port: u16,
+    /// By arrival, and then in the order of sending.
+    in_flight: BTreeMap<(Instant, u64), Packet>,
+    sent: u64,
+}
+
+/// The gateway's settings, with more lines for its upstream and for each LAN.
+pub fn gateway_config(upstream: &str, lan: &str) -> Config {
+    let lans = (0..LANS).map(|n| format!("config downstream lan{n}\noption device br{n}\n{lan}\n"));
+    let (lans, mapped) = (lans.collect::<String>(), Referee::mapped());
+    let channel = format!("option group {}\nlist source {}", mapped.group, mapped.source);
+    parse_config(&format!("config upstream isp\n{upstream}\n{lans}config channel\n{channel}\n"))
+}
+
+impl Site {
+    fn start(relay: &str, rng: &mut StdRng, now: Instant) -> Site {
+        let config = parse_config(&format!(
+            "config upstream core\noption type native\noption device core\n\
+             config downstream tunnels\noption type relay\n{relay}\n"
+        ));
+        let core = Family::BOTH.map(|family| {
+            let mut router = Router::new(Querier::default());
+            router.set_address(Some(neighbour(family, 1)), now);
+            router
+        });
+        Site { node: Node::start(&config, rng, now), reach: Reach::Up, messages: 0, config, core }
+    }
+
+    fn has_address(&self, address: IpAddr) -> bool {
+        let settings = self.node.proxy.downstreams[0].relay().unwrap().settings();
+        settings.listen.contains(&address) || settings.anycast.contains(&address)
+    }
+
+    fn deadline(&self, now: Instant) -> Option<Instant> {
+        earliest([self.node.proxy.deadline(now), self.core[0].deadline(), self.core[1].deadline()])
+    }
+
+    /// Returns what it sends to gateways.
+    fn advance(&mut self, now: Instant) -> Vec<Packet> {
+        let mut replies = Vec::new();
+        for router in self.core.iter_mut().filter(|router| router.deadline() <= Some(now)) {
+            router.handle_timeout(now);
+            router.take_changed();
+            let proxy = &mut self.node.proxy;
+            for query in router.take_packets() {
+                proxy.handle_upstream_packet(proxy.upstreams[0].id, &query, now);
+            }
+        }
+        for transmit in self.node.advance(now) {
+            match transmit {
+                Transmit::ToGateway { endpoint, payload, .. } => {
+                    replies.push(Packet::ToGateway(endpoint, payload))
+                }
+                Transmit::Upstream { packet, .. } => {
+                    let report = Datagram::parse(&packet).unwrap();
+                    self.core[Family::of(report.source).index()].handle(report, now).unwrap();
+                }
+                other => panic!("a relay sends {other:?}"),
+            }
+        }
+        replies
+    }
+}
+
+impl World {
+    /// Relay 0 is at 192.0.2.1 and 2001:db8:a::1; relay 1 at 192.0.2.2 and the anycast address.
+    pub fn new(seed: u64, config: &Config) -> World {
+        let (mut rng, now) = (StdRng::seed_from_u64(seed), Instant::now());
+        let relays = [
+            "list listen 192.0.2.1\nlist listen 2001:db8:a::1\noption teardown 1",
+            "list listen 192.0.2.2\nlist anycast 192.52.193.1",
+        ];
+        World {
+            relays: relays.map(|relay| Site::start(relay, &mut rng, now)),
+            gateway: Node::start(config, &mut rng, now),
+            hosts: Vec::new(),
+            faults: Faults::default(),
+            referee: Referee::new(seed, now),
+            packet_interval: Duration::from_millis(100),
+            next_round: now,
+            public_port: 1024,
+            in_flight: BTreeMap::new(),
+            sent: 0,
+            now,
+            rng,
+        }
+    }
+
+    pub fn add_host(&mut self, lan: usize, family: Family, version: Version) -> usize {
+        let address = neighbour(family, 20 + self.hosts.len() as u8);
+        self.hosts.push(Host::new(lan, address, version));
+        self.hosts.len() - 1
+    }
+
+    pub fn set(&mut self, host: usize, group: IpAddr, interest: Interest) {
+        if self.hosts[host].groups.get(&group).is_some_and(|old| old.exclude) {
+            self.referee.note_exclude_ended(self.hosts[host].lan, group, true, self.now);
+        }
+        self.hosts[host].set(group, interest, self.now, &mut self.rng);
+        self.referee.note_wishes(&self.hosts, self.hosts[host].lan, group, self.now);
+    }
+
+    pub fn leave_all(&mut self, host: usize) {
+        for group in self.hosts[host].groups.clone().into_keys() {
+            self.set(host, group, Interest::default());
+        }
+    }
+
+    pub fn vanish(&mut self, host: usize) {
+        let groups = self.hosts[host].groups.clone();
+        self.hosts[host].vanish();
+        for (group, old) in groups {
+            if old.exclude {
+                self.referee.note_exclude_ended(self.hosts[host].lan, group, false, self.now);
+            }
+            self.referee.note_wishes(&self.hosts, self.hosts[host].lan, group, self.now);
+        }
+    }
+
+    /// As after `kill -9`: with a new secret, and no leaves.
+    pub fn restart_relay(&mut self, relay: usize) {
+        let site = &mut self.relays[relay];
+        site.node = Node::start(&site.config, &mut self.rng, self.now);
+    }
+
+    /// Whatever is sent to the old mapping is lost, and nobody tells the gateway.
+    pub fn change_mapping(&mut self) {
+        self.public_port += 1;
+    }
+
+    pub fn run_for(&mut self, time: Duration) {
+        let end = self.now + time;
+        loop {
+            self.step();
+            let next = self.next_event().max(self.now);
+            if next > end {
+                return self.now = end;
+            }
+            self.now = next;
+        }
+    }
+
+    /// Lets the longest timers run out, and checks that nothing is left anywhere.
+    pub fn assert_drains(&mut self) {
+        self.run_for(seconds(900));
+        self.gateway.assert_drained(self.now);
+        for site in &self.relays {
+            site.node.assert_drained(self.now);
+            assert!(site.core.iter().all(|router| router.groups().count() == 0));
+        }
+    }
+
+    fn next_event(&self) -> Instant {
+        let has_groups = |router: &Router| router.groups().next().is_some();
+        let on_air = self.relays.iter().flat_map(|site| &site.core).any(has_groups);
+        let own = [
+            self.gateway.proxy.deadline(self.now),
+            self.in_flight.first_key_value().map(|(&(at, _), _)| at),
+            (on_air || self.referee.expects_packets()).then_some(self.next_round),
+        ];
+        let relays = self.relays.iter().map(|site| site.deadline(self.now));
+        earliest(own.into_iter().chain(relays).chain(self.hosts.iter().map(Host::deadline)))
+            .expect("the queriers' timers")
+    }
+
+    fn step(&mut self) {
+        let now = self.now;
+        while let Some(next) = self.in_flight.first_entry().filter(|next| next.key().0 <= now) {
+            let packet = next.remove();
+            self.deliver(packet);
+        }
+        if self.next_round <= now {
+            self.next_round = now + self.packet_interval;
+            self.send_data();
+        }
+        for index in 0..self.hosts.len() {
+            if self.hosts[index].deadline().is_some_and(|deadline| deadline <= now) {
+                let Host { lan, address, .. } = self.hosts[index];
+                for message in self.hosts[index].take_messages(now) {
+                    self.send_on_lan(lan, message.to_packet(address), true);
+                }
+            }
+        }
+        for transmit in self.gateway.advance(now) {
+            match transmit {
+                Transmit::ToRelay { to, payload, .. } => {
+                    let endpoint = Endpoint { gateway: self.public(to.ip()), local: to.ip() };
+                    self.send(Packet::ToRelay(endpoint, payload), 20);
+                }
+                Transmit::Downstream { downstream, packet } => {
+                    let mut lans = self.gateway.proxy.downstreams.iter();
+                    let lan = lans.position(|lan| lan.id == downstream).unwrap();
+                    self.send_on_lan(lan, packet, false);
+                }
+                other => panic!("the gateway sends {other:?}"),
+            }
+        }
+        for index in 0..self.relays.len() {
+            self.relays[index].advance(now).into_iter().for_each(|reply| self.send(reply, 20));
+        }
+    }
+
+    fn public(&self, toward: IpAddr) -> SocketAddr {
+        let address = if toward.is_ipv4() { "192.0.2.100" } else { "2001:db8:b::100" };
+        (ip(address), self.public_port).into()
+    }
+
+    fn send_on_lan(&mut self, lan: usize, packet: Vec<u8>, to_gateway: bool) {
+        let datagram = Datagram::parse(&packet).unwrap();
+        for index in 0..self.hosts.len() {
+            let Host { address, lan: its_lan, ref groups, .. } = self.hosts[index];
+            let hears = its_lan == lan && address.is_ipv4() == datagram.source.is_ipv4();
+            if hears && address != datagram.source && !groups.is_empty() {
+                self.send(Packet::ToHost(index, datagram.clone()), 1);
+            }
+        }
+        if to_gateway {
+            self.send(Packet::Report { lan, packet }, 1);
+        }
+    }
+
+    fn send(&mut self, packet: Packet, milliseconds: u64) {
+        let Faults { loss, duplication, jitter } = self.faults;
+        for _ in 0..=usize::from(self.rng.random_bool(duplication)) {
+            let delay = Duration::from_millis(milliseconds)
+                + self.rng.random_range(Duration::ZERO..=jitter);
+            self.sent += 1;
+            if !self.rng.random_bool(loss) {
+                self.in_flight.insert((self.now + delay, self.sent), packet.clone());
+            }
+        }
+    }
+
+    fn deliver(&mut self, packet: Packet) {
+        let (now, isp) = (self.now, self.gateway.proxy.upstreams[0].id);
+        match packet {
+            Packet::ToRelay(endpoint, payload) => {
+                let mut sites = self.relays.iter_mut();
+                let Some(site) = sites.find(|site| site.has_address(endpoint.local)) else {
+                    return;
+                };
+                site.messages += 1;
+                let proxy = &mut site.node.proxy;
+                match site.reach {
+                    Reach::Up => {
+                        proxy.handle_from_gateway(proxy.downstreams[0].id, endpoint, &payload, now)
+                    }
+                    Reach::Silent => {}
+                    Reach::Refusing => self.send(Packet::Unreachable(endpoint.local), 20),
+                }
+            }
+            Packet::ToGateway(Endpoint { gateway, local }, payload) => {
+                if gateway.port() == self.public_port {
+                    let message = amt::Message::parse(&payload).unwrap();
+                    self.gateway.proxy.handle_from_relay(
+                        isp,
+                        (local, AMT_PORT).into(),
+                        message,
+                        now,
+                    );
+                }
+            }
+            Packet::Unreachable(relay) => {
+                let relay = (relay, AMT_PORT).into();
+                self.gateway.proxy.handle_relay_unreachable(isp, relay, "refused", now)
+            }
+            Packet::Report { lan, packet } => {
+                let proxy = &mut self.gateway.proxy;
+                proxy.handle_downstream_packet(proxy.downstreams[lan].id, &packet, now);
+            }
+            Packet::ToHost(host, datagram) => {
+                self.hosts[host].hear(&datagram.message, now, &mut self.rng)
+            }
+        }
+    }
+
+    /// One packet of each flow that a relay has joined, all the way and in no time.
+    fn send_data(&mut self) {
+        let mut round = Round::default();
+        for index in 0..self.relays.len() {
+            let routers = self.relays[index].core.iter();
+            let wishes = routers.flat_map(|router| router.groups().map(|g| (g, router.wish(g))));
+            for (group, wish) in wishes.collect::<Vec<_>>() {
+                for source in Referee::senders(group).filter(|&source| wish.admits(source)) {
+                    self.relay_packet(index, Flow { source, group }, &mut round);
+                }
+            }
+        }
+        self.referee.judge(round, &self.gateway.proxy, self.now);
+    }
+
+    fn relay_packet(&mut self, relay: usize, flow: Flow, round: &mut Round) {
+        let Site { node, reach, .. } = &mut self.relays[relay];
+        let mut packet = udp_packet(flow.source, flow.group, 5004, 8, &[]);
+        let mut header = Header::parse_data(&packet).unwrap();
+        let core = Ingress { upstream: node.proxy.upstreams[0].id, relay: None };
+        if node.forward(core, &mut header, &mut packet, self.now).is_empty() || *reach != Reach::Up
+        {
+            return;
+        }
+        let tunnels = node.proxy.downstreams[0].relay().unwrap();
+        let mut receivers =
+            Vec::from_iter(tunnels.receivers(ChannelKey::specific(flow.source, flow.group)));
+        // They come in a hash table's order, which no seed fixes.
+        receivers.sort_by_key(|endpoint| endpoint.gateway);
+        for endpoint in receivers {
+            if endpoint.gateway.port() != self.public_port || self.rng.random_bool(self.faults.loss)
+            {
+                continue;
+            }
+            round.tunnelled.push(flow);
+            let (isp, from) = (&self.gateway.proxy.upstreams[0], (endpoint.local, AMT_PORT).into());
+            if isp.gateway().unwrap().tunnel(from).is_none() {
+                continue;
+            }
+            let ingress = Ingress { upstream: isp.id, relay: Some(from) };
+            let (mut header, mut packet) = (header, packet.clone());
+            for output in self.gateway.forward(ingress, &mut header, &mut packet, self.now) {
+                let mut lans = self.gateway.proxy.downstreams.iter();
+                round.delivered.push((lans.position(|lan| lan.id == output).unwrap(), flow));
+            }
+        }
+    }
+}
