@@ -40,16 +40,17 @@ enum State {
 }
 
 impl Anycast {
-    pub fn update(&mut self, proxy: &Proxy, links: &[Link], now: Instant) {
+    pub fn update(&mut self, proxy: &mut Proxy, links: &[Link], now: Instant) {
         let has_upstream = proxy.upstreams.iter().any(|upstream| upstream.attachment.is_ok());
         let mut old = std::mem::take(&mut self.places);
-        for downstream in &proxy.downstreams {
-            let Some(relay) = downstream.relay() else { continue };
+        for downstream in &mut proxy.downstreams {
+            let listens = downstream.attachment.is_ok();
+            let Some(relay) = downstream.relay_mut() else { continue };
+            relay.set_has_upstream(has_upstream);
             let settings = relay.settings();
             let Some(name) = &settings.anycast_device else { continue };
             let Some(link) = links.iter().find(|link| link.name == *name) else { continue };
-            let has_room =
-                has_upstream && downstream.attachment.is_ok() && relay.fullness().is_none();
+            let has_room = has_upstream && listens && relay.fullness().is_none();
             for (device, address) in settings.anycast.iter().map(|&address| (link.index, address)) {
                 let known = old.iter().position(|p| (p.device, p.address) == (device, address));
                 let fresh = Place { device, address, state: State::Unknown, not_before: None };

@@ -195,7 +195,7 @@ impl Daemon {
         self.forwarder.transmit(&mut self.proxy, now);
         self.dns.drive(&mut self.proxy.resolver, None, now);
         self.proxy.handle_dns_progress();
-        self.anycast.update(&self.proxy, self.links.links(), now);
+        self.anycast.update(&mut self.proxy, self.links.links(), now);
         self.announcer.announce(&mut self.proxy, &mut self.ubus, now);
     }
 

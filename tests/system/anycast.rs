@@ -38,6 +38,14 @@ fn router_config() -> String {
     config
 }
 
+fn anycast_settings(relay: u8) -> Settings {
+    let [v4, v6] = addresses(relay);
+    relay_settings()
+        .list("tunnels.listen", &[&v4, &v6])
+        .list("tunnels.anycast", &ANYCAST)
+        .set("tunnels.anycast_device", "anycast0")
+}
+
 fn start_relay(router: &Node, number: u8, max_tunnels: u32) -> (Daemon, Process, Node) {
     let (node, [v4, v6]) = (Node::new(&format!("relay{number}")), addresses(number));
     router.plug("backbone", node.name(), &node, "core");
@@ -51,12 +59,7 @@ fn start_relay(router: &Node, number: u8, max_tunnels: u32) -> (Daemon, Process,
     let (config, _) = manual.split_once("```bird\n").unwrap().1.split_once("```").unwrap();
     let [first_v4, first_v6] = addresses(FIRST);
     let routing = bird(&node, &config.replace(&first_v4, &v4).replace(&first_v6, &v6));
-    let settings = relay_settings()
-        .list("tunnels.listen", &[&v4, &v6])
-        .list("tunnels.anycast", &ANYCAST)
-        .set("tunnels.anycast_device", "anycast0")
-        .set("tunnels.max_tunnels", max_tunnels);
-    (node.daemon(settings), routing, node)
+    (node.daemon(anycast_settings(number).set("tunnels.max_tunnels", max_tunnels)), routing, node)
 }
 
 struct Provider {
@@ -147,27 +150,36 @@ fn a_gateway_that_is_turned_away_before_the_route_moves_finds_the_other() {
     assert_plays_from(SECOND, &late);
 }
 
-fn viewers_move_when_the_relay_ends(end: fn(&mut Daemon)) {
+fn viewers_move_and_stay(fail: fn(&mut Daemon), mend: fn(&mut Daemon)) {
     let mut provider = Provider::start(100);
     let subscribers = [provider.subscriber("a", "anycast"), provider.subscriber("b", ANYCAST[1])];
     subscribers.iter().for_each(|subscriber| assert_plays_from(FIRST, subscriber));
-    end(&mut provider.first);
+    fail(&mut provider.first);
     provider.wait_for_routes_to(SECOND);
     subscribers.iter().for_each(|subscriber| assert_plays_from(SECOND, subscriber));
-    provider.first.start_again();
+    mend(&mut provider.first);
     provider.wait_for_routes_to(FIRST);
     subscribers.iter().for_each(|(_, viewers)| assert_all_flawless(viewers));
 }
 
 #[test]
 fn viewers_move_when_their_relay_stops() {
-    viewers_move_when_the_relay_ends(|relay| {
+    let stop = |relay: &mut Daemon| {
         relay.stop();
         assert_eq!(relay.log().matches("gave up the anycast address").count(), 2);
-    });
+    };
+    viewers_move_and_stay(stop, Daemon::start_again);
 }
 
 #[test]
 fn viewers_move_when_their_relay_is_killed() {
-    viewers_move_when_the_relay_ends(Daemon::kill);
+    viewers_move_and_stay(Daemon::kill, Daemon::start_again);
+}
+
+#[test]
+fn viewers_move_when_their_relay_loses_its_upstream() {
+    viewers_move_and_stay(
+        |relay| relay.reload(anycast_settings(FIRST).set("core.device", "gone")),
+        |relay| relay.reload(anycast_settings(FIRST)),
+    );
 }

@@ -44,6 +44,8 @@ pub struct Relay {
     sites: Vec<Site>,
     /// The inner families that some upstream can supply.
     serves: [bool; 2],
+    /// Whether it ignores Requests, so that its gateways give up on it and discover another.
+    withdrawn: bool,
     secret: Secret,
     tunnels: Tunnels,
     traffic: Traffic,
@@ -62,6 +64,7 @@ impl Relay {
             querier: querier.clone(),
             sites: Vec::new(),
             serves: [true; 2],
+            withdrawn: false,
             tunnels: Tunnels::new(Peers::new(rng.random())),
             secret: Secret::new(rng, now),
             traffic: Traffic::default(),
@@ -113,6 +116,7 @@ impl Relay {
             }
             // An anycast address may lead to another machine at any moment, so it carries no tunnel.
             _ if !self.settings.listen.contains(&endpoint.local) => Err(DropReason::Unexpected),
+            Message::Request { .. } if self.withdrawn => Err(DropReason::Unexpected),
             Message::Request { family, nonce } => self.query(gateway, family, nonce, now).map(Some),
             Message::Update { credential, packet } => {
                 self.update(endpoint, credential, packet, now).map(|()| None)
@@ -125,6 +129,11 @@ impl Relay {
             }
             _ => Err(DropReason::Unexpected),
         }
+    }
+
+    /// With nothing to send, one of several relays falls silent: a gateway stays while it is answered.
+    pub fn set_has_upstream(&mut self, has_upstream: bool) {
+        self.withdrawn = !has_upstream && self.settings.anycast_device.is_some();
     }
 
     /// §5.3.3.6.4: a Destination Unreachable came back for a gateway.

@@ -137,6 +137,19 @@ fn a_tunnel_keeps_its_mac_for_as_long_as_it_lives() {
 }
 
 #[test]
+fn with_no_upstream_only_one_of_several_relays_falls_silent() {
+    let mut rig = Rig::new();
+    rig.relay.set_has_upstream(false);
+    let client = rig.open(gateway(1));
+    rig.reconfigure(|relay| relay.anycast_device = Some("anycast0".into()));
+    rig.relay.set_has_upstream(false);
+    assert_eq!(rig.request(client.address, Family::V4), Err(DropReason::Unexpected));
+    rig.relay.set_has_upstream(true);
+    assert!(rig.request(client.address, Family::V4).is_ok());
+    assert_eq!(rig.gets(client, 1), "a");
+}
+
+#[test]
 fn teardown_is_off_by_default() {
     let mut rig = Rig::new();
     let Client { credential, address, .. } = rig.open(gateway(1));
