@@ -19,6 +19,9 @@ use crate::sys::udp::{self, Bounce, Udp};
 use crate::wire::ip::Header;
 use crate::wire::{DropReason, amt, oversize};
 
+/// Copying one batch of data into thousands of tunnels takes long, and their handshakes must keep up.
+const GATEWAY_BATCHES: usize = 16;
+
 #[derive(Default)]
 pub struct Forwarder {
     pub inputs: Vec<Input>,
@@ -47,7 +50,7 @@ struct Accepted {
 }
 
 impl Forwarder {
-    /// Reads one batch from each socket that is ready, so that none can starve the others.
+    /// Reads a bounded amount from each socket that is ready, so that none can starve the others.
     pub fn receive(&mut self, ready: &Ready, proxy: &mut Proxy, now: Instant) {
         let Forwarder { inputs, outputs, path, .. } = self;
         for output in outputs.iter_mut() {
@@ -210,17 +213,28 @@ impl Path {
                             _ => {}
                         }
                     }
-                    for index in 0..self.batch.receive(socket) {
-                        let Some(gateway) = self.batch.sender(index) else { continue };
-                        let endpoint = Endpoint { gateway, local: socket.local().ip() };
-                        proxy.handle_from_gateway(
-                            output.id,
-                            endpoint,
-                            self.batch.datagram(index),
-                            now,
-                        );
-                    }
+                    self.read_gateways(output.id, socket, proxy, now);
                 }
+            }
+        }
+    }
+
+    fn read_gateways(
+        &mut self,
+        relay: DownstreamId,
+        socket: &Udp,
+        proxy: &mut Proxy,
+        now: Instant,
+    ) {
+        for _ in 0..GATEWAY_BATCHES {
+            let count = self.batch.receive(socket);
+            for index in 0..count {
+                let Some(gateway) = self.batch.sender(index) else { continue };
+                let endpoint = Endpoint { gateway, local: socket.local().ip() };
+                proxy.handle_from_gateway(relay, endpoint, self.batch.datagram(index), now);
+            }
+            if count < BATCH {
+                break;
             }
         }
     }
