@@ -10,6 +10,7 @@ use crate::wire::gmp::{Message, Query};
 
 /// The first queries come quickly and ask for quick answers, so streams return soon after a restart.
 const STARTUP_RESPONSE: Duration = Duration::from_secs(1);
+const SHORTEST_RESPONSE: Duration = Duration::from_millis(100);
 const STARTUP_INTERVAL: Duration = Duration::from_secs(2);
 /// The least time before a general query that is out of turn.
 const EXTRA_QUERY_GAP: Duration = Duration::from_secs(1);
@@ -114,7 +115,8 @@ impl Election {
         let mut max_response = settings.query_response_interval;
         if self.startup_queries > 0 {
             self.startup_queries -= 1;
-            max_response = max_response.min(STARTUP_RESPONSE);
+            // After a takeover, memberships have only half the response interval left (§8.4, §8.5).
+            max_response = (max_response / 4).clamp(SHORTEST_RESPONSE, STARTUP_RESPONSE);
         }
         let starting = self.startup_queries > 0;
         self.next_send = Some(
