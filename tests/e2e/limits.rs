@@ -117,8 +117,11 @@ fn memory_stops_growing_at_the_default_limits() {
         scene.gateway.memory("RssAnon")
     };
 
-    let rounds: Vec<_> = (0..12).map(round).collect();
-    let (at_the_limit, far_past_it) = (rounds[1], rounds[11]);
+    round(0);
+    // Channels that get no data take more once they have looked for another relay, after 4 s.
+    pass_seconds(7);
+    let at_the_limit = round(1);
+    let far_past_it = (2..12).map(round).fold(0, u64::max);
     // Only now, as a status of this size takes memory of its own.
     let channels = channel_count(&scene.gateway.status());
     assert!((2000..=2048).contains(&channels), "{channels} channels");

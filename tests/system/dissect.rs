@@ -78,6 +78,8 @@ fn older_reports_and_fragments_are_sound_too() {
     let home = Home::new();
     let tv = home.host("tv");
     home.router.set_mtu("br-lan", 1280);
+    // The fast path passes an unfinished checksum on for the last device to finish, as routing does.
+    home.router.exec("ethtool", &["-K", "tv", "tx", "off"]);
     let (wan, lan) = (home.relay.capture("access"), tv.capture("eth0"));
     let mut proxy = home.router.daemon(native_settings());
     let inject = home.relay.injector("access");
