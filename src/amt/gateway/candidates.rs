@@ -3,7 +3,8 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Instant;
 
-use super::{DNS_HEAD_START, Obstacle, Search};
+use super::race::DNS_HEAD_START;
+use super::{Obstacle, Search};
 use crate::amt::dns::{Lookup, Resolver};
 use crate::amt::site;
 use crate::config::{self, Negotiate, RelayChoice};

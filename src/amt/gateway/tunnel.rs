@@ -3,9 +3,9 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use litemap::LiteMap;
 use rand::Rng;
 
+use super::strays::Strays;
 use super::{Context, FALLBACK_DELAY, Obstacle};
 use crate::amt::Backoff;
 use crate::membership::{Filter, Host, earliest, is_due};
@@ -20,9 +20,6 @@ const WARM: Duration = Duration::from_secs(15);
 /// The least time between two cycles that trouble starts.
 const REFRESH_GAP: Duration = Duration::from_millis(500);
 const TEARDOWN_INTERVAL: Duration = Duration::from_secs(1);
-/// How long data may outlast a leave before we leave more firmly, and how many groups that tracks.
-const STRAY_GRACE: Duration = Duration::from_millis(500);
-const MAX_STRAYS: usize = 64;
 /// An Update of this size crosses any IPv6 path, also inside another tunnel.
 const REPORT_MTU: usize = 1200;
 /// §5.2.1 allows any source in a report; MLD parsers are happier with a link-local one.
@@ -57,7 +54,7 @@ pub struct Tunnel {
     last_data: Option<Instant>,
     last_used: Instant,
     teardown: Option<Teardown>,
-    strays: LiteMap<IpAddr, Stray>,
+    strays: Strays,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -92,13 +89,6 @@ struct Teardown {
     at: Instant,
 }
 
-/// A group that arrives although we do not want it.
-#[derive(Debug)]
-struct Stray {
-    leave_at: Instant,
-    leaves: u32,
-}
-
 impl Tunnel {
     pub fn new(relay: SocketAddr, now: Instant) -> Tunnel {
         Tunnel {
@@ -121,7 +111,7 @@ impl Tunnel {
             last_data: None,
             last_used: now,
             teardown: None,
-            strays: LiteMap::new(),
+            strays: Strays::default(),
         }
     }
 
@@ -201,7 +191,7 @@ impl Tunnel {
         // amtrelayd joins nothing for EXCLUDE with sources, so we filter those ourselves.
         let filter = if filter.is_exclude() { Filter::only(None) } else { filter };
         self.hosts[family].set(group, filter, now);
-        self.strays.remove(&group);
+        self.strays.forget(group);
         let just_answered = self.next_cycle.is_some() && !was_in_use;
         self.last_used = now;
         if !self.in_use() {
@@ -328,23 +318,10 @@ impl Tunnel {
         if self.hosts[Family::of(group).index()].filter(group).is_some() {
             return;
         }
-        if self.strays.len() >= MAX_STRAYS {
-            self.strays.retain(|_, stray| stray.leave_at + WARM > now);
-            if self.strays.len() >= MAX_STRAYS && !self.strays.contains_key(&group) {
-                return;
-            }
-        }
-        let stray =
-            self.strays.entry(group).or_insert(Stray { leave_at: now + STRAY_GRACE, leaves: 0 });
-        if stray.leave_at > now {
-            return;
-        }
-        stray.leave_at = now + Backoff::HANDSHAKE.delay(stray.leaves, &mut context.rng);
-        stray.leaves = stray.leaves.saturating_add(1);
-        let repeated = stray.leaves > 1;
+        let Some(earlier) = self.strays.note(group, now, &mut context.rng) else { return };
         self.leave_firmly(group, vec![source], context);
         // The relay may no longer honour our credential. The next leave then has a new one.
-        if repeated && !self.is_requesting() {
+        if earlier > 0 && !self.is_requesting() {
             self.start_cycle(context, now);
             self.pause_if_unused();
         }
