@@ -23,8 +23,7 @@ const FAN_OUT: Duration = Duration::from_millis(15);
 
 pub fn run() {
     let home = Home::new();
-    let settings = relay_settings().set("tunnels.max_tunnels_per_address", TUNNELS);
-    let daemon = home.relay.daemon(settings.set("tunnels.max_reply_rate", TUNNELS));
+    let daemon = home.relay.daemon(relay_settings());
     let gateways = open_tunnels(&home, TUNNELS);
     daemon.wait_for("/channels/0/viewer_count", TUNNELS);
     for (title, burst) in
@@ -39,8 +38,11 @@ pub fn run() {
 }
 
 pub fn open_tunnels(home: &Home, count: usize) -> Vec<UdpSocket> {
-    let open = |_| {
-        let socket = home.router.udp(&format!("{ROUTER_V4}:0"));
+    home.relay.add_route("10.9.0.0/16", ROUTER_V4);
+    let open = |number: usize| {
+        let address = format!("10.9.{}.{}", number / 250, number % 250 + 1);
+        home.router.add_addresses("lo", &format!("{address}/32"));
+        let socket = home.router.udp(&format!("{address}:0"));
         let send =
             |message: Message<'_>| socket.send_to(&message.to_bytes(), (RELAY_V4, 2268)).unwrap();
         send(Message::Request { family: Family::V4, nonce: 1 });

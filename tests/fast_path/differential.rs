@@ -30,8 +30,9 @@ impl Outcome {
         };
         // A stable sort: the order within each channel still counts.
         let by_group = |mut packets: Vec<Vec<u8>>| {
-            packets
-                .sort_by_key(|packet| amtd::wire::ip::Header::parse(packet).unwrap().destination);
+            packets.sort_by_cached_key(|packet| {
+                amtd::wire::ip::Header::parse(packet).unwrap().destination
+            });
             packets
         };
         Outcome {
@@ -54,10 +55,10 @@ impl Outcome {
 
 /// Sends what `send` does, which on the fast path must get through while the daemon is stopped.
 fn send_plain(rig: &mut Rig, fast_path: &str, send: impl FnOnce(&Rig) -> usize) {
-    let before = rig.outputs()[0].len();
+    let before = rig.counts()[0];
     rig.freeze(fast_path == "auto");
     let count = before + send(rig);
-    wait_until("every plain packet", || rig.outputs().iter().all(|lan| lan.len() == count));
+    wait_until("every plain packet", || rig.counts() == [count; 2]);
     rig.freeze(false);
 }
 

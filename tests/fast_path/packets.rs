@@ -19,8 +19,11 @@ const SOURCES: [&str; 2] = [
 /// How many kinds of packet [`odd`] makes before it turns to flipping bits.
 pub const KINDS: u8 = 40;
 
-pub fn bytes(random: &mut StdRng, len: usize) -> Vec<u8> {
-    (0..len).map(|_| random.random()).collect()
+/// A short random pattern, repeated: the generator is slow under an emulator.
+fn bytes(random: &mut StdRng, len: usize) -> Vec<u8> {
+    let mut bytes = random.random::<u64>().to_le_bytes()[..7].repeat(len.div_ceil(7));
+    bytes.truncate(len);
+    bytes
 }
 
 /// A packet that the fast path has to take, as it travels on the WAN.

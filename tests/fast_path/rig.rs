@@ -170,6 +170,10 @@ impl Rig {
         }
     }
 
+    pub fn counts(&self) -> [usize; 2] {
+        self.outputs.each_ref().map(|packets| packets.lock().unwrap().len())
+    }
+
     pub fn outputs(&self) -> [Vec<Vec<u8>>; 2] {
         self.outputs.each_ref().map(|packets| packets.lock().unwrap().clone())
     }
