@@ -1,6 +1,6 @@
 //! Telling the log and ubus what has changed.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use log::{Level, log};
 
@@ -18,16 +18,29 @@ use crate::wire::ChannelKey;
 /// Lines per second about channels, which any host on the LAN can cause.
 const CHANNEL_LINES: u32 = 4;
 
+/// How long netifd and the kernel get to tell of a new section's device before its lack is news.
+const TIME_TO_ATTACH: Duration = Duration::from_millis(500);
+
 #[derive(Default)]
 pub struct Announcer {
     upstreams: Vec<(UpstreamId, Summary)>,
     downstreams: Vec<(DownstreamId, (&'static str, Option<String>))>,
     channel_lines: RateLimit,
     suppressed: u64,
+    attaching_until: Option<Instant>,
 }
 
 impl Announcer {
+    pub fn allow_time_to_attach(&mut self, now: Instant) {
+        self.attaching_until = Some(now + TIME_TO_ATTACH);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.attaching_until
+    }
+
     pub fn announce(&mut self, proxy: &mut Proxy, ubus: &mut Ubus, now: Instant) {
+        self.attaching_until.take_if(|until| *until <= now);
         self.downstreams(proxy);
         self.upstreams(proxy, ubus);
         for event in proxy.take_events() {
@@ -54,6 +67,10 @@ impl Announcer {
     fn downstreams(&mut self, proxy: &Proxy) {
         let before = std::mem::take(&mut self.downstreams);
         for downstream in &proxy.downstreams {
+            let is_new = before.iter().all(|(id, _)| *id != downstream.id);
+            if is_new && downstream.attachment.is_err() && self.attaching_until.is_some() {
+                continue;
+            }
             let entry = (downstream.id, collect::downstream_state(downstream));
             if !before.contains(&entry) {
                 let name = &downstream.settings.name;
@@ -74,6 +91,9 @@ impl Announcer {
         for upstream in &proxy.upstreams {
             let summary = upstream.summary();
             let old = before.iter().find(|(id, _)| *id == upstream.id).map(|(_, summary)| summary);
+            if old.is_none() && upstream.attachment.is_err() && self.attaching_until.is_some() {
+                continue;
+            }
             if old.is_none_or(|old| (old.state, old.relay) != (summary.state, summary.relay)) {
                 let (name, Summary { state, relay, reason }) =
                     (&upstream.settings.name, summary.clone());

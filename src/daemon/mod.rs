@@ -165,7 +165,7 @@ impl Daemon {
             self.follow_network(&ready, now);
             self.dns.drive(&mut self.proxy.resolver, Some(&ready), now);
             self.proxy.handle_dns_progress();
-            if is_due(earliest([self.proxy.deadline(now), self.anycast.deadline()]), now) {
+            if is_due(self.advance_at(now), now) {
                 self.advance(now);
             }
             self.answer_requests(&ready, now);
@@ -174,13 +174,16 @@ impl Daemon {
 
     fn deadline(&self, now: Instant) -> Option<Instant> {
         earliest([
-            self.proxy.deadline(now),
+            self.advance_at(now),
             self.proxy.resolver.deadline(),
             self.control.deadline(),
             self.ubus.deadline(),
-            self.anycast.deadline(),
             self.rewire_at,
         ])
+    }
+
+    fn advance_at(&self, now: Instant) -> Option<Instant> {
+        earliest([self.proxy.deadline(now), self.anycast.deadline(), self.announcer.deadline()])
     }
 
     /// Lets the proxy think, and carries out what it decides.
@@ -267,6 +270,7 @@ impl Daemon {
             log::info!("{message}");
             self.config_warnings.push(message.into());
         }
+        self.announcer.allow_time_to_attach(now);
         self.proxy.reconfigure(config, now);
         // The leaves of upstreams that have ended go out before their sockets close.
         self.forwarder.transmit(&mut self.proxy, now);

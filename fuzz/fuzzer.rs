@@ -2,7 +2,7 @@
 
 #![no_main]
 
-#[path = "../../tests/fuzz/targets/mod.rs"]
+#[path = "../tests/fuzz/targets/mod.rs"]
 mod targets;
 
 use std::sync::LazyLock;
