@@ -54,7 +54,9 @@ fn links_and_addresses_are_followed() {
     assert_eq!((link.index, link.mac[0], link.snooping), (node.index("eth0"), 2, None));
     let v4 = LinkAddress { address: ip("192.0.2.1"), prefix_len: 24, tentative: false };
     let v6 = LinkAddress { address: ip("2001:db8::1"), prefix_len: 64, tentative: false };
-    assert!(link.addresses.contains(&v4) && link.addresses.contains(&v6), "{link:?}");
+    assert!(link.addresses.contains(&v4), "{link:?}");
+    // The kernel announces an IPv6 address from a work queue.
+    wait_until("the IPv6 address", || watcher.link("eth0").unwrap().addresses.contains(&v6));
 
     node.remove_addresses("eth0", "192.0.2.1/24");
     assert!(!watcher.link("eth0").unwrap().addresses.contains(&v4));

@@ -218,14 +218,16 @@ fn a_thousand_channels(source: &str, group: fn(u32) -> IpAddr) {
     let _sockets: Vec<_> = channels.chunks(20).map(join).collect();
 
     let inject = home.source.injector("eth0");
-    let mut missing = channels.clone();
-    wait_until("a packet of every channel", || {
-        missing.iter().take(100).for_each(|&channel| inject(&amt::numbered(channel, 0, 16)));
-        let frames = lan.frames(|frame| frame.udp().is_some());
-        let seen: BTreeSet<_> = frames.iter().map(|frame| frame.header.destination).collect();
-        missing.retain(|channel| !seen.contains(&channel.group));
-        missing.is_empty()
-    });
+    for batch in channels.chunks(100) {
+        let mut missing = batch.to_vec();
+        wait_until("a packet of every channel", || {
+            let frames = lan.frames(|frame| frame.udp().is_some());
+            let seen: BTreeSet<_> = frames.iter().map(|frame| frame.header.destination).collect();
+            missing.retain(|channel| !seen.contains(&channel.group));
+            missing.iter().for_each(|&channel| inject(&amt::numbered(channel, 0, 16)));
+            missing.is_empty()
+        });
+    }
 
     let tunnelled: fn(&Frame) -> _ =
         |frame| Amt::of(frame).map(|m| m.records()).unwrap_or_default();
