@@ -243,7 +243,9 @@ fn with_no_relay_set_a_dead_dns_server_is_the_reason_rather_than_anycast() {
     scene.dnsmasq.end(Signal::SIGKILL);
     let (gateway, _viewer) = (scene.gateway(&[]), scene.tv.watch(ssm_channels()[0]));
     let status = gateway.wait_for("/upstreams/0/state", "down");
-    assert_reason(&status["upstreams"][0], "the DNS server 192.0.2.1 cannot be reached");
+    // The server's kernel limits its ICMP errors, so it may seem unreachable or just silent.
+    assert_reason(&status["upstreams"][0], "DNS");
+    assert_reason(&status["upstreams"][0], "the name servers");
 }
 
 #[test]
