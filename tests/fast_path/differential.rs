@@ -24,7 +24,10 @@ struct Outcome {
 impl Outcome {
     fn of(rig: &Rig, spare: u8) -> Outcome {
         rig.settle(spare);
-        let status = rig.gateway.status();
+        let mut status = rig.gateway.status();
+        // This counts the real relay's late answers to repeated handshakes, not generated packets.
+        status["drops"]["wrong_nonce"].take();
+
         let counts = |channel: &Value| {
             json!(["source", "group", "packets", "bytes", "port", "loss"].map(|key| &channel[key]))
         };
