@@ -100,11 +100,6 @@ impl Capture {
         self.frames.lock().unwrap().iter().filter(|frame| wanted(frame)).count()
     }
 
-    /// Forgets the frames so far that are not `wanted`.
-    pub fn retain(&self, wanted: impl Fn(&Frame) -> bool) {
-        self.frames.lock().unwrap().retain(wanted);
-    }
-
     pub fn clear(&self) {
         self.frames.lock().unwrap().clear();
     }
@@ -123,20 +118,5 @@ impl Capture {
             !holds_within(gap, || self.count(&wanted) > before)
         });
         assert!(silent, "packets keep coming: {:?}", self.frames(wanted).last().map(|f| f.header));
-    }
-
-    /// Everything so far as a pcap file of bare IP packets.
-    pub fn pcap(&self) -> Vec<u8> {
-        const LINKTYPE_RAW: u32 = 101;
-        const VERSION_2_4: u32 = 4 << 16 | 2;
-        let words = |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect();
-        let mut file: Vec<u8> = words(&[0xa1b2_c3d4, VERSION_2_4, 0, 0, 1 << 17, LINKTYPE_RAW]);
-        let frames = self.frames.lock().unwrap();
-        for frame in frames.iter() {
-            let (time, len) = (frame.time - frames[0].time, frame.packet.len() as u32);
-            file.extend(words(&[time.as_secs() as u32, time.subsec_micros(), len, len]));
-            file.extend(&frame.packet);
-        }
-        file
     }
 }

@@ -9,10 +9,24 @@ const COMPLAINTS: &str = "_ws.malformed || _ws.expert.severity >= warning \
     || ip.checksum.status == 0 || udp.checksum.status == 0 \
     || igmp.checksum.status == 0 || icmpv6.checksum.status == 0 || icmp.checksum.status == 0";
 
+/// A capture file of bare IP packets.
+fn pcap(frames: &[Frame]) -> Vec<u8> {
+    const LINKTYPE_RAW: u32 = 101;
+    const VERSION_2_4: u32 = 4 << 16 | 2;
+    let words = |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect();
+    let mut file: Vec<u8> = words(&[0xa1b2_c3d4, VERSION_2_4, 0, 0, 1 << 17, LINKTYPE_RAW]);
+    for frame in frames {
+        let (time, len) = (frame.time - frames[0].time, frame.packet.len() as u32);
+        file.extend(words(&[time.as_secs() as u32, time.subsec_micros(), len, len]));
+        file.extend(&frame.packet);
+    }
+    file
+}
+
 /// The one-line summaries of the packets that match a display filter.
-fn dissect(node: &Node, capture: &Capture, filter: &str) -> String {
+fn dissect(node: &Node, frames: &[Frame], filter: &str) -> String {
     let file = scratch_folder().join("capture.pcap");
-    fs::write(&file, capture.pcap()).unwrap();
+    fs::write(&file, pcap(frames)).unwrap();
     let checks = ["-o", "ip.check_checksum:TRUE", "-o", "udp.check_checksum:TRUE"];
     let arguments = ["-n", "-r", file.to_str().unwrap(), "-d", "udp.port==5004,data", "-Y", filter];
     node.exec("tshark", &[&checks[..], &arguments].concat())
@@ -20,10 +34,10 @@ fn dissect(node: &Node, capture: &Capture, filter: &str) -> String {
 
 /// Checks that nothing is wrong, and that each of `expected` was there to be judged.
 #[track_caller]
-fn assert_sound(node: &Node, capture: &Capture, expected: &[&str]) {
-    assert_eq!(dissect(node, capture, COMPLAINTS), "");
+fn assert_sound(node: &Node, frames: &[Frame], expected: &[&str]) {
+    assert_eq!(dissect(node, frames, COMPLAINTS), "");
     for filter in expected {
-        assert_ne!(dissect(node, capture, filter), "", "no packet matches {filter}");
+        assert_ne!(dissect(node, frames, filter), "", "no packet matches {filter}");
     }
 }
 
@@ -54,10 +68,11 @@ fn nothing_that_we_send_is_malformed_or_has_a_bad_checksum() {
         last.assert_plays();
         gateway.stop();
     }
-    // The source's own packets, with their unfinished checksums, are not ours to answer for.
     wan.wait_for_silence(QUIET, amt::is_any);
     relay.stop();
-    core.retain(|frame| frame.udp().is_none());
+    // The source's own packets, with their unfinished checksums, are not ours to answer for.
+    let core = core.frames(|frame| frame.udp().is_none());
+    let [wan, lan] = [wan, lan].map(|capture| capture.frames(|_| true));
 
     assert_sound(&tv, &core, &["igmp.type == 0x22", "icmpv6.type == 143"]);
     let specific = ["igmp.type == 0x11 && igmp.num_src > 0", "icmpv6.mld.nb_sources > 0"];
@@ -94,7 +109,7 @@ fn older_reports_and_fragments_are_sound_too() {
     assert_all_flawless(&viewers);
     proxy.stop();
     wan.wait_for_silence(QUIET, Frame::is_membership);
-    wan.retain(|frame| frame.udp().is_none());
+    let (wan, lan) = (wan.frames(|frame| frame.udp().is_none()), lan.frames(|_| true));
 
     let reports =
         ["igmp.type == 0x16", "igmp.type == 0x17", "icmpv6.type == 131", "icmpv6.type == 132"];
@@ -111,5 +126,5 @@ fn the_judge_notices_a_bad_checksum() {
     *report.last_mut().unwrap() ^= 2;
     home.source.injector("eth0")(&report);
     capture.wait_for("the report", |frame| frame.header.source == ip(SOURCE_V4));
-    assert_ne!(dissect(&home.relay, &capture, COMPLAINTS), "");
+    assert_ne!(dissect(&home.relay, &capture.frames(|_| true), COMPLAINTS), "");
 }
