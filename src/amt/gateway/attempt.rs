@@ -32,6 +32,8 @@ pub struct Attempt {
     pub trying_since: Option<Instant>,
     pub error: Option<String>,
     discovery: Option<Discovery>,
+    /// The nonce of the last Discovery that was answered.
+    answered: Option<u32>,
     /// Discoveries sent without a tunnel coming of it.
     retries: u32,
     /// Whether to begin with the M or I flag: the form that worked last.
@@ -58,6 +60,7 @@ impl Attempt {
             trying_since: None,
             error: None,
             discovery: None,
+            answered: None,
             retries: 0,
             begin_flagged: true,
         }
@@ -120,6 +123,11 @@ impl Attempt {
         self.head_start_until = None;
     }
 
+    /// A relay further away than [`FALLBACK_DELAY`] answers both forms of one Discovery.
+    pub fn is_repeat(&self, nonce: u32, relay: SocketAddr) -> bool {
+        (self.answered, self.relay) == (Some(nonce), Some(relay))
+    }
+
     /// Returns whether this Advertisement is the one that it waits for (§5.2.3.4.4).
     pub fn handle_advertisement(
         &mut self,
@@ -132,7 +140,7 @@ impl Attempt {
             return false;
         };
         self.begin_flagged = discovery.last_flagged || flags != Flags::default();
-        (self.relay, self.error) = (Some(relay), None);
+        (self.relay, self.answered, self.error) = (Some(relay), Some(nonce), None);
         if self.head_start_until > Some(now) {
             self.head_start_until = Some(now + HEAD_START);
         }

@@ -133,6 +133,9 @@ impl Gateway {
                     return Err(DropReason::Malformed);
                 }
                 let relay = SocketAddr::new(relay, from.port());
+                if attempt.is_repeat(nonce, relay) {
+                    return Ok(());
+                }
                 if !attempt.handle_advertisement(nonce, flags, relay, now) {
                     return Err(DropReason::WrongNonce);
                 }

@@ -225,6 +225,8 @@ fn only_the_awaited_advertisement_counts() {
     bench.nonce ^= 1;
     bench.advertise(relay(9), none, relay(1).ip()).unwrap();
     assert_eq!(bench.advertise(relay(9), none, relay(2).ip()), Err(DropReason::WrongNonce));
+    // The same answer again is no fault, and starts nothing.
+    bench.advertise(relay(9), none, relay(1).ip()).unwrap();
     assert_eq!(bench.now_sent(), ["1: Request IPv4"]);
 }
 
