@@ -167,6 +167,9 @@ impl Tuner {
                     }
                 }
                 for index in 0..self.batch.receive(socket) {
+                    if self.batch.follows_overflow(index) {
+                        reception.proxy.table.excuse_gap(*upstream);
+                    }
                     let Some(from) = self.batch.sender(index) else { continue };
                     let datagram = self.batch.datagram(index);
                     if let Err(reason) = reception.handle(*upstream, from, datagram, sink, now) {

@@ -71,6 +71,9 @@ impl Forwarder {
                             }
                         }
                         for index in 0..path.batch.receive(socket) {
+                            if path.batch.follows_overflow(index) {
+                                proxy.table.excuse_gap(input.id);
+                            }
                             let result = path.take_tunnelled(input.id, index, proxy, now);
                             result.unwrap_or_else(|reason| proxy.drops.count(reason));
                         }
@@ -80,6 +83,9 @@ impl Forwarder {
                 InputPort::Native(port) => {
                     for socket in port.sockets.iter().filter(|socket| ready.has(socket)) {
                         for index in 0..path.batch.receive(socket) {
+                            if path.batch.follows_overflow(index) {
+                                proxy.table.excuse_gap(input.id);
+                            }
                             let result =
                                 path.take_native(input.id, port.device, index, outputs, proxy, now);
                             result.unwrap_or_else(|reason| proxy.drops.count(reason));

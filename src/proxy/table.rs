@@ -139,6 +139,15 @@ impl Table {
         self.entries.iter()
     }
 
+    /// We have dropped packets of an upstream ourselves, so the next gap in its streams is not loss.
+    pub fn excuse_gap(&mut self, upstream: UpstreamId) {
+        for (_, entry) in self.entries.iter_mut() {
+            if entry.route.ingress.upstream == upstream {
+                entry.meter.loss.restart();
+            }
+        }
+    }
+
     /// Whether any route is for this group.
     pub fn has_group(&self, group: IpAddr) -> bool {
         of_group(&self.entries, group).next().is_some()

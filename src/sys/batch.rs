@@ -6,6 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::ptr::null_mut;
 
+use super::option::Overflows;
 use crate::wire::{Family, addr};
 
 pub const BATCH: usize = 32;
@@ -76,17 +77,13 @@ pub(super) fn ether_type(family: Family) -> u16 {
     [libc::ETH_P_IP, libc::ETH_P_IPV6][family.index()] as u16
 }
 
-/// The only control message that we ask for: a packet socket's `tpacket_auxdata`.
-#[derive(Clone, Copy)]
-#[repr(C)]
-struct Auxiliary {
-    header: libc::cmsghdr,
-    status: u32,
-    lengths: [u32; 2],
-    link_offset: u16,
-    network_offset: u16,
-    rest: [u32; 2],
+/// A socket that a [`RecvBatch`] can read.
+pub trait Receive: AsFd {
+    fn overflows(&self) -> &Overflows;
 }
+
+/// Room for the control messages that we ask for: the count of drops, and `tpacket_auxdata`.
+type Control = [u64; 8];
 
 #[derive(Clone, Copy, Default)]
 struct Received {
@@ -95,6 +92,36 @@ struct Received {
     end: usize,
     from: Address,
     checksum_unfinished: bool,
+    follows_overflow: bool,
+}
+
+impl Received {
+    /// Takes in what `recvmmsg` has written to `header` and its control buffer.
+    fn complete(&mut self, header: &libc::mmsghdr, overflows: &Overflows) {
+        let mut drops = 0;
+        (self.start, self.end, self.checksum_unfinished) = (0, header.msg_len as usize, false);
+        // SAFETY: the kernel has filled the buffer with whole control messages, each with the data
+        // that its type calls for, and the macros stay within the length that it has set.
+        unsafe {
+            let mut next = libc::CMSG_FIRSTHDR(&header.msg_hdr);
+            while let Some(message) = next.as_ref() {
+                let data = libc::CMSG_DATA(next);
+                match (message.cmsg_level, message.cmsg_type) {
+                    (libc::SOL_SOCKET, libc::SO_RXQ_OVFL) => {
+                        drops = data.cast::<u32>().read_unaligned();
+                    }
+                    (libc::SOL_PACKET, libc::PACKET_AUXDATA) => {
+                        let frame = data.cast::<libc::tpacket_auxdata>().read_unaligned();
+                        self.start = self.end.min(VNET_HEADER_LEN + usize::from(frame.tp_net));
+                        self.checksum_unfinished = frame.tp_status & TP_STATUS_CSUMNOTREADY != 0;
+                    }
+                    _ => {}
+                }
+                next = libc::CMSG_NXTHDR(&header.msg_hdr, next);
+            }
+        }
+        self.follows_overflow = overflows.precede(drops);
+    }
 }
 
 /// The buffers that every socket is read into, one batch at a time.
@@ -112,23 +139,23 @@ impl Default for RecvBatch {
 impl RecvBatch {
     /// Reads what is waiting, and returns how many datagrams that is. An error reads none: it is
     /// one that the socket reports once, such as its device going down.
-    pub fn receive(&mut self, socket: &impl AsFd) -> usize {
+    pub fn receive(&mut self, socket: &impl Receive) -> usize {
         // SAFETY: these are C structures of integers and pointers, for which all zeroes is valid.
-        let (mut headers, mut vectors, mut auxiliary): (
+        let (mut headers, mut vectors, mut control): (
             [libc::mmsghdr; BATCH],
             [libc::iovec; BATCH],
-            [Auxiliary; BATCH],
+            [Control; BATCH],
         ) = unsafe { zeroed() };
         let slots = self.buffer.chunks_exact_mut(SLOT).zip(&mut self.received);
-        let parts = headers.iter_mut().zip(&mut vectors).zip(&mut auxiliary);
-        for ((slot, received), ((header, vector), auxiliary)) in slots.zip(parts) {
+        let parts = headers.iter_mut().zip(&mut vectors).zip(&mut control);
+        for ((slot, received), ((header, vector), control)) in slots.zip(parts) {
             *vector = libc::iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: SLOT };
             header.msg_hdr.msg_name = received.from.bytes.as_mut_ptr().cast();
             header.msg_hdr.msg_namelen = received.from.bytes.len() as _;
             header.msg_hdr.msg_iov = vector;
             header.msg_hdr.msg_iovlen = 1;
-            header.msg_hdr.msg_control = (&raw mut *auxiliary).cast();
-            header.msg_hdr.msg_controllen = size_of::<Auxiliary>() as _;
+            header.msg_hdr.msg_control = (&raw mut *control).cast();
+            header.msg_hdr.msg_controllen = size_of::<Control>() as _;
         }
         let fd = socket.as_fd().as_raw_fd();
         // SAFETY: each header points at buffers of the stated sizes, which outlive the call.
@@ -142,16 +169,8 @@ impl RecvBatch {
             )
         };
         let count = usize::try_from(count).unwrap_or(0);
-        for ((received, header), auxiliary) in
-            self.received.iter_mut().zip(&headers).zip(&auxiliary).take(count)
-        {
-            let is_frame = auxiliary.header.cmsg_level == libc::SOL_PACKET;
-            let start =
-                if is_frame { VNET_HEADER_LEN + usize::from(auxiliary.network_offset) } else { 0 };
-            received.end = header.msg_len as usize;
-            received.start = start.min(received.end);
-            received.checksum_unfinished =
-                is_frame && auxiliary.status & TP_STATUS_CSUMNOTREADY != 0;
+        for (received, header) in self.received.iter_mut().zip(&headers).take(count) {
+            received.complete(header, socket.overflows());
         }
         count
     }
@@ -172,6 +191,11 @@ impl RecvBatch {
     /// Whether the sender, on this machine, left the transport checksum to a network card.
     pub fn checksum_is_unfinished(&self, index: usize) -> bool {
         self.received[index].checksum_unfinished
+    }
+
+    /// Whether our socket had no room for the packets just before this one.
+    pub fn follows_overflow(&self, index: usize) -> bool {
+        self.received[index].follows_overflow
     }
 
     /// On a packet socket, the size of each payload if this is several packets merged into one (GRO, GSO).

@@ -1,5 +1,6 @@
 //! Socket options that socket2 lacks, and the buffers that let a burst through.
 
+use std::cell::Cell;
 use std::io;
 use std::mem::size_of;
 use std::os::fd::{AsFd, AsRawFd};
@@ -37,9 +38,23 @@ pub(super) fn enlarge_buffers(socket: &impl AsFd) -> io::Result<()> {
 
 /// Follows a socket's count of packets that it had to drop.
 #[derive(Debug, Default)]
-pub struct Overflows(u32);
+pub struct Overflows {
+    taken: u32,
+    /// The count when the last packet that we read arrived.
+    passed: Cell<u32>,
+}
 
 impl Overflows {
+    /// Has the kernel put the count on each packet.
+    pub(super) fn follow(socket: &impl AsFd) -> io::Result<Overflows> {
+        enable(socket, libc::SOL_SOCKET, libc::SO_RXQ_OVFL).map(|()| Overflows::default())
+    }
+
+    /// Whether the socket dropped packets just before the one that carries `count`.
+    pub(super) fn precede(&self, count: u32) -> bool {
+        self.passed.replace(count) != count
+    }
+
     /// How many since the last call.
     pub fn take(&mut self, socket: &impl AsFd) -> u64 {
         let mut figures = [0u32; SK_MEMINFO_DROPS + 1];
@@ -55,7 +70,7 @@ impl Overflows {
                 &mut len,
             )
         };
-        let total = if result == 0 { figures[SK_MEMINFO_DROPS] } else { self.0 };
-        total.wrapping_sub(std::mem::replace(&mut self.0, total)).into()
+        let total = if result == 0 { figures[SK_MEMINFO_DROPS] } else { self.taken };
+        total.wrapping_sub(std::mem::replace(&mut self.taken, total)).into()
     }
 }

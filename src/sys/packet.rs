@@ -8,7 +8,7 @@ use libc::{
 };
 use socket2::{Domain, Socket, Type};
 
-use super::batch::{Address, ether_type};
+use super::batch::{Address, Receive, ether_type};
 use super::option::{self, Overflows};
 use crate::wire::Family;
 use crate::wire::ip::protocol;
@@ -61,7 +61,7 @@ impl PacketSocket {
         if unsafe { libc::bind(socket.as_raw_fd(), name, len) } != 0 {
             return Err(io::Error::last_os_error());
         }
-        Ok(PacketSocket { socket, overflows: Overflows::default() })
+        Ok(PacketSocket { overflows: Overflows::follow(&socket)?, socket })
     }
 
     /// Receives nothing, and has the kernel add the link header to what it sends.
@@ -79,6 +79,12 @@ impl PacketSocket {
     /// Packets lost to a full buffer since the last call.
     pub fn take_overflows(&mut self) -> u64 {
         self.overflows.take(&self.socket)
+    }
+}
+
+impl Receive for PacketSocket {
+    fn overflows(&self) -> &Overflows {
+        &self.overflows
     }
 }
 

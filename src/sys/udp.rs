@@ -10,6 +10,7 @@ use nix::sys::socket::{
 };
 use socket2::{Domain, Protocol, Socket, Type};
 
+use super::batch::Receive;
 use super::option::{self, Overflows};
 use crate::amt::gateway::NO_ROUTE;
 use crate::wire::Family;
@@ -169,7 +170,13 @@ impl Udp {
     fn bind(socket: Socket, local: SocketAddr) -> io::Result<Udp> {
         socket.bind(&local.into())?;
         let local = socket.local_addr()?.as_socket().unwrap_or(local);
-        Ok(Udp { socket, local, overflows: Overflows::default() })
+        Ok(Udp { overflows: Overflows::follow(&socket)?, socket, local })
+    }
+}
+
+impl Receive for Udp {
+    fn overflows(&self) -> &Overflows {
+        &self.overflows
     }
 }
 

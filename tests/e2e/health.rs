@@ -1,8 +1,9 @@
 //! `channel` sections, and what status says about the health of a stream.
 
+use amtd::wire::ip::udp_packet;
 use nix::sys::signal::Signal;
 
-use crate::support::amt::{Amt, numbered};
+use crate::support::amt::Amt;
 use crate::support::relay::{Script, ScriptedRelay};
 use crate::support::*;
 
@@ -80,25 +81,43 @@ fn loss_is_read_from_rtp_and_from_mpeg_ts_and_is_not_blamed_on_us() {
 }
 
 #[test]
-fn what_our_own_socket_drops_is_counted_and_warned_of() {
-    const SENT: u32 = 20_000;
-    let home = Home::new();
-    let tv = home.host("tv");
-    let relay = ScriptedRelay::start(&home.relay, RELAY_V4, Script::default());
-    let mut gateway = home.router.daemon(gateway_settings().set("main.fast_path", "off"));
-    let [channel, _] = ssm_channels();
-    let _viewer = tv.watch(channel);
-    relay.wait_for_report(channel.group);
+fn what_our_own_socket_drops_is_counted_and_warned_of_and_is_not_loss() {
+    const FLOOD: u32 = 20_000;
+    for native in [false, true] {
+        let home = Home::new();
+        let tv = home.host("tv");
+        let relay = ScriptedRelay::start(&home.relay, RELAY_V4, Script::default());
+        let settings = if native { native_settings() } else { gateway_settings() };
+        let mut gateway = home.router.daemon(settings.set("main.fast_path", "off"));
+        let [channel @ Channel { source, group, port }, _] = ssm_channels();
+        let _viewer = tv.watch(channel);
+        match native {
+            true => drop(gateway.wait_for("/upstreams/0/state", json!("established"))),
+            false => drop(relay.wait_for_report(group)),
+        }
+        let inject = home.relay.injector("access");
+        let send = |number| {
+            let packet = udp_packet(source, group, port, 16, &media::rtp(number));
+            if native { inject(&packet) } else { relay.send(&Amt::data(&packet)) }
+        };
+        let account_for = |gateway: &Daemon, sent: u32| {
+            gateway.wait_for_status("every packet to be accounted for", |status| {
+                let count = |pointer| status.pointer(pointer).and_then(Value::as_u64).unwrap();
+                count("/channels/0/packets") + count("/drops/receive_overflow") >= sent.into()
+            })
+        };
 
-    gateway.signal(Signal::SIGSTOP);
-    let data = Amt::data(&numbered(channel, 0, 1316));
-    (0..SENT).for_each(|_| relay.send(&data));
-    gateway.signal(Signal::SIGCONT);
-    let status = gateway.wait_for_status("every packet to be accounted for", |status| {
-        let count = |pointer| status.pointer(pointer).and_then(Value::as_u64).unwrap();
-        count("/channels/0/packets") + count("/drops/receive_overflow") >= SENT.into()
-    });
-    assert!(warning(&status, "receive_overflow").is_some(), "{status:#}");
+        gateway.signal(Signal::SIGSTOP);
+        // Numbers that repeat, as a very long gap would pass for a new start of the stream.
+        (0..FLOOD).map(|number| number % 1000).for_each(send);
+        gateway.signal(Signal::SIGCONT);
+        let status = account_for(&gateway, FLOOD);
+        assert!(warning(&status, "receive_overflow").is_some(), "{status:#}");
+
+        (1100..1110).chain(1112..1120).for_each(send);
+        let status = account_for(&gateway, FLOOD + 18);
+        assert_eq!(status["channels"][0]["loss"]["lost"], 2, "{status:#}");
+    }
 }
 
 #[test]
