@@ -7,7 +7,7 @@ use lexopt::Parser;
 
 use super::{Command, DEFAULT_CONFIG, Error, complain, print, warn_of};
 use crate::config::text::{Quoted, is_unprintable};
-use crate::config::{Channel, ChannelUrl};
+use crate::config::{Channel, ChannelUrl, Config};
 use crate::daemon;
 use crate::wire::{ChannelKey, addr};
 
@@ -38,7 +38,7 @@ fn run(parser: &mut Parser) -> Result<(), Error> {
     let mut playlist = String::from("#EXTM3U\n");
     for channel in &loaded.config.channels {
         let Some(name) = &channel.name else { continue };
-        match url(channel) {
+        match url(channel, &loaded.config) {
             Ok(url) => {
                 playlist += &format!("#EXTINF:-1,{}\n{}\n", title(name), url.with_scheme("udp"))
             }
@@ -48,9 +48,13 @@ fn run(parser: &mut Parser) -> Result<(), Error> {
     print(&playlist)
 }
 
-fn url(channel: &Channel) -> Result<ChannelUrl, &'static str> {
+fn url(channel: &Channel, config: &Config) -> Result<ChannelUrl, &'static str> {
     let group = channel.group.address();
-    let source = match channel.sources[..] {
+    let mut sources = channel.sources.clone();
+    if sources.is_empty() {
+        sources.extend(config.mapped_sources(group));
+    }
+    let source = match sources[..] {
         _ if !channel.group.is_host() => return Err("its group is a prefix"),
         _ if channel.port.is_none() => return Err("it has no port"),
         [] if addr::is_ssm(group) => return Err("its group is source-specific, but has no source"),

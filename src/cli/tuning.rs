@@ -12,7 +12,7 @@ use crate::config::{self, ChannelUrl, RelayChoice};
 use crate::control::request::Failure;
 use crate::daemon::tuner::Plan;
 use crate::sys::poll::Poller;
-use crate::sys::signal::{Signal, Signals};
+use crate::sys::signal::{self, Signal, Signals};
 
 pub struct Tuning {
     pub plan: Plan,
@@ -55,7 +55,9 @@ impl Tuning {
 /// A poller that also wakes for the signals on which we leave the channel and end.
 pub fn interruptible_poller() -> io::Result<(Poller, Signals)> {
     let poller = Poller::new()?;
-    let signals = Signals::new(&[Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP], &poller)?;
+    let mut endings = vec![Signal::SIGINT, Signal::SIGTERM];
+    endings.extend((!signal::is_ignored(Signal::SIGHUP)).then_some(Signal::SIGHUP));
+    let signals = Signals::new(&endings, &poller)?;
     Ok((poller, signals))
 }
 

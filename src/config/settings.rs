@@ -21,6 +21,18 @@ pub struct Config {
     pub channels: Vec<Channel>,
 }
 
+impl Config {
+    /// What a group's any-source joins become: the sources of the most specific sections with any.
+    pub fn mapped_sources(&self, group: IpAddr) -> impl Iterator<Item = IpAddr> {
+        let maps =
+            move |section: &&Channel| section.group.contains(group) && !section.sources.is_empty();
+        let mapping = move || self.channels.iter().filter(maps);
+        let longest = mapping().map(|section| section.group.length()).max();
+        let chosen = mapping().filter(move |section| Some(section.group.length()) == longest);
+        chosen.flat_map(|section| section.sources.iter().copied())
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Main {
     pub enabled: bool,

@@ -106,7 +106,11 @@ struct Watch {
 
 impl Channel {
     /// `reading` is what its routes had counted before it was wanted.
-    pub(super) fn new(reading: &Reading, now: Instant) -> Channel {
+    pub(super) fn new(
+        reading: &Reading,
+        held_down: Vec<(Ingress, Instant)>,
+        now: Instant,
+    ) -> Channel {
         Channel {
             since: now,
             refusal: None,
@@ -116,7 +120,7 @@ impl Channel {
             for_relay: false,
             excluded: SourceSet::default(),
             preferred: None,
-            held_down: Vec::new(),
+            held_down,
             announced: None,
             watch: Watch {
                 packets: reading.packets,

@@ -6,6 +6,7 @@
 pub mod channel;
 mod diagnosis;
 pub mod downstream;
+mod hold_downs;
 mod native;
 pub mod policy;
 mod reload;
@@ -26,6 +27,7 @@ use rand::rngs::StdRng;
 
 use self::channel::{Channel, State};
 pub use self::downstream::Downstream;
+use self::hold_downs::HoldDowns;
 use self::table::{DownstreamId, Ingress, Table, UpstreamId};
 pub use self::upstream::Upstream;
 use self::upstream::UpstreamSide;
@@ -100,6 +102,7 @@ pub struct Proxy {
     config: Config,
     surroundings: Surroundings,
     channels: LiteMap<ChannelKey, Channel>,
+    hold_downs: HoldDowns,
     /// Groups to work out afresh.
     changed: Vec<IpAddr>,
     needs_sweep: bool,
@@ -124,6 +127,7 @@ impl Proxy {
             config: Config::default(),
             surroundings: Surroundings::default(),
             channels: LiteMap::new(),
+            hold_downs: HoldDowns::default(),
             changed: Vec::new(),
             needs_sweep: false,
             has_news: false,
@@ -184,6 +188,7 @@ impl Proxy {
                 .for_each(|gateway| gateway.handle_network_change(now));
         }
         self.channels.iter_mut().for_each(|(_, channel)| channel.forgive(now));
+        self.hold_downs.clear();
         self.has_news = true;
     }
 

@@ -30,17 +30,6 @@ impl Demand {
     }
 }
 
-/// The section that maps a group's any-source joins: the most specific one that names sources.
-fn mapping(sections: &[config::Channel], group: IpAddr) -> impl Iterator<Item = IpAddr> {
-    let maps = move |section: &&config::Channel| {
-        section.group.contains(group) && !section.sources.is_empty()
-    };
-    let longest = sections.iter().filter(maps).map(|section| section.group.length()).max();
-    let chosen =
-        sections.iter().filter(maps).filter(move |section| Some(section.group.length()) == longest);
-    chosen.flat_map(|section| section.sources.iter().copied())
-}
-
 impl Proxy {
     /// Makes the group's channels those that are wanted, and settles which are refused.
     pub(super) fn update_channels(&mut self, group: IpAddr, now: Instant) {
@@ -57,6 +46,7 @@ impl Proxy {
                 self.needs_sweep |= channel.search.is_some()
                     && self.channels.values().all(|other| other.search.is_none());
                 self.events.extend(channel.announced.map(|last| Event::Left(key, last)));
+                self.hold_downs.keep(key, &channel);
             }
         }
         for source in [None].into_iter().chain(named.addresses().map(Some)) {
@@ -111,7 +101,7 @@ impl Proxy {
 
     /// Whether any-source joins of the group become this channel.
     pub fn maps(&self, key: ChannelKey) -> bool {
-        mapping(&self.config.channels, key.group).any(|source| Some(source) == key.source)
+        self.config.mapped_sources(key.group).any(|source| Some(source) == key.source)
     }
 
     fn always_on(&self, group: IpAddr, downstream: &str) -> impl Iterator<Item = &config::Channel> {
@@ -122,7 +112,7 @@ impl Proxy {
     }
 
     fn demands(&self, group: IpAddr) -> Vec<Demand> {
-        let mapped_sources: SourceSet = mapping(&self.config.channels, group).collect();
+        let mapped_sources: SourceSet = self.config.mapped_sources(group).collect();
         let mut demands = Vec::new();
         for downstream in self.downstreams.iter().filter(|downstream| downstream.attachment.is_ok())
         {
@@ -157,8 +147,9 @@ impl Proxy {
             Some(querier) => Err(Refusal::Standby(querier)),
             None => first_taker(&self.upstreams, key, for_relay).map(|upstream| upstream.id),
         };
-        let channel =
-            self.channels.entry(key).or_insert_with(|| Channel::new(&self.table.reading(key), now));
+        let channel = self.channels.entry(key).or_insert_with(|| {
+            Channel::new(&self.table.reading(key), self.hold_downs.take(key, now), now)
+        });
         channel.for_relay = for_relay;
         if key.source.is_none() {
             let lists = served().filter_map(|demand| demand.wish.all_except.clone());

@@ -84,6 +84,7 @@ impl Proxy {
                 channel.start_search(true, now);
             }
         }
+        self.hold_downs.clear();
         self.needs_sweep = true;
     }
 
@@ -102,7 +103,13 @@ impl Proxy {
                 let racing = matches!(hindrance, Some((_, Hindrance::Racing)));
                 search.hindrance = hindrance;
                 let unconfirmed = !racing && std::mem::take(&mut search.must_confirm);
-                unconfirmed && channel.path.take().is_some()
+                let lost_its_path = unconfirmed && channel.path.take().is_some();
+                // A path that was silent is better than none.
+                if !racing && channel.path.is_none() && !channel.held_down.is_empty() {
+                    channel.held_down.clear();
+                    self.needs_sweep = true;
+                }
+                lost_its_path
             }
             (Err(_), None) => false,
         }

@@ -210,6 +210,27 @@ fn a_silent_upstream_is_left_for_the_next_and_only_one_is_listened_to() {
 }
 
 #[test]
+fn switching_back_to_a_channel_skips_the_silent_upstream_while_another_works() {
+    let mut home = Home::new(&(native("first", "") + &native("second", "")));
+    let play_and_leave = |home: &mut Home| {
+        home.run(secs(2));
+        home.play(1, 'a', SSM, 2);
+        home.report(0, Block, SSM, "a");
+        home.run(secs(5));
+    };
+    home.report(0, Allow, SSM, "a");
+    play_and_leave(&mut home);
+    assert_eq!(home.report(0, Allow, SSM, "a"), ["second: Allow(a)"]);
+    play_and_leave(&mut home);
+    home.run(secs(180));
+    assert_eq!(home.report(0, Allow, SSM, "a"), ["first: Allow(a)"]);
+
+    play_and_leave(&mut home);
+    home.proxy.upstreams[1].attachment = Err("It is down.".into());
+    assert_eq!(home.report(0, Allow, SSM, "a"), ["first: Allow(a)"]);
+}
+
+#[test]
 fn a_channel_that_is_off_the_air_is_tried_everywhere_ever_more_slowly() {
     let mut home = Home::new(&(native("first", "") + &native("second", "")));
     let mut moves = |seconds| {

@@ -25,3 +25,13 @@ impl Signals {
         Signal::try_from(info.ssi_signo as i32).ok()
     }
 }
+
+/// Whether we were started with `signal` ignored, as `nohup` does. [`Signals`] would take it all the same.
+pub fn is_ignored(signal: Signal) -> bool {
+    // SAFETY: all zeroes is a valid `sigaction`, and with no new action the call only writes to it.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal as libc::c_int, std::ptr::null(), &mut action);
+        action.sa_sigaction == libc::SIG_IGN
+    }
+}

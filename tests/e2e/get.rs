@@ -89,6 +89,21 @@ fn ctrl_c_leaves_the_channel() {
 }
 
 #[test]
+fn under_nohup_it_outlasts_a_hang_up_and_says_when_the_stream_has_stopped() {
+    let home = Home::new();
+    let relay = ScriptedRelay::start(&home.relay, RELAY_V4, Script::default());
+    let [channel, _] = ssm_channels();
+    let arguments = [AMTD, "get", &channel.to_string(), "--relay", RELAY_V4, "--timeout", "4"];
+    let mut get = home.router.spawn(Command::new("nohup").args(arguments));
+    let stream = relay.stream(channel, 1316);
+    assert_writes_the_stream(&get, 1316);
+    get.signal(Signal::SIGHUP);
+    drop(stream);
+    assert_eq!(get.wait().code(), Some(1));
+    assert!(get.log().contains("has stopped"), "{}", get.log());
+}
+
+#[test]
 fn a_closed_pipe_leaves_the_channel_even_if_it_is_silent() {
     let home = Home::new();
     let relay = ScriptedRelay::start(&home.relay, RELAY_V4, Script::default());

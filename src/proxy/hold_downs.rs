@@ -1,0 +1,37 @@
+//! Hold-downs that outlive their channel, so that switching back to it skips the silent paths.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use super::channel::{Channel, State};
+use super::table::Ingress;
+use crate::wire::ChannelKey;
+
+const MAX_HOLD_DOWNS: usize = 256;
+
+/// The oldest first.
+#[derive(Debug, Default)]
+pub struct HoldDowns(VecDeque<(ChannelKey, Ingress, Instant)>);
+
+impl HoldDowns {
+    /// A channel that played nowhere may only have been off the air, and says nothing of its paths.
+    pub fn keep(&mut self, key: ChannelKey, channel: &Channel) {
+        if channel.announced == Some(State::Playing) {
+            self.0.extend(channel.held_down.iter().map(|&(path, until)| (key, path, until)));
+            self.0.drain(..self.0.len().saturating_sub(MAX_HOLD_DOWNS));
+        }
+    }
+
+    pub fn take(&mut self, key: ChannelKey, now: Instant) -> Vec<(Ingress, Instant)> {
+        let mut taken = Vec::new();
+        self.0.retain(|&(kept, path, until)| {
+            taken.extend((kept == key && until > now).then_some((path, until)));
+            kept != key && until > now
+        });
+        taken
+    }
+
+    pub fn clear(&mut self) {
+        self.0.clear();
+    }
+}
