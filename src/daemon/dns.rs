@@ -2,13 +2,14 @@
 
 use std::io::{self, ErrorKind, Read};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV6};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use nix::net::if_::if_nametoindex;
 use socket2::{Domain, Socket, Type};
 
 use crate::amt::dns::{ExchangeId, Resolver, Transmit};
 use crate::config;
+use crate::membership::is_due;
 use crate::sys::poll::{Poller, Ready};
 
 const DNS_PORT: u16 = 53;
@@ -16,9 +17,14 @@ const RESOLV_CONF: &str = "/etc/resolv.conf";
 /// On OpenWrt, `resolv.conf` names the router's own dnsmasq, and this file what the ISP announced.
 const OPENWRT_WAN_RESOLV_CONF: &str = "/tmp/resolv.conf.d/resolv.conf.auto";
 
+/// Nothing tells us when those files change, so they are read again with a query, this often at most.
+const REREAD: Duration = Duration::from_secs(1);
+
 pub struct DnsClient {
     poller: Poller,
     connections: Vec<Connection>,
+    main: config::Main,
+    reread_at: Option<Instant>,
 }
 
 /// A connected socket on a port of the kernel's random choice, so only the server can answer.
@@ -36,7 +42,21 @@ struct Stream {
 
 impl DnsClient {
     pub fn new(poller: &Poller) -> DnsClient {
-        DnsClient { poller: poller.clone(), connections: Vec::new() }
+        DnsClient {
+            poller: poller.clone(),
+            connections: Vec::new(),
+            main: config::Main::default(),
+            reread_at: None,
+        }
+    }
+
+    /// Gives the resolver the servers and domains in `main`, or where it has none the system's.
+    pub fn configure(&mut self, resolver: &mut Resolver, main: config::Main, now: Instant) {
+        let (servers, domains) = system_settings();
+        let servers = if main.nameservers.is_empty() { servers } else { main.nameservers.clone() };
+        let domains = if main.domains.is_empty() { domains } else { main.domains.clone() };
+        resolver.configure(servers, domains);
+        (self.main, self.reread_at) = (main, Some(now + REREAD));
     }
 
     /// Receives what is ready, runs the resolver's timers and sends what is due.
@@ -58,6 +78,9 @@ impl DnsClient {
                     log::debug!("cannot ask the DNS server {}: {error}", transmit.server);
                     resolver.handle_error(transmit.exchange, now);
                 }
+            }
+            if is_due(self.reread_at, now) {
+                self.configure(resolver, self.main.clone(), now);
             }
         }
         resolver.handle_timeout(now);
@@ -120,14 +143,6 @@ impl Connection {
         }
         Ok(())
     }
-}
-
-/// Gives the resolver the servers and domains in `main`, or where it has none the system's.
-pub fn configure(resolver: &mut Resolver, main: &config::Main) {
-    let (servers, domains) = system_settings();
-    let servers = if main.nameservers.is_empty() { servers } else { main.nameservers.clone() };
-    let domains = if main.domains.is_empty() { domains } else { main.domains.clone() };
-    resolver.configure(servers, domains);
 }
 
 fn system_settings() -> (Vec<SocketAddr>, Vec<String>) {

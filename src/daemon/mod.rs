@@ -222,7 +222,7 @@ impl Daemon {
             self.rewired = true;
         }
         if changes.links || changes.routes {
-            self.configure_resolver();
+            self.configure_resolver(now);
             self.proxy.handle_network_change(now);
         }
     }
@@ -241,9 +241,9 @@ impl Daemon {
         self.advance(now);
     }
 
-    fn configure_resolver(&mut self) {
+    fn configure_resolver(&mut self, now: Instant) {
         let main = self.proxy.config().main.clone();
-        dns::configure(&mut self.proxy.resolver, &main);
+        self.dns.configure(&mut self.proxy.resolver, main, now);
     }
 
     /// A file that is refused leaves the old settings running.
@@ -274,7 +274,7 @@ impl Daemon {
         self.proxy.reconfigure(config, now);
         // The leaves of upstreams that have ended go out before their sockets close.
         self.forwarder.transmit(&mut self.proxy, now);
-        self.configure_resolver();
+        self.configure_resolver(now);
         self.rewire(now);
     }
 

@@ -29,7 +29,7 @@ impl Daemon {
                 Incoming::Call(caller, request) => self.answer(Asker::Ubus(caller), request, now),
                 Incoming::Networks(networks) => {
                     self.networks = networks;
-                    self.configure_resolver();
+                    self.configure_resolver(now);
                     self.rewire(now);
                 }
             }

@@ -13,7 +13,7 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use self::trail::Trail;
-use super::dns::{self, DnsClient};
+use super::dns::DnsClient;
 use crate::amt::gateway::Surroundings;
 use crate::config::{self, ChannelUrl, Config, DownstreamKind, UpstreamKind};
 use crate::forward::ports::TunnelPort;
@@ -102,7 +102,8 @@ impl Tuner {
         let mut proxy = Proxy::new(rng);
         proxy.reconfigure(&plan.config(), now);
         proxy.set_surroundings(plan.surroundings.clone(), now);
-        dns::configure(&mut proxy.resolver, &plan.main);
+        let mut dns = DnsClient::new(poller);
+        dns.configure(&mut proxy.resolver, plan.main.clone(), now);
         let mut ports = Vec::new();
         for (index, &(_, device)) in plan.upstreams.iter().enumerate() {
             let (id, mut port) = (proxy.upstreams[index].id, TunnelPort::open(0, poller)?);
@@ -113,7 +114,7 @@ impl Tuner {
         proxy.attach_downstream(proxy.downstreams[0].id, Ok(None), now);
         Ok(Tuner {
             poller: poller.clone(),
-            dns: DnsClient::new(poller),
+            dns,
             ports,
             batch: RecvBatch::default(),
             reception: Reception {
@@ -224,6 +225,9 @@ impl Reception {
         let diagnosis =
             self.channel().and_then(|channel| self.proxy.diagnose(channel, &reading, now));
         diagnosis.unwrap_or_else(|| {
+            if self.has_delivered {
+                return "The data has stopped; check that the channel is still on the air.".into();
+            }
             "Packets arrive, but no sound UDP datagram; check that the channel is a UDP stream, and \
              that no firewall drops fragments."
                 .into()

@@ -298,3 +298,20 @@ fn get_and_probe_need_only_the_channel_and_no_privileges() {
         "{text}"
     );
 }
+
+#[test]
+fn a_name_server_that_the_system_learns_of_late_is_used() {
+    let scene = Scene::new(&[format!("--host-record=relay.example,{RELAY_V4}")]);
+    let [channel, _] = ssm_channels();
+    let _source = scene.home.source.send(channel);
+    let file = scratch_folder().join("resolv.conf");
+    std::fs::write(&file, "").unwrap();
+    let script =
+        r#"mount --bind "$0" /etc/resolv.conf && exec "$1" get "$2" --relay relay.example"#;
+    let (loopback, mut command) = (scene.home.router.capture("lo"), Command::new("unshare"));
+    command.args(["--mount", "sh", "-c", script]).arg(&file).arg(env!("CARGO_BIN_EXE_amtd"));
+    let get = scene.home.router.spawn(command.arg(channel.to_string()));
+    loopback.wait_for("a query to this machine", |frame| matches!(frame.udp(), Some((53, _))));
+    std::fs::write(&file, format!("nameserver {RELAY_V4}\n")).unwrap();
+    wait_until("the stream", || !get.stdout().is_empty());
+}

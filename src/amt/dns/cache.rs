@@ -22,6 +22,11 @@ const MAX_NEGATIVE_TTL: u32 = 900;
 const DEFAULT_NEGATIVE_TTL: u32 = 30;
 /// An expired answer that is asked for within this time is in use, and stands until replaced.
 const GRACE: Duration = Duration::from_secs(3);
+/// Past that, records are only a last resort (RFC 8767), for this long: a channel change then finds
+/// the relay that plays even with DNS down.
+const MAX_STALE: Duration = Duration::from_secs(86_400);
+/// How long their renewal is waited for. Less than a race waits for DNS.
+const RENEWAL_WAIT: Duration = Duration::from_millis(200);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, PartialEq)]
@@ -39,6 +44,23 @@ struct Entry {
     /// `None` while it is being asked.
     expires: Option<Instant>,
     failures: u32,
+    /// Until when a stale answer is withheld.
+    renewal_due: Option<Instant>,
+}
+
+impl Entry {
+    fn new(answer: Answer, expires: Option<Instant>) -> Entry {
+        Entry { answer, expires, failures: 0, renewal_due: None }
+    }
+
+    /// How long it is kept after it has expired.
+    fn afterlife(&self) -> Duration {
+        match &self.answer {
+            Answer::Records(records) if !records.is_empty() => MAX_STALE,
+            Answer::Alias(_) => MAX_STALE,
+            _ => GRACE,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -52,12 +74,18 @@ impl Cache {
     pub fn get(&mut self, question: &Question, queries: &mut Queries, now: Instant) -> Answer {
         if let Some(entry) = self.entries.get_mut(question) {
             if let Some(expired) = entry.expires.take_if(|expires| *expires <= now) {
-                if expired + GRACE <= now {
+                if expired + entry.afterlife() <= now {
                     entry.answer = Answer::Pending;
+                } else if expired + GRACE <= now {
+                    entry.renewal_due = Some(now + RENEWAL_WAIT);
                 }
                 queries.ask(question.clone(), now);
             }
-            return entry.answer.clone();
+            let Some(due) = entry.renewal_due.filter(|&due| now < due) else {
+                return entry.answer.clone();
+            };
+            self.sweep_by(due);
+            return Answer::Pending;
         }
         if queries.servers().is_empty() {
             return Answer::Failed(Failure::NoServer);
@@ -65,8 +93,7 @@ impl Cache {
         if self.entries.len() >= MAX_ENTRIES && self.evict().is_none() {
             return Answer::Failed(Failure::Overloaded);
         }
-        let entry = Entry { answer: Answer::Pending, expires: None, failures: 0 };
-        self.entries.insert(question.clone(), entry);
+        self.entries.insert(question.clone(), Entry::new(Answer::Pending, None));
         queries.ask(question.clone(), now);
         Answer::Pending
     }
@@ -94,7 +121,7 @@ impl Cache {
                 (answer, back_off(entry.failures.saturating_add(1), &mut queries.rng))
             }
         };
-        let is_news = entry.answer != answer;
+        let is_news = entry.renewal_due.take().is_some() || entry.answer != answer;
         entry.answer = answer;
         entry.expires = Some(now + lifetime);
         self.sweep_by(now + lifetime);
@@ -108,15 +135,22 @@ impl Cache {
         self.next_sweep
     }
 
-    /// Drops what nobody asked for again. Returns whether an answer has expired and awaits that.
+    /// Drops what nobody asked for again. Returns whether an answer has expired and awaits that,
+    /// or a stale one is no longer withheld.
     pub fn sweep(&mut self, now: Instant) -> bool {
         if self.next_sweep.take_if(|at| *at <= now).is_none() {
             return false;
         }
-        self.entries.retain(|_, entry| entry.expires.is_none_or(|at| now < at + GRACE));
-        let first = self.entries.values().filter_map(|entry| entry.expires).min();
+        self.entries.retain(|_, entry| entry.expires.is_none_or(|at| now < at + entry.afterlife()));
+        let expiries = self.entries.values().filter_map(|entry| entry.expires);
+        let first = expiries.filter(|&at| now < at + GRACE).min();
         self.next_sweep = first.map(|at| at.max(now + SWEEP_INTERVAL));
-        first.is_some_and(|at| at <= now)
+        let mut is_news = first.is_some_and(|at| at <= now);
+        for (_, entry) in self.entries.iter_mut() {
+            is_news |= entry.renewal_due.take_if(|due| *due <= now).is_some();
+            self.next_sweep = self.next_sweep.into_iter().chain(entry.renewal_due).min();
+        }
+        is_news
     }
 
     fn sweep_by(&mut self, at: Instant) {
@@ -141,11 +175,13 @@ impl Cache {
             if matches!(record.data, Data::Address(_))
                 && is_target(&record.name)
                 && self.entries.len() < MAX_ENTRIES
-                && !self.entries.contains_key(&question)
+                && self
+                    .entries
+                    .get(&question)
+                    .is_none_or(|old| old.expires.is_some_and(|at| at <= now))
             {
                 let (answer, lifetime) = read_reply(&question, reply);
-                self.entries
-                    .insert(question, Entry { answer, expires: Some(now + lifetime), failures: 0 });
+                self.entries.insert(question, Entry::new(answer, Some(now + lifetime)));
                 self.sweep_by(now + lifetime);
             }
         }

@@ -81,9 +81,10 @@ struct Exchange {
     tcp: bool,
 }
 
-/// A random time from 1 s up to 2^`retries` s, and at most 120 s (RFC 8777 §3.5).
+/// A random time from 1 s up to 2^`retries` s, and at most 30 s. RFC 8777 §3.5 suggests
+/// 120 s, which is long to sit before a dark screen after the line is back.
 pub fn back_off(retries: u32, rng: &mut StdRng) -> Duration {
-    let longest: u32 = (1000 << retries.min(7)).min(120_000);
+    let longest: u32 = (1000 << retries.min(7)).min(30_000);
     Duration::from_millis(rng.random_range(1000..=longest).into())
 }
 

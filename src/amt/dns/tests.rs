@@ -288,12 +288,27 @@ fn an_answer_in_use_is_renewed_when_it_expires_and_outlives_a_dead_server() {
 }
 
 #[test]
-fn an_answer_that_nobody_wants_is_dropped_in_silence() {
+fn an_answer_that_nobody_wants_expires_in_silence() {
     let mut bench = Bench::new(1);
     bench.settle(&driad(), &zone(&[(REVERSE, kind::AMTRELAY, vec![relay(REVERSE, 1, 1)])]));
     bench.watch(&Lookup::Host("localhost".into()), 70, &|_| None);
     assert_eq!((bench.sent.len(), bench.resolver.deadline()), (1, None));
     assert!(bench.resolver.resolve(&driad(), bench.now).pending);
+}
+
+#[test]
+fn an_expired_answer_serves_only_when_its_renewal_is_slow_and_only_for_a_day() {
+    let [old, new] = [1, 2].map(|n| [(REVERSE, kind::AMTRELAY, vec![relay(REVERSE, 1, n)])]);
+    let after = |seconds, server: Server| {
+        let mut bench = Bench::new(1);
+        bench.settle(&driad(), &zone(&old));
+        bench.watch(&Lookup::Host("localhost".into()), seconds, &|_| None);
+        let asked = bench.now;
+        (last_octets(&bench.settle(&driad(), server)), (bench.now - asked).as_millis())
+    };
+    assert_eq!(after(3600, &zone(&new)), (vec![2], 0));
+    assert_eq!(after(3600, &|_| None), (vec![1], 200));
+    assert!(after(90_000, &|_| None).0.is_empty());
 }
 
 #[test]
@@ -342,7 +357,7 @@ fn silence_is_reported_and_retried_ever_more_slowly() {
     let outcome = bench.settle(&driad(), &|_| None);
     assert_eq!(outcome.error.unwrap(), "the DNS server 192.0.2.53 does not answer");
     assert!(bench.watch(&driad(), 3600, &|_| None).iter().all(|outcome| !outcome.pending));
-    assert!((90..300).contains(&bench.sent.len()), "{} queries in an hour", bench.sent.len());
+    assert!((400..700).contains(&bench.sent.len()), "{} queries in an hour", bench.sent.len());
 }
 
 #[test]

@@ -37,7 +37,10 @@ pub const NO_ROUTE: &str = "there is no route to it";
 impl Obstacle {
     /// Whether it is the upstream that is at fault, and not just this channel.
     pub fn is_fault(&self) -> bool {
-        !matches!(self, Obstacle::HeldDown(_) | Obstacle::FlagNotEchoed(..))
+        !matches!(
+            self,
+            Obstacle::HeldDown(_) | Obstacle::FlagNotEchoed(..) | Obstacle::SourceForbids
+        )
     }
 
     /// Of several obstacles, the heaviest is the one to tell.
@@ -48,9 +51,12 @@ impl Obstacle {
             NoSixRd | NeedsSource | NotASite => 1,
             Dns(_) => 2,
             AnycastSilent => 3,
-            DnsDown(_) | DnsSilent | Offline => 4,
-            Silent(_) | Unreachable(..) | TooManyRelays | SourceForbids | ForbiddenSite(_) => 5,
-            Full(_) | FlagNotEchoed(..) | HeldDown(_) => 6,
+            // Most homes have no route to some address of a name, and it is the others that matter.
+            Unreachable(_, error) if error == NO_ROUTE => 4,
+            DnsDown(_) | DnsSilent | Offline => 5,
+            Unreachable(..) => 6,
+            Silent(_) | TooManyRelays | SourceForbids | ForbiddenSite(_) => 7,
+            Full(_) | FlagNotEchoed(..) | HeldDown(_) => 8,
         }
     }
 }
@@ -59,7 +65,7 @@ impl fmt::Display for Obstacle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         use Obstacle::*;
         const NAME_ONE: &str =
-            "ask the channel's provider for a relay and add it with 'list relay'";
+            "ask the channel's provider for a relay and name it with 'list relay' or --relay";
         match self {
             NoRelay => write!(f, "No relay was found; {NAME_ONE}."),
             NoSixRd => {
@@ -116,7 +122,10 @@ impl fmt::Display for Obstacle {
                 relay.ip()
             ),
             Full(relay) => {
-                write!(f, "Relay {relay} is full; wait, or add another with 'list relay'.")
+                write!(
+                    f,
+                    "Relay {relay} is full; wait, or name another with 'list relay' or --relay."
+                )
             }
             FlagNotEchoed(relay, family) => write!(
                 f,
