@@ -189,6 +189,9 @@ impl Daemon {
     /// Lets the proxy think, and carries out what it decides.
     fn advance(&mut self, now: Instant) {
         let afresh = std::mem::take(&mut self.rewired);
+        if !self.proxy.config().main.fast_path {
+            self.forwarder.fast.detach();
+        }
         if afresh || self.proxy.tick_is_due(now) || self.forwarder.fast.has_overrides() {
             self.read_counters(now);
         }
@@ -204,7 +207,7 @@ impl Daemon {
 
     /// Brings in what only the kernel has counted.
     fn read_counters(&mut self, now: Instant) {
-        self.forwarder.fast.collect(&mut self.proxy.table, &mut self.proxy.drops, now);
+        self.forwarder.fast.collect(&mut self.proxy.table, &mut self.proxy.drops);
         let overflows = self.forwarder.take_overflows();
         if overflows > 0 {
             self.proxy.drops.add(DropReason::ReceiveOverflow, overflows);

@@ -17,8 +17,9 @@ pub struct Moment {
 }
 
 impl Moment {
-    pub fn new(now: Instant) -> Moment {
-        Moment { instant: now, nanoseconds: bpf::clock() }
+    /// The program's clock is read first, so that a packet never seems older than it is.
+    pub fn now() -> Moment {
+        Moment { nanoseconds: bpf::clock(), instant: Instant::now() }
     }
 
     fn ticks_since(self, tick: u32) -> u32 {

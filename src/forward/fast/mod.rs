@@ -10,7 +10,6 @@ mod program;
 mod reason;
 
 use std::net::SocketAddr;
-use std::time::Instant;
 
 use bytemuck::Zeroable;
 use litemap::LiteMap;
@@ -89,7 +88,7 @@ impl FastPath {
     }
 
     /// Mirrors everything afresh, after a change of settings, devices, addresses or routes.
-    /// Before switching it off, [`FastPath::collect`] what it has counted.
+    /// Before switching it off, [`FastPath::detach`] it and [`FastPath::collect`] what it has counted.
     pub fn refresh(&mut self, enabled: bool, table: &mut Table, ends: &Ends<'_>) {
         if !enabled {
             *self = FastPath::default();
@@ -107,10 +106,15 @@ impl FastPath {
         }
     }
 
+    /// Stops the program, so that its counts are final.
+    pub fn detach(&mut self) {
+        self.kernel.iter_mut().for_each(|kernel| kernel.retain(&|_| false));
+    }
+
     /// Brings the meters up to date with what the program has forwarded.
-    pub fn collect(&mut self, table: &mut Table, drops: &mut Drops, now: Instant) {
+    pub fn collect(&mut self, table: &mut Table, drops: &mut Drops) {
         let Some(kernel) = &self.kernel else { return };
-        let now = Moment::new(now);
+        let now = Moment::now();
         let Ok(totals) = kernel.counters(now) else { return };
         let mut astray = false;
         for (key, channel) in self.channels.iter_mut() {
