@@ -207,8 +207,8 @@ test('only a user who may write can reconnect', async () => {
 	const writer = await openStatus(recorded('playing'), { replies: { 'amt reconnect': {} } });
 	const reader = await openStatus(recorded('playing'), { readonly: true });
 
-	await writer.getByRole('button', { name: 'Reconnect' }).click();
-	await writer.getByText('Reconnecting public').waitFor();
+	/* The notice goes away by itself. */
+	await Promise.all([ writer.getByText('Reconnecting public').waitFor(), writer.getByRole('button', { name: 'Reconnect' }).click() ]);
 	assert.deepEqual((await calls(writer)).at(-1), [ 'amt', 'reconnect', { upstream: 'public' } ]);
 
 	assert.match(await verdict(reader).innerText(), /^All is well/);

@@ -110,6 +110,17 @@ impl Capture {
         wait_for(what, || self.frames.lock().unwrap().iter().find(|frame| wanted(frame)).cloned())
     }
 
+    /// All `wanted` frames, once there are at least `count`. Recording lags behind the device.
+    #[track_caller]
+    pub fn wait_for_many(
+        &self,
+        count: usize,
+        what: &str,
+        wanted: impl Fn(&Frame) -> bool,
+    ) -> Vec<Frame> {
+        wait_for(what, || Some(self.frames(&wanted)).filter(|frames| frames.len() >= count))
+    }
+
     /// Waits until no `wanted` frame has passed for `gap`.
     #[track_caller]
     pub fn wait_for_silence(&self, gap: Duration, wanted: impl Fn(&Frame) -> bool) {

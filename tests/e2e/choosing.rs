@@ -39,13 +39,14 @@ fn a_relay_with_no_data_for_one_channel_loses_only_that_one() {
     let home = Home::new();
     let tv = home.host("tv");
     let partial = other_relay(&home, Script::default());
-    let (_relay, gateway) = home.start(other_relay_first());
+    let gateway = home.router.daemon(other_relay_first());
     let carried = Channel::new(OTHER_SOURCE_V4, "232.1.1.2");
     let [missing, _] = ssm_channels();
     let playing = tv.watch(carried);
     let _sources = (partial.stream(carried, 1316), home.source.send(missing));
     playing.assert_plays();
 
+    let _relay = home.relay.daemon(relay_settings());
     let moved = tv.watch(missing);
     partial.wait_for_report(missing.group);
     assert_all_flawless([&moved, &playing]);

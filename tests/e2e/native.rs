@@ -45,9 +45,9 @@ fn it_follows_an_igmp_v2_and_an_mld_v1_querier() {
         let _source = home.relay.send_as(channel, access_stream());
         let viewer = tv.watch(channel);
         viewer.assert_flawless();
-        wait_until("the join and its repeat", || wan.count(is_report) == 2);
+        let before = wan.wait_for_many(2, "the join and its repeat", is_report).len();
         inject(&gmp::old_query(ip(querier)));
-        wait_until("an answer", || wan.count(is_report) == 3);
+        wan.wait_for_many(before + 1, "an answer", is_report);
         assert_eq!(wan.frames(is_report)[0].header.destination, channel.group);
         drop(viewer);
         wan.wait_for("the leave", |frame| Gmp::of(frame) == Some(Gmp::Leave(channel.group)));

@@ -18,8 +18,8 @@ fn plays_through(relay: &str, family: usize) {
     assert_all_flawless(&viewers);
 
     gateway.wait_for("/upstreams/0/relay", relay);
-    let tunnelled = wan.frames(amt::is(amt::DATA));
-    assert!(tunnelled.len() >= 40 && tunnelled.iter().all(|f| f.header.source == ip(relay)));
+    let tunnelled = wan.wait_for_many(40, "tunnelled data", amt::is(amt::DATA));
+    assert!(tunnelled.iter().all(|f| f.header.source == ip(relay)));
     assert_eq!(wan.count(|frame| frame.is_data_for(ssm.group) || frame.is_data_for(asm.group)), 0);
     let delivered = lan.wait_for("data", |frame| frame.is_data_for(ssm.group));
     assert_eq!(u32::from(delivered.header.hop_limit), Stream::default().hop_limit - 2);

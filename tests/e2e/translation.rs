@@ -89,6 +89,10 @@ impl Chain {
 
     /// Plays both channels at both customers.
     fn assert_carries(&self, stream: Stream) {
+        // A leave from the round before would cut into this one.
+        for daemon in self.customers.iter().map(|each| &each.daemon).chain([&self.br_daemon]) {
+            daemon.wait_for("/channels", json!([]));
+        }
         let _sources = [ssm_channel(), asm_channel()].map(|c| self.source.send_as(c, stream));
         let viewers = self.customers.each_ref().map(|customer| {
             [customer.tv.watch(ssm_channel()), customer.tv.watch_any(asm_channel())]
@@ -108,10 +112,10 @@ fn asm_and_ssm_reach_two_customers_and_the_br_sends_each_packet_once() {
     chain.assert_carries(Stream::default());
 
     for group in ["232.1.1.1", "233.252.0.1"] {
-        let sent = access.frames(|frame| frame.is_data_for(ip(group)));
+        let sent = access.wait_for_many(20, "data", |frame| frame.is_data_for(ip(group)));
         let numbers: Vec<_> =
             sent.iter().map(|f| Source::number_of(f.udp().unwrap().1).unwrap()).collect();
-        assert!(numbers.len() >= 20 && numbers.windows(2).all(|n| n[1] == n[0] + 1), "{numbers:?}");
+        assert!(numbers.windows(2).all(|n| n[1] == n[0] + 1), "{numbers:?}");
     }
     assert_eq!(access.count(|frame| frame.header.source.is_ipv6()), 0);
     let join = Record::new(gmp::ALLOW, ip("232.1.1.1"), &[ip(SOURCE_V4)]);

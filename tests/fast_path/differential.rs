@@ -25,7 +25,7 @@ impl Outcome {
     fn of(rig: &Rig, spare: u8) -> Outcome {
         rig.settle(spare);
         let mut status = rig.gateway.status();
-        // This counts the real relay's late answers to repeated handshakes, not generated packets.
+        // This counts the real relay's late answers to replaced Requests, not generated packets.
         status["drops"]["wrong_nonce"].take();
 
         let counts = |channel: &Value| {

@@ -263,7 +263,7 @@ fn many_sources_are_all_looked_up_from_many_ports() {
     wait_until("a query for each", || {
         (1..=100).all(|n| scene.queries_for(&format!("{n}.0.18.198.in-addr.arpa")) > 0)
     });
-    let queries = wan.frames(is_query);
+    let queries = wan.wait_for_many(100, "the queries", is_query);
     for field in [0..2, 8..10] {
         let values: BTreeSet<_> =
             queries.iter().map(|q| q.payload()[field.clone()].to_vec()).collect();

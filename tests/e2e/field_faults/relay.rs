@@ -52,14 +52,17 @@ impl TwoRelays {
     fn start() -> TwoRelays {
         let home = Home::new();
         let tv = home.host("tv");
-        let [first, second] = [RELAY_V4, RELAY_V6]
-            .map(|address| home.relay.daemon(relay_settings().list("tunnels.listen", &[address])));
+        let relay =
+            |address| home.relay.daemon(relay_settings().list("tunnels.listen", &[address]));
+        let first = relay(RELAY_V4);
         let settings = gateway_settings().list("isp.relay", &[RELAY_V4, RELAY_V6]);
         let gateway = home.router.daemon(settings.set("isp.keepalive", 1));
         let sources = ssm_channels().map(|channel| home.source.send(channel));
         let viewers = ssm_channels().map(|channel| tv.watch(channel));
         assert_all_flawless(&viewers);
         gateway.wait_for("/upstreams/0/relay", RELAY_V4);
+        // Only now, as a first relay that was slow for a moment would lose the race.
+        let second = relay(RELAY_V6);
         TwoRelays { viewers, gateway, first, second, _rest: (sources, tv, home) }
     }
 
@@ -125,7 +128,7 @@ fn row_17_tunnel_packets_that_the_relay_fragments_arrive() {
     let wan = scene.home.router.capture("wan");
     let _stream = scene.relay.stream(scene.channel, 1472);
     scene.viewer.assert_flawless();
-    assert!(wan.count(|frame| frame.header.fragment.is_some()) >= 20);
+    wan.wait_for_many(20, "fragments", |frame| frame.header.fragment.is_some());
 }
 
 #[test]

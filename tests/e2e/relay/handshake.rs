@@ -15,6 +15,12 @@ fn discovery_is_answered_from_the_address_that_was_asked() {
         let family = Family::of(ip(asked));
         let (relay, flag) = [(RELAY_V4, amt::FLAG_M), (RELAY_V6, amt::FLAG_I)][family.index()];
         let gateway = ScriptedGateway::new(&scene.home.router, family.unspecified(), asked);
+        // The kernel takes up a new IPv6 address in the background.
+        wait_until("a first answer", || {
+            let early = ScriptedGateway::new(&scene.home.router, family.unspecified(), asked);
+            early.send(&Amt::discovery(0, *b"1234"));
+            early.receive(amt::ADVERTISEMENT, QUIET).is_some()
+        });
         for (set, echoed) in [(0, 0), (amt::FLAG_M | amt::FLAG_I, flag)] {
             let answer = gateway.ask(&Amt::discovery(set, *b"1234"));
             assert_eq!(answer, Amt::advertisement(echoed, *b"1234", ip(relay)));
