@@ -93,29 +93,32 @@ impl Delivery<'_> {
             while let Some((header, packet)) = queue.next() {
                 let key = channel_of(header);
                 let receivers = || relay.receivers(key).filter(|endpoint| endpoint.local == local);
-                let (mut run, mut len) = ([packet; BATCH], 1);
-                if packet.len() <= common_mtu && receivers().nth(FEW_TUNNELS).is_some() {
+                let (mut headers, mut run, mut len) = ([header; BATCH], [packet; BATCH], 1);
+                if packet.len() <= relay.usual_mtu() && receivers().nth(FEW_TUNNELS).is_some() {
                     let alike = |(next, bytes): &(&Header, &[u8])| {
                         channel_of(next) == key && bytes.len() == packet.len()
                     };
                     while len < BATCH.min(LONGEST_RUN / packet.len())
-                        && let Some((_, next)) = queue.next_if(alike)
+                        && let Some(next) = queue.next_if(alike)
                     {
-                        run[len] = next;
+                        (headers[len], run[len]) = next;
                         len += 1;
                     }
                 }
                 for gateway in receivers().map(|endpoint| endpoint.gateway) {
-                    if len > 1 {
-                        batch.send_together(Address::udp(gateway), &run[..len]);
-                        continue;
-                    }
                     let mtu = if packet.len() <= common_mtu {
                         common_mtu
                     } else {
                         relay.tunnel_mtu(gateway.ip(), self.now)
                     };
-                    self.fit(&mut batch, Address::udp(gateway), header, packet, mtu);
+                    let to = Address::udp(gateway);
+                    if len > 1 && packet.len() <= mtu {
+                        batch.send_together(to, &run[..len]);
+                        continue;
+                    }
+                    for (header, packet) in headers.iter().zip(&run[..len]) {
+                        self.fit(&mut batch, to, header, packet, mtu);
+                    }
                 }
             }
             let tally = batch.finish();

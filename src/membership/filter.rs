@@ -96,6 +96,14 @@ impl Filter {
         self.sources().contains(source) != self.is_exclude()
     }
 
+    /// The union of them all, in one pass over the included sources.
+    pub fn merge<'a>(filters: impl Iterator<Item = &'a Filter> + Clone) -> Filter {
+        let includes = filters.clone().filter(|filter| !filter.is_exclude());
+        let included = includes.flat_map(|filter| filter.sources().addresses()).collect();
+        let excludes = filters.filter(|filter| filter.is_exclude());
+        excludes.fold(Filter::Include(included), |merged, filter| merged.union(filter))
+    }
+
     /// Admits what either admits: the merge of §3.2 and RFC 4605 §4.1.
     pub fn union(&self, other: &Filter) -> Filter {
         match (self, other) {

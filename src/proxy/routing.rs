@@ -20,8 +20,6 @@ struct Demand {
     /// The querier that forwards there in our place.
     standby_for: Option<IpAddr>,
     wish: Wish,
-    /// Whether an any-source join was turned into named sources.
-    mapped: bool,
 }
 
 impl Demand {
@@ -79,9 +77,11 @@ impl Proxy {
         }
         self.table.replace_group(group, routes);
 
+        let limit: Option<SourceSet> =
+            wildcard.is_none().then(|| self.config.mapped_sources(group).collect());
         for demand in demands.iter().filter(|demand| demand.is_relay) {
             if let Some(relay) = self.relay_mut(demand.downstream) {
-                relay.refuse_any_source(group, wildcard.is_none() && !demand.mapped);
+                relay.limit_any_source(group, limit.clone());
             }
         }
         for index in 0..self.upstreams.len() {
@@ -123,16 +123,14 @@ impl Proxy {
                     wish.all_except = Some(SourceSet::default());
                 }
             }
-            let excluded = wish.all_except.take_if(|_| !mapped_sources.is_empty());
-            if let Some(excluded) = &excluded {
-                wish.named = wish.named.union(&mapped_sources.difference(excluded));
+            if let Some(excluded) = wish.all_except.take_if(|_| !mapped_sources.is_empty()) {
+                wish.named = wish.named.union(&mapped_sources.difference(&excluded));
             }
             demands.extend((!wish.is_empty()).then(|| Demand {
                 downstream: downstream.id,
                 is_relay: downstream.relay().is_some(),
                 standby_for: downstream.stands_by_for(Family::of(group)),
                 wish,
-                mapped: excluded.is_some(),
             }));
         }
         demands
@@ -242,9 +240,7 @@ impl Proxy {
                 gateway.subscribe(group, &filters, now);
             }
             UpstreamSide::Native(native) => {
-                let merged = filters
-                    .iter()
-                    .fold(Filter::default(), |merged, (_, filter)| merged.union(filter));
+                let merged = Filter::merge(filters.iter().map(|(_, filter)| filter));
                 native.subscribe(link_group, merged, now);
             }
         }

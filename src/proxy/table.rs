@@ -166,9 +166,11 @@ impl Table {
     }
 
     /// Makes these the routes of a group.
-    pub fn replace_group(&mut self, group: IpAddr, routes: Vec<(ChannelKey, Route)>) {
+    pub fn replace_group(&mut self, group: IpAddr, mut routes: Vec<(ChannelKey, Route)>) {
+        routes.sort_unstable_by_key(|&(key, _)| key);
         let old = of_group(&self.entries, group).map(|(&key, _)| key);
-        let gone: Vec<_> = old.filter(|old| routes.iter().all(|(key, _)| key != old)).collect();
+        let gone: Vec<_> =
+            old.filter(|old| routes.binary_search_by_key(old, |&(key, _)| key).is_err()).collect();
         // Overrides go in before (*,G) and come out after it, so an excluded source never slips through.
         routes.into_iter().rev().for_each(|(key, route)| self.set(key, route));
         gone.iter().for_each(|key| self.remove(key));

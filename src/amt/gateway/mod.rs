@@ -112,7 +112,7 @@ impl Gateway {
     pub fn subscribe(&mut self, group: IpAddr, filters: &[(SocketAddr, Filter)], now: Instant) {
         for (relay, tunnel) in self.tunnels.iter_mut() {
             let here = filters.iter().filter(|(address, _)| address == relay);
-            let filter = here.fold(Filter::default(), |merged, (_, filter)| merged.union(filter));
+            let filter = Filter::merge(here.map(|(_, filter)| filter));
             tunnel.subscribe(group, filter, &mut self.context, now);
         }
     }

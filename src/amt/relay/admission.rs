@@ -1,39 +1,45 @@
 //! The relay's limits: who may connect, and how much each may join (RFC 7450 §5.3.3.8).
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
+use super::audience::Audience;
+use super::tunnels::Tunnels;
 use super::{Relay, Tunnel};
-use crate::config;
+use crate::config::{self, Querier};
 use crate::membership::GroupState;
 use crate::wire::DropReason;
 use crate::wire::gmp::{Record, RecordType};
 
 /// The limits on tunnels and channels multiply, so their product has one too: this many on average.
 const CHANNELS_PER_TUNNEL: usize = 32;
+/// New streams per second from one address, where a quarter of `max_channels` is fewer.
+const MIN_STREAM_RATE: u32 = 256;
 
 impl Relay {
     /// The option that keeps new gateways out, if one does.
     pub fn fullness(&self) -> Option<&'static str> {
-        if self.tunnels.count() >= self.settings.max_tunnels {
+        self.fullness_for(0)
+    }
+
+    fn fullness_for(&self, vacancies: usize) -> Option<&'static str> {
+        if self.tunnels.count() >= self.settings.max_tunnels || self.common_room() == 0 {
             Some("max_tunnels")
         } else {
-            self.exhaustion()
+            (self.is_over_bandwidth() && vacancies == 0).then_some("max_bandwidth")
         }
     }
 
-    /// The option that keeps everyone from joining more, if one does.
-    fn exhaustion(&self) -> Option<&'static str> {
-        let config::Relay { max_bandwidth, max_tunnels, max_channels, .. } = self.settings;
-        if max_bandwidth > 0 && self.traffic.expected(self.tunnels.channels()) >= max_bandwidth {
-            Some("max_bandwidth")
-        } else if self.tunnels.channels()
-            >= max_tunnels.saturating_mul(CHANNELS_PER_TUNNEL).saturating_add(max_channels)
-        {
-            Some("max_tunnels")
-        } else {
-            None
-        }
+    pub(super) fn is_over_bandwidth(&self) -> bool {
+        let limit = self.settings.max_bandwidth;
+        limit > 0 && self.traffic.expected(self.tunnels.channels()) >= limit
+    }
+
+    /// How many more channels all tunnels together may hold.
+    fn common_room(&self) -> usize {
+        let config::Relay { max_tunnels, max_channels, .. } = self.settings;
+        let most = max_tunnels.saturating_mul(CHANNELS_PER_TUNNEL).saturating_add(max_channels);
+        most.saturating_sub(self.tunnels.channels())
     }
 
     /// The option that keeps this gateway from opening a tunnel, if it has none and one does.
@@ -43,7 +49,8 @@ impl Relay {
         }
         let crowded =
             self.tunnels.peers.tunnels(gateway.ip()) >= self.settings.max_tunnels_per_address;
-        self.fullness().or(crowded.then_some("max_tunnels_per_address"))
+        let fullness = self.fullness_for(self.vacancies.of(gateway));
+        fullness.or(crowded.then_some("max_tunnels_per_address"))
     }
 
     pub(super) fn check_reply_rate(
@@ -71,7 +78,7 @@ impl Relay {
             (record.group, record.sources.len(), record.kind.is_exclude());
         record.sources.retain(|&source| self.sites.iter().any(|site| site.owns(source, group)));
         if any_source {
-            void(record);
+            (record.kind, record.sources) = (RecordType::Allow, Vec::new());
         }
         if any_source || record.sources.len() < count {
             Err(DropReason::NotAllowed)
@@ -82,60 +89,120 @@ impl Relay {
 
     /// Cuts a record down to what the tunnel has plus what there is room for, and names the limit.
     pub(super) fn fit(
-        &self,
+        &mut self,
         gateway: SocketAddr,
         record: &mut Record,
         refusal: Option<&'static str>,
+        now: Instant,
     ) -> Option<&'static str> {
-        let (tunnel, nothing) = (self.tunnels.get(gateway), GroupState::default());
-        let state = tunnel.and_then(|tunnel| tunnel.group(record.group)).unwrap_or(&nothing);
+        let mut room = self.room(gateway, record.group, refusal);
+        let state = self.tunnels.get(gateway).and_then(|tunnel| tunnel.group(record.group));
+        let state = state.cloned().unwrap_or_default();
         if record.kind == RecordType::Block && !state.is_exclude() {
             return None;
         }
-        let audience = self.tunnels.audiences.get(&record.group);
-        let no_group =
-            audience.is_none() && self.tunnels.audiences.len() >= self.querier.max_groups;
-        let (mut room, name) =
-            match refusal.or(self.exhaustion()).or(no_group.then_some("max_groups")) {
-                Some(name) => (0, name),
-                None => (
-                    self.settings.max_channels.saturating_sub(tunnel.map_or(0, Tunnel::channels)),
-                    "max_channels",
-                ),
-            };
-        if record.kind.is_exclude() && !state.is_exclude() {
-            if room == 0 {
-                void(record);
-                return Some(name);
-            }
-            room -= 1;
+        // Each new stream costs the proxy far more than the few bytes that ask for it.
+        let rate =
+            u32::try_from(self.settings.max_channels / 4).unwrap_or(u32::MAX).max(MIN_STREAM_RATE);
+        let Tunnels { audiences, peers, .. } = &mut self.tunnels;
+        let audience = audiences.get(&record.group);
+        let is_new = |source| !audience.is_some_and(|audience| audience.has(source));
+        let mut pace =
+            || peers.allow_new_stream(gateway.ip(), rate, now).then_some(()).ok_or("max_channels");
+        if record.kind.is_exclude()
+            && !state.is_exclude()
+            && let Err(limit) = room.take(false, is_new(None), &mut pace)
+        {
+            // The gateway now reports nothing else for the group, so this must renew what plays.
+            let playing = state.filter().sources().difference(&record.sources.clone().into());
+            (record.kind, record.sources) = (RecordType::Allow, playing.to_vec());
+            return Some(limit);
         }
-        // A group holds twice what one gateway may name, so that one cannot shut the others out.
-        let mut own_room = self.querier.max_sources.saturating_sub(state.source_count());
-        let mut shared_room =
-            (2 * self.querier.max_sources).saturating_sub(audience.map_or(0, |a| a.source_count()));
-        let mut limit = None;
+        let (mut limit, ends_exclude) =
+            (None, state.is_exclude() && record.kind == RecordType::ToInclude);
         record.sources.retain(|&source| {
-            if state.lists(source) {
-                return true;
-            }
-            let is_new = usize::from(!audience.is_some_and(|audience| audience.names(source)));
-            if room == 0 || own_room == 0 || shared_room < is_new {
-                limit = Some(if room == 0 { name } else { "max_sources" });
-                return false;
-            }
-            (room, own_room, shared_room) = (room - 1, own_room - 1, shared_room - is_new);
-            true
+            let result = match (state.lists(source), is_new(Some(source))) {
+                (false, is_stream) => room.take(true, is_stream, &mut pace),
+                (true, true) if ends_exclude => pace(),
+                (true, _) => Ok(()),
+            };
+            limit = result.err().or(limit);
+            result.is_ok()
         });
         limit
+    }
+
+    fn room(&self, gateway: SocketAddr, group: IpAddr, refusal: Option<&'static str>) -> Room {
+        let (tunnel, max_channels) = (self.tunnels.get(gateway), self.settings.max_channels);
+        let Querier { max_groups, max_sources, .. } = self.querier;
+        let held = tunnel.map_or(0, Tunnel::channels);
+        let own_sources =
+            tunnel.and_then(|tunnel| tunnel.group(group)).map_or(0, GroupState::source_count);
+        let all_sources = self.tunnels.audiences.get(&group).map_or(0, Audience::source_count);
+        let vacancies =
+            if self.is_over_bandwidth() { self.vacancies.of(gateway) } else { usize::MAX };
+        let least = |rooms: &[Share]| *rooms.iter().min_by_key(|(room, _)| room).expect("a limit");
+        Room {
+            channels: refusal.map_or_else(
+                || {
+                    least(&[
+                        (vacancies, "max_bandwidth"),
+                        (self.common_room(), "max_tunnels"),
+                        (max_channels.saturating_sub(held), "max_channels"),
+                    ])
+                },
+                |name| (0, name),
+            ),
+            // One address cannot use up what all share, however many tunnels it opens.
+            streams: least(&[
+                (max_groups.saturating_sub(self.tunnels.streams()), "max_groups"),
+                (
+                    max_channels.saturating_sub(self.tunnels.peers.channels(gateway.ip())),
+                    "max_channels",
+                ),
+            ]),
+            sources: max_sources.saturating_sub(own_sources),
+            // A group holds twice what one gateway may name, so that one cannot shut the others out.
+            group_sources: (2 * max_sources).saturating_sub(all_sources),
+        }
+    }
+}
+
+/// How much is left, and the option that sets it.
+type Share = (usize, &'static str);
+
+/// What one record may still add. A stream is a channel that no other tunnel has.
+struct Room {
+    channels: Share,
+    streams: Share,
+    sources: usize,
+    group_sources: usize,
+}
+
+impl Room {
+    /// Takes the room for one channel. `pace` has the last word on a new stream.
+    fn take(
+        &mut self,
+        is_source: bool,
+        is_stream: bool,
+        pace: &mut dyn FnMut() -> Result<(), &'static str>,
+    ) -> Result<(), &'static str> {
+        match *self {
+            Room { channels: (0, name), .. } => return Err(name),
+            Room { streams: (0, name), .. } if is_stream => return Err(name),
+            Room { sources: 0, .. } if is_source => return Err("max_sources"),
+            Room { group_sources: 0, .. } if is_source && is_stream => return Err("max_sources"),
+            _ if is_stream => pace()?,
+            _ => {}
+        }
+        self.channels.0 -= 1;
+        self.streams.0 -= usize::from(is_stream);
+        self.sources -= usize::from(is_source);
+        self.group_sources -= usize::from(is_source && is_stream);
+        Ok(())
     }
 }
 
 pub(super) fn allows(settings: &config::Relay, gateway: SocketAddr) -> bool {
     settings.allow.is_empty() || settings.allow.iter().any(|prefix| prefix.contains(gateway.ip()))
-}
-
-/// Makes a record one that changes nothing.
-fn void(record: &mut Record) {
-    (record.kind, record.sources) = (RecordType::Allow, Vec::new());
 }

@@ -30,8 +30,8 @@ pub struct Audience {
     named: LiteMap<IpAddr, HashSet<Endpoint>>,
     /// Tunnels in EXCLUDE mode, and what they exclude.
     any: HashMap<Endpoint, SourceSet>,
-    /// Whether any-source joins of this group are refused, though others may bring it in.
-    pub refuses_any: bool,
+    /// If any-source joins of this group are refused or mapped, all that they get of it.
+    pub any_limited_to: Option<SourceSet>,
 }
 
 impl Audience {
@@ -70,12 +70,18 @@ impl Audience {
         self.named.is_empty() && self.any.is_empty()
     }
 
-    pub fn names(&self, source: IpAddr) -> bool {
-        self.named.contains_key(&source)
-    }
-
     pub fn source_count(&self) -> usize {
         self.named.len()
+    }
+
+    /// With `None`, whether any tunnel takes any source.
+    pub fn has(&self, source: Option<IpAddr>) -> bool {
+        source.map_or(!self.any.is_empty(), |source| self.named.contains_key(&source))
+    }
+
+    /// The different channels that it asks of the proxy.
+    pub fn streams(&self) -> usize {
+        self.named.len() + usize::from(!self.any.is_empty())
     }
 
     /// EXCLUDE lists are applied tunnel by tunnel, not merged.
@@ -89,8 +95,13 @@ impl Audience {
     /// The tunnels that get a packet from `source`, or with `None` those that take any source.
     pub fn receivers(&self, source: Option<IpAddr>) -> impl Iterator<Item = &Endpoint> {
         let named = source.and_then(|source| self.named.get(&source)).into_iter().flatten();
+        let open_to_any = self
+            .any_limited_to
+            .as_ref()
+            .zip(source)
+            .is_none_or(|(limit, source)| limit.contains(source));
         let takes = move |excluded: &SourceSet| {
-            source.is_none_or(|s| !self.refuses_any && !excluded.contains(s))
+            source.is_none_or(|source| open_to_any && !excluded.contains(source))
         };
         named.chain(
             self.any

@@ -8,6 +8,7 @@ mod secret;
 mod tests;
 mod traffic;
 mod tunnels;
+mod vacancies;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::{Duration, Instant};
@@ -21,11 +22,12 @@ use self::secret::Secret;
 pub use self::traffic::{Traffic, bit_rate};
 pub use self::tunnels::Tunnel;
 use self::tunnels::Tunnels;
+use self::vacancies::Vacancies;
 use super::site::Site;
 use crate::config::{self, Querier};
-use crate::membership::{Wish, earliest, is_due};
+use crate::membership::{SourceSet, Wish, earliest, is_due};
 use crate::wire::amt::{self, Credential, Flags, Message};
-use crate::wire::gmp::{self, Datagram, Query, Record};
+use crate::wire::gmp::{self, Datagram, Query, Record, Version};
 use crate::wire::{ChannelKey, DropReason, Family, Prefix, addr};
 
 /// §5.3.3.3 allows any source in a Query; Linux hosts take MLD only from a link-local one.
@@ -49,6 +51,7 @@ pub struct Relay {
     secret: Secret,
     tunnels: Tunnels,
     traffic: Traffic,
+    vacancies: Vacancies,
     limit_hit: Option<&'static str>,
 }
 
@@ -68,6 +71,7 @@ impl Relay {
             tunnels: Tunnels::new(Peers::new(rng.random())),
             secret: Secret::new(rng, now),
             traffic: Traffic::default(),
+            vacancies: Vacancies::default(),
             limit_hit: None,
         }
     }
@@ -187,10 +191,10 @@ impl Relay {
         self.tunnels.audiences.get(&group).map(|audience| audience.wish()).unwrap_or_default()
     }
 
-    /// Keeps a group's packets from the tunnels that joined it any-source (RFC 4604 §2.2).
-    pub fn refuse_any_source(&mut self, group: IpAddr, refuse: bool) {
+    /// Keeps all but these sources from the tunnels that joined a group any-source (RFC 4604 §2.2).
+    pub fn limit_any_source(&mut self, group: IpAddr, sources: Option<SourceSet>) {
         if let Some(audience) = self.tunnels.audiences.get_mut(&group) {
-            audience.refuses_any = refuse;
+            audience.any_limited_to = sources;
         }
     }
 
@@ -200,6 +204,11 @@ impl Relay {
             .get(&key.group)
             .into_iter()
             .flat_map(move |audience| audience.receivers(key.source))
+    }
+
+    /// The largest packet that fits a tunnel whose path has shown no smaller MTU.
+    pub fn usual_mtu(&self) -> usize {
+        self.inner_mtu(None, Family::V6)
     }
 
     /// The largest packet that fits every tunnel. Only larger ones need [`Relay::tunnel_mtu`].
@@ -219,6 +228,7 @@ impl Relay {
     /// Takes the bit rate since the last call.
     pub fn measure(&mut self, now: Instant) {
         self.traffic.measure(self.tunnels.channels(), now);
+        self.vacancies.expire(now);
     }
 
     pub fn traffic(&self) -> Traffic {
@@ -312,8 +322,9 @@ impl Relay {
         now: Instant,
     ) -> Result<(), DropReason> {
         self.authenticate(endpoint.gateway, credential)?;
+        let report = Datagram::parse(packet)?.message.into_records();
         let (_, records) =
-            Datagram::parse(packet)?.message.into_records().ok_or(DropReason::Unexpected)?;
+            report.filter(|&(version, _)| version != Version::V1).ok_or(DropReason::Unexpected)?;
         if self.tunnels.get(endpoint.gateway).is_some_and(|tunnel| tunnel.local != endpoint.local) {
             self.tunnels.close(endpoint.gateway);
         }
@@ -329,7 +340,7 @@ impl Relay {
         for mut record in records.filter(|record| addr::is_routable_group(record.group)) {
             record.sources.retain(|&source| addr::is_routable_source(source));
             result = self.keep_own_site(&mut record).and(result);
-            if let Some(limit) = self.fit(endpoint.gateway, &mut record, refusal) {
+            if let Some(limit) = self.fit(endpoint.gateway, &mut record, refusal, now) {
                 (self.limit_hit, result) = (Some(limit), Err(DropReason::OverLimit));
             }
             let known = self
@@ -337,7 +348,14 @@ impl Relay {
                 .get(endpoint.gateway)
                 .is_some_and(|tunnel| tunnel.group(record.group).is_some());
             if known || record.joins() {
+                let (before, was_over) = (self.tunnels.channels(), self.is_over_bandwidth());
                 self.tunnels.apply(endpoint, credential, record, until, now);
+                match self.tunnels.channels() {
+                    after if after < before && was_over => {
+                        self.vacancies.add(endpoint.gateway, before - after, now)
+                    }
+                    after => self.vacancies.fill(endpoint.gateway, after.saturating_sub(before)),
+                }
             }
         }
         result

@@ -1,4 +1,4 @@
-//! What the relay keeps per gateway address: tunnel counts, path MTUs and reply rates.
+//! What the relay keeps per gateway address: its tunnels and channels, path MTU and rates.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 
 use crate::membership::RateLimit;
 
-/// Strangers share these by hash, so that a Request creates no state.
-const REPLY_BUCKETS: usize = 4096;
+/// Addresses share rate limits by hash, so that a Request creates no state and closing a tunnel
+/// resets none.
+const BUCKETS: usize = 4096;
 /// RFC 1191 §6.3, RFC 8201 §5.3.
 const MTU_LIFETIME: Duration = Duration::from_secs(600);
 
@@ -19,12 +20,14 @@ pub struct Peers {
     /// No larger than any learnt MTU, and when the last of them runs out.
     smallest_mtu: Option<(u16, Instant)>,
     replies: Vec<RateLimit>,
+    new_streams: Vec<RateLimit>,
     salt: u64,
 }
 
 #[derive(Debug, Default)]
 struct Peer {
     tunnels: usize,
+    channels: usize,
     mtu: Option<(u16, Instant)>,
 }
 
@@ -33,15 +36,29 @@ impl Peers {
         Peers {
             peers: HashMap::new(),
             smallest_mtu: None,
-            replies: vec![RateLimit::default(); REPLY_BUCKETS],
+            replies: vec![RateLimit::default(); BUCKETS],
+            new_streams: vec![RateLimit::default(); BUCKETS],
             salt,
         }
     }
 
     pub fn allow_reply(&mut self, address: IpAddr, per_second: u32, now: Instant) -> bool {
-        let hash =
-            BuildHasherDefault::<DefaultHasher>::new().hash_one((self.salt, subscriber(address)));
-        self.replies[hash as usize % REPLY_BUCKETS].allow(per_second, now)
+        self.replies[bucket(self.salt, address)].allow(per_second, now)
+    }
+
+    pub fn allow_new_stream(&mut self, address: IpAddr, per_second: u32, now: Instant) -> bool {
+        self.new_streams[bucket(self.salt, address)].allow(per_second, now)
+    }
+
+    /// In all of its tunnels.
+    pub fn channels(&self, address: IpAddr) -> usize {
+        self.peers.get(&subscriber(address)).map_or(0, |peer| peer.channels)
+    }
+
+    pub fn count_channels(&mut self, address: IpAddr, old: usize, new: usize) {
+        if let Some(peer) = self.peers.get_mut(&subscriber(address)) {
+            peer.channels = peer.channels + new - old;
+        }
     }
 
     pub fn tunnels(&self, address: IpAddr) -> usize {
@@ -85,6 +102,11 @@ impl Peers {
 
 fn valid(mtu: Option<(u16, Instant)>, now: Instant) -> Option<u16> {
     mtu.filter(|&(_, until)| until > now).map(|(mtu, _)| mtu)
+}
+
+fn bucket(salt: u64, address: IpAddr) -> usize {
+    let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one((salt, subscriber(address)));
+    hash as usize % BUCKETS
 }
 
 /// An IPv6 subscriber has a whole /64 to choose addresses from.

@@ -118,7 +118,8 @@ impl Rig {
     #[track_caller]
     fn assert_empty(&self) {
         let left = (self.relay.tunnel_count(), self.relay.groups().count());
-        assert_eq!((left, self.relay.tunnels.channels()), ((0, 0), 0));
+        let tunnels = &self.relay.tunnels;
+        assert_eq!((left, tunnels.channels(), tunnels.streams()), ((0, 0), 0, 0));
     }
 }
 

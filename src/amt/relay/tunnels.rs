@@ -52,6 +52,8 @@ pub struct Tunnels {
     pub peers: Peers,
     /// The sum of all tunnels' channels.
     channels: usize,
+    /// How many of those differ.
+    streams: usize,
     sweep_at: Option<Instant>,
     changed: Vec<IpAddr>,
 }
@@ -63,6 +65,7 @@ impl Tunnels {
             audiences: LiteMap::new(),
             peers,
             channels: 0,
+            streams: 0,
             sweep_at: None,
             changed: Vec::new(),
         }
@@ -74,6 +77,10 @@ impl Tunnels {
 
     pub fn channels(&self) -> usize {
         self.channels
+    }
+
+    pub fn streams(&self) -> usize {
+        self.streams
     }
 
     pub fn get(&self, gateway: SocketAddr) -> Option<&Tunnel> {
@@ -169,6 +176,7 @@ impl Tunnels {
         let new = state.filter();
         tunnel.channels = tunnel.channels + state.weight() - old_weight;
         self.channels = self.channels + state.weight() - old_weight;
+        self.peers.count_channels(gateway.ip(), old_weight, state.weight());
         tunnel.wake = earliest([tunnel.wake, state.deadline()]);
         self.sweep_at = earliest([self.sweep_at, tunnel.wake]);
         if state.is_empty() {
@@ -176,7 +184,9 @@ impl Tunnels {
         }
         if old != new {
             let audience = self.audiences.entry(group).or_default();
+            let old_streams = audience.streams();
             if audience.change(Endpoint { gateway, local: tunnel.local }, &old, &new) {
+                self.streams = self.streams + audience.streams() - old_streams;
                 self.changed.push(group);
             }
             if audience.is_empty() {

@@ -82,6 +82,42 @@ fn channels_per_tunnel() {
 }
 
 #[test]
+fn a_source_plays_on_behind_a_refused_any_source_join() {
+    let mut rig = Rig::with(|relay, _| relay.max_channels = 1);
+    let client = rig.open(gateway(1));
+    for _ in 0..5 {
+        rig.assert_refused(client, record(IsExclude, 1, ""), "max_channels");
+        rig.pass(secs(125));
+        assert_eq!(rig.gets(client, 1), "a");
+    }
+}
+
+#[test]
+fn one_address_brings_in_no_more_channels_than_one_tunnel_may_hold() {
+    let mut rig = Rig::with(|relay, _| relay.max_channels = 2);
+    let [first, second] = ["198.18.0.1:1", "198.18.0.1:2"].map(|address| rig.open(at(address)));
+    rig.assert_refused(second, record(Allow, 2, "a"), "max_channels");
+    let other = rig.open(gateway(2));
+    assert_eq!((rig.join(other, 2), rig.join(second, 2)), (Ok(()), Ok(())));
+    [1, 2].into_iter().for_each(|number| rig.leave(second, number));
+    assert_eq!(rig.join(first, 3), Ok(()));
+}
+
+#[test]
+fn one_address_brings_in_new_channels_at_a_bounded_rate() {
+    let mut rig = Rig::new();
+    let [restless, calm] = [1, 2].map(|number| rig.connect(gateway(number)));
+    let zaps = |rig: &mut Rig| {
+        let zap = |_: &u32| (rig.join(restless, 1).is_ok(), rig.leave(restless, 1)).0;
+        (0..2000).filter(zap).count()
+    };
+    assert_eq!(zaps(&mut rig), 5 * 256);
+    assert_eq!(rig.join(calm, 2), Ok(()));
+    rig.pass(secs(1));
+    assert_eq!(zaps(&mut rig), 256);
+}
+
+#[test]
 fn channels_in_all() {
     let mut rig = Rig::with(|relay, _| (relay.max_tunnels, relay.max_channels) = (4, 100));
     let clients = [1, 2, 3].map(|number| rig.connect(gateway(number)));
@@ -91,10 +127,11 @@ fn channels_in_all() {
 }
 
 #[test]
-fn groups_in_all() {
+fn different_channels_in_all() {
     let mut rig = Rig::with(|_, querier| querier.max_groups = 1);
     let client = rig.open(gateway(1));
     rig.assert_refused(client, record(ToExclude, 2, ""), "max_groups");
+    rig.assert_refused(client, record(Allow, 1, "b"), "max_groups");
     rig.open(gateway(2));
 }
 
@@ -123,6 +160,21 @@ fn bandwidth_holds_back_a_rush_and_lets_viewers_change_channel() {
     rig.assert_refused(first, record(Allow, 2, "a"), "max_bandwidth");
     rig.leave(first, 1);
     assert_eq!(rig.join(first, 2), Ok(()));
+}
+
+#[test]
+fn far_over_the_bandwidth_a_viewer_still_gets_one_channel_for_another() {
+    let mut rig = Rig::with(|relay, _| relay.max_bandwidth = 10_000_000);
+    let [first, second, _] = [1, 2, 3].map(|number| rig.open(gateway(number)));
+    rig.carry(60_000_000);
+    [first, second].into_iter().for_each(|client| rig.leave(client, 1));
+    rig.assert_turned_away(gateway(4), "max_bandwidth");
+    assert!(!rig.connect(first.address).turned_away);
+    assert_eq!(rig.join(first, 2), Ok(()));
+    rig.assert_refused(first, record(Allow, 3, "a"), "max_bandwidth");
+
+    (0..5).for_each(|_| rig.carry(40_000_000));
+    rig.assert_turned_away(second.address, "max_bandwidth");
 }
 
 #[test]

@@ -169,3 +169,23 @@ fn new_settings_close_only_the_tunnels_that_they_shut_out() {
     assert_eq!(clients.map(|client| rig.gets(client, 1)), ["a", "", ""]);
     assert_eq!(rig.join(waiting, 1), Ok(()), "the secret stays");
 }
+
+#[test]
+fn a_mapped_any_source_join_gets_only_the_mapped_sources() {
+    let mut rig = Rig::new();
+    let [any, named] = [1, 2].map(|number| rig.connect(gateway(number)));
+    rig.report(any, &[record(ToExclude, 1, "")]).unwrap();
+    rig.report(named, &[record(Allow, 1, "b")]).unwrap();
+    rig.relay.limit_any_source(group(1), Some(sources("a")));
+    assert_eq!([rig.gets(any, 1), rig.gets(named, 1)], ["a", "b"]);
+}
+
+#[test]
+fn igmp_v1_opens_no_tunnel() {
+    let mut rig = Rig::new();
+    let client = rig.connect(gateway(1));
+    let report = gmp::Message::LegacyReport { version: gmp::Version::V1, group: group(1) };
+    let packet = report.to_packet(Family::V4.unspecified());
+    assert_eq!(rig.update(client, &packet), Err(DropReason::Unexpected));
+    rig.assert_empty();
+}

@@ -138,7 +138,7 @@ const downstream = [
 		option('max_tunnels', { ...RELAY, ...number(1, MILLION, 16384) }, _('Tunnels'), _('The most gateways at one time.')),
 		option('max_tunnels_per_address', { ...RELAY, ...number(1, 65535, 64) }, _('Tunnels per address'), _('The most gateways behind one address.')),
 		option('max_channels', { ...RELAY, ...number(1, 65535, 1024) }, _('Channels per tunnel'), _('The most channels that one gateway may ask for.')),
-		option('max_groups', { ...RELAY, ...number(1, MILLION, 16384) }, _('Groups'), _('The most groups of one address family.')),
+		option('max_groups', { ...RELAY, ...number(1, MILLION, 16384) }, _('Different channels'), _('The most different channels in all tunnels together.')),
 		option('max_sources', { ...RELAY, ...number(1, 16384, 1024) }, _('Sources'), _('The most sources that one gateway may name in a group.')),
 		option('max_bandwidth', { ...RELAY, ...number(0, MILLION, 0) },
 			_('Bandwidth'), _('Mbit/s in all, past which nothing new is admitted. 0 sets no limit.')),
