@@ -92,7 +92,13 @@ impl Syslog {
 
 impl Write for Syslog {
     fn write(&mut self, message: &[u8]) -> io::Result<usize> {
-        self.socket.send_to(message, &self.path)
+        self.socket.send_to(message, &self.path).inspect_err(|error| {
+            // A jail keeps the socket of a log daemon that has restarted. procd logs this instead.
+            if error.kind() == io::ErrorKind::ConnectionRefused {
+                let text = message.splitn(2, |&byte| byte == b' ').last().unwrap_or_default();
+                let _ = io::stderr().write_all(&[text, b"\n"].concat());
+            }
+        })
     }
 
     fn flush(&mut self) -> io::Result<()> {

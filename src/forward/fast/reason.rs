@@ -63,8 +63,8 @@ impl fmt::Display for Reason {
                 );
             }
             Reason::Detour(Detour::Merged) => {
-                "Its packets arrive merged. To stop that, run `ethtool -K DEVICE rx-gro-list off \
-                 rx-udp-gro-forwarding off` for the upstream device."
+                "Its packets arrive merged (GRO). To stop that, turn off rx-gro-list and \
+                 rx-udp-gro-forwarding on the WAN's Ethernet port, or on OpenWrt set its gro to 0."
             }
             Reason::Detour(Detour::Fragments) => "Its packets arrive in fragments.",
             Reason::Detour(Detour::Unusual) => "Its packets are not plain UDP, or have IP options.",
