@@ -13,7 +13,7 @@ use crate::wire::gmp::RecordType;
 /// The limits on groups and sources multiply, so their product has a limit too: entries per group
 /// allowed, on average, for one host and for the link.
 const HOST_ENTRIES_PER_GROUP: usize = 2;
-const LINK_ENTRIES_PER_GROUP: usize = 8;
+const LINK_ENTRIES_PER_GROUP: usize = 3;
 
 #[derive(Debug, Default)]
 pub struct Ledger {
