@@ -67,7 +67,7 @@ pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) 
         viewer_count,
         name: section.and_then(|section| section.name.clone()),
         port: section.and_then(|section| section.port).or(reading.port),
-        reason: proxy.diagnose(channel, &reading, now),
+        reason: proxy.diagnose(key, &reading, now),
         site_local: (channel.refusal == Some(Refusal::SiteScope)).then_some(true),
         upstream: upstream.map(|upstream| upstream.settings.name.clone()),
         relay: channel.path.and_then(|path| path.relay).map(|relay| relay.ip()),
@@ -194,7 +194,7 @@ fn downstream(downstream: &Downstream, page: Page, now: Instant) -> status::Down
         device: downstream.link().map(|link| link.device.clone()),
         igmp_querier: querier(Family::V4),
         mld_querier: querier(Family::V6),
-        snooping: downstream.link().and_then(|link| link.snooping),
+        snooping: downstream.bridge().map(|bridge| bridge.snoops),
         relay: downstream.relay().map(|each| relay(each, page, now)),
     }
 }
@@ -246,12 +246,12 @@ fn warnings(proxy: &Proxy, now: Instant) -> Vec<Warning> {
                 device: device.clone(),
             });
         };
-        if let Some(link) = downstream.link().filter(|link| link.snooping == Some(false)) {
+        if let Some(bridge) = downstream.bridge().filter(|bridge| !bridge.snoops) {
             warn(
                 "no_snooping",
                 format!(
                     "Bridge {} has multicast snooping off, so every channel floods all its ports and slows Wi-Fi; set igmp_snooping to 1 on it (mcast_snooping, outside OpenWrt).",
-                    link.device
+                    bridge.name
                 ),
             );
         }

@@ -97,7 +97,7 @@ object!(Downstream {
     /// Another router that won the IGMP or MLD election.
     igmp_querier: IpAddr,
     mld_querier: IpAddr,
-    /// On a bridge, whether it snoops.
+    /// On a bridge or one of its VLANs, whether it snoops.
     snooping: bool,
     relay: Relay,
 });
@@ -182,7 +182,7 @@ object!(Viewer {
 
 object!(Warning {
     /// `no_snooping`, `other_querier`, `older_querier`, `limit_reached`, `pool_exhausted`,
-    /// `receive_overflow`, `config` (an unknown option) or `reload_failed`.
+    /// `no_address`, `receive_overflow`, `config` (an unknown option) or `reload_failed`.
     code: &'static str,
     message: String,
 } optional {

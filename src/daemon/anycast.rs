@@ -55,7 +55,11 @@ impl Anycast {
                 let known = old.iter().position(|p| (p.device, p.address) == (device, address));
                 let fresh = Place { device, address, state: State::Unknown, not_before: None };
                 let mut place = known.map_or(fresh, |index| old.swap_remove(index));
-                place.update(has_room, now);
+                // The address that Discovery would name must be here to answer.
+                let advertised =
+                    settings.listen.iter().find(|own| own.is_ipv4() == address.is_ipv4());
+                let answers = advertised.is_some_and(|&own| links.iter().any(|link| link.has(own)));
+                place.update(has_room && answers, now);
                 self.places.push(place);
             }
         }

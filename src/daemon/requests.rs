@@ -1,5 +1,6 @@
 //! Answering the control socket and ubus.
 
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use super::Daemon;
@@ -66,6 +67,21 @@ impl Daemon {
         }
     }
 
+    /// A relay binds its addresses whether they exist or not, so that they may come late.
+    fn missing_addresses(&self) -> impl Iterator<Item = Warning> {
+        let is_missing =
+            |&&address: &&IpAddr| !self.links.links().iter().any(|link| link.has(address));
+        self.proxy.downstreams.iter().flat_map(move |downstream| {
+            let listen = downstream.relay().into_iter().flat_map(|relay| &relay.settings().listen);
+            listen.filter(is_missing).map(|address| Warning {
+                code: "no_address",
+                message: format!("The relay's address {address} is on no device of this machine, so gateways cannot reach it; add it, or correct 'listen'."),
+                section: Some(downstream.settings.name.clone()),
+                device: None,
+            })
+        })
+    }
+
     fn status(&mut self, page: Page, now: Instant) -> Status {
         self.read_counters(now);
         let mut status = collect::collect(&self.proxy, page, now);
@@ -75,6 +91,7 @@ impl Daemon {
                 channel.path = Some(if channel.path_reason.is_some() { "user" } else { "fast" });
             }
         }
+        status.warnings.extend(self.missing_addresses());
         status.uptime = now.saturating_duration_since(self.started).as_secs();
         let mut warn = |code, message| {
             status.warnings.push(Warning { code, message, section: None, device: None })

@@ -222,9 +222,7 @@ impl Reception {
             );
         }
         let reading = self.proxy.table.reading(self.url.key);
-        let diagnosis =
-            self.channel().and_then(|channel| self.proxy.diagnose(channel, &reading, now));
-        diagnosis.unwrap_or_else(|| {
+        self.proxy.diagnose(self.url.key, &reading, now).unwrap_or_else(|| {
             if self.has_delivered {
                 return "The data has stopped; check that the channel is still on the air.".into();
             }

@@ -8,12 +8,13 @@ use std::path::Path;
 use std::time::Instant;
 
 use super::stable_port;
+use crate::amt::Relay;
 use crate::amt::gateway::Surroundings;
 use crate::config::{self, DownstreamKind, Interface, UpstreamKind};
 use crate::control::ubus::Networks;
 use crate::forward::Forwarder;
 use crate::forward::ports::{Input, InputPort, LinkPort, LocalPort, Output, OutputPort, RelayPort};
-use crate::proxy::{Attachment, Proxy};
+use crate::proxy::{Attachment, Bridge, Downstream, Proxy};
 use crate::sys::netlink::{self, Link};
 use crate::sys::packet::Listen;
 use crate::sys::poll::Poller;
@@ -31,6 +32,14 @@ pub struct Wiring<'a> {
 }
 
 type Attached = Result<Option<Attachment>, String>;
+
+/// A network with such addresses is one of ours, whether we serve it or not.
+fn is_private(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(v4) => v4.is_private(),
+        IpAddr::V6(v6) => v6.is_unique_local(),
+    }
+}
 
 impl<'a> Wiring<'a> {
     pub fn connect(&mut self, proxy: &mut Proxy, forwarder: &mut Forwarder, now: Instant) {
@@ -64,8 +73,10 @@ impl<'a> Wiring<'a> {
             proxy.attach_downstream(id, attached, now);
         }
 
-        let smallest_mtu =
-            proxy.downstreams.iter().filter_map(|downstream| Some(downstream.link()?.mtu)).min();
+        let mtu = |downstream: &Downstream| {
+            downstream.link().map(|link| link.mtu).or(downstream.relay().map(Relay::usual_mtu))
+        };
+        let smallest_mtu = proxy.downstreams.iter().filter_map(mtu).min();
         for translator in
             proxy.upstreams.iter_mut().filter_map(|upstream| upstream.translator_mut())
         {
@@ -83,7 +94,7 @@ impl<'a> Wiring<'a> {
                 .any(|d| d.link().is_some_and(|lan| lan.index == link.index));
             home.extend(link.addresses.iter().map(|own| {
                 Prefix::new(own.address, own.prefix_len)
-                    .filter(|_| is_lan)
+                    .filter(|_| is_lan || is_private(own.address))
                     .unwrap_or(Prefix::host(own.address))
             }));
         }
@@ -144,7 +155,9 @@ impl<'a> Wiring<'a> {
         }
         *port = Some(OutputPort::Lan(self.link_port(old, link, Listen::Membership)?));
         // With IPv6 off on the router, hosts still join, and would time out with no queries.
-        let mut lan = attachment(link);
+        // With VLAN filtering, the LAN is a device on top of the bridge.
+        let carrier = self.links.iter().find(|carrier| Some(carrier.index) == link.carrier);
+        let mut lan = Attachment { bridge: bridge(carrier.unwrap_or(link)), ..attachment(link) };
         lan.sources[Family::V6.index()].get_or_insert(link_local_of(link.mac));
         Ok(Some(lan))
     }
@@ -273,6 +286,10 @@ fn link_local_of([a, b, c, d, e, f]: [u8; 6]) -> IpAddr {
     [0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f].into()
 }
 
+fn bridge(link: &Link) -> Option<Bridge> {
+    Some(Bridge { name: link.name.clone(), snoops: link.snooping? })
+}
+
 fn attachment(link: &Link) -> Attachment {
     let usable = || link.addresses.iter().filter(|own| !own.tentative).map(|own| own.address);
     let is_link_local =
@@ -283,6 +300,6 @@ fn attachment(link: &Link) -> Attachment {
         mtu: link.mtu as usize,
         sources: [usable().find(IpAddr::is_ipv4), usable().filter(is_link_local).min()],
         own: link.addresses.iter().map(|own| own.address).collect(),
-        snooping: link.snooping,
+        bridge: None,
     }
 }

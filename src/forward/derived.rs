@@ -1,6 +1,7 @@
 //! Packets that we make from what a native link delivers: translations, and the parts of a merged
 //! packet. They live in a buffer that the next one reuses, so each is delivered at once.
 
+use std::net::IpAddr;
 use std::time::Instant;
 
 use super::admit;
@@ -9,7 +10,7 @@ use super::ports::Output;
 use crate::proxy::Proxy;
 use crate::proxy::table::Ingress;
 use crate::wire::ip::Header;
-use crate::wire::{DropReason, Drops};
+use crate::wire::{ChannelKey, DropReason, Drops};
 
 pub struct Derived<'a> {
     pub ingress: Ingress,
@@ -45,37 +46,36 @@ impl Derived<'_> {
         let Some(translator) = upstream.and_then(|upstream| upstream.translator_mut()) else {
             return false;
         };
+        // Checked first, so that a sender whom nobody watches takes no address from the pool.
+        let is_watched = |&group: &IpAddr| match translator.needs_loan(header.source) {
+            true => table
+                .get(&ChannelKey::any_source(group))
+                .is_some_and(|entry| entry.route.ingress == ingress),
+            false => table.has_group(group),
+        };
+        let groups =
+            translator.downstream_groups(header.destination).map(|group| group.filter(is_watched));
+        if groups == [None; 2] {
+            return false;
+        }
         let mut delivery = Delivery { table, drops, downstreams, scratch: self.scratch, now };
-        let (mut joined, mut failures) = (false, Drops::default());
-        for group in translator.downstream_groups(header.destination).into_iter().flatten() {
-            // Checked first, so that a stream which nobody watches takes no address from the pool.
-            if !delivery.table.has_group(group) {
-                continue;
+        // Unlike the packet itself, its translation may go back onto the link that it came from.
+        let mut emit = |packet: &mut [u8]| {
+            Header::parse_data(packet)
+                .and_then(|header| {
+                    forward(ingress, None, header, packet, self.outputs, &mut delivery)
+                })
+                .unwrap_or_else(|reason| delivery.drops.count(reason));
+        };
+        let mut failures = Drops::default();
+        match translator.downstream_source(header.source, now) {
+            Ok(source) => {
+                translator.translate(packet, header, source, groups, now, &mut failures, &mut emit)
             }
-            joined = true;
-            // Unlike the packet itself, its translation may go back onto the link that it came from.
-            let mut emit = |packet: &mut [u8]| {
-                Header::parse_data(packet)
-                    .and_then(|header| {
-                        forward(ingress, None, header, packet, self.outputs, &mut delivery)
-                    })
-                    .unwrap_or_else(|reason| delivery.drops.count(reason));
-            };
-            match translator.downstream_source(header.source, now) {
-                Ok(source) => translator.translate(
-                    packet,
-                    header,
-                    source,
-                    group,
-                    now,
-                    &mut failures,
-                    &mut emit,
-                ),
-                Err(reason) => failures.count(reason),
-            }
+            Err(reason) => failures.count(reason),
         }
         failures.iter().for_each(|(reason, count)| drops.add(reason, count));
-        joined
+        true
     }
 }
 

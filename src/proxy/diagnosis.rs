@@ -3,13 +3,15 @@
 use std::time::Instant;
 
 use super::Proxy;
-use super::channel::{Channel, Hindrance, State};
+use super::channel::{Hindrance, State};
 use super::table::{Ingress, Reading};
 use crate::amt::gateway::Health;
+use crate::wire::ChannelKey;
 
 impl Proxy {
     /// `None` while it plays, unless some output cannot take its packets.
-    pub fn diagnose(&self, channel: &Channel, reading: &Reading, now: Instant) -> Option<String> {
+    pub fn diagnose(&self, key: ChannelKey, reading: &Reading, now: Instant) -> Option<String> {
+        let channel = self.channel(key)?;
         if let Some(refusal) = &channel.refusal {
             return Some(refusal.to_string());
         }
@@ -22,6 +24,13 @@ impl Proxy {
         }
         if channel.ttl_is_too_low(reading) {
             return Some("Packets arrive with a TTL (hop limit) of 1, which no router may forward; raise the TTL at the sender.".into());
+        }
+        let translator = channel
+            .path
+            .and_then(|path| self.upstream(path.upstream)?.translator_for(key.family()));
+        if key.source.is_none() && translator.is_some_and(|translator| translator.pool_is_full(now))
+        {
+            return Some("Every address in source_pool is taken, so a new sender cannot be translated; use a larger pool.".into());
         }
         Some(match (channel.path, channel.hindrance()) {
             (Some(path), _) => self.diagnose_path(path, state),

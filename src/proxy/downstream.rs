@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use rand::rngs::StdRng;
 
 use super::table::DownstreamId;
-use super::{Attachment, Transmit};
+use super::{Attachment, Bridge, Transmit};
 use crate::amt::relay::Relay;
 use crate::config::{self, DownstreamKind};
 use crate::membership::{Router, Wish, earliest};
@@ -77,10 +77,10 @@ impl Downstream {
     /// Memberships last as long as the device stays the same and up.
     pub(super) fn attach(&mut self, attachment: Result<Option<Attachment>, String>, now: Instant) {
         let old = self.link().map(|link| link.index);
-        let snooped = self.link().and_then(|link| link.snooping);
+        let snooped = self.bridge().map(|bridge| bridge.snoops);
         self.attachment = attachment;
         // A bridge that begins to snoop knows of no viewer, and cuts them all off until they report.
-        if (snooped, self.link().and_then(|link| link.snooping)) == (Some(false), Some(true)) {
+        if (snooped, self.bridge().map(|bridge| bridge.snoops)) == (Some(false), Some(true)) {
             self.routers_mut().iter_mut().for_each(|router| router.query_afresh(now));
         }
         if old != self.link().map(|link| link.index) {
@@ -97,6 +97,10 @@ impl Downstream {
 
     pub fn link(&self) -> Option<&Attachment> {
         self.attachment.as_ref().ok()?.as_ref()
+    }
+
+    pub fn bridge(&self) -> Option<&Bridge> {
+        self.link()?.bridge.as_ref()
     }
 
     pub fn relay(&self) -> Option<&Relay> {

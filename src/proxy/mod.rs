@@ -56,8 +56,14 @@ pub struct Attachment {
     pub sources: [Option<IpAddr>; 2],
     /// All of its addresses.
     pub own: Vec<IpAddr>,
-    /// On a bridge, whether it snoops.
-    pub snooping: Option<bool>,
+    pub bridge: Option<Bridge>,
+}
+
+/// The bridge that a LAN's device is, or is a VLAN of.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Bridge {
+    pub name: String,
+    pub snoops: bool,
 }
 
 /// A control message to send.

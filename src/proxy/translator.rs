@@ -107,34 +107,40 @@ impl Translator {
         }
     }
 
-    /// Turns a packet from the link into packets from `source` to `group`, with the same hop limit.
+    /// Turns a packet from the link into packets from `source` to each of `groups`, with the same hop limit.
     #[expect(clippy::too_many_arguments, reason = "the packet path passes borrowed parts")]
     pub fn translate(
         &mut self,
         packet: &[u8],
         header: &Header,
         source: IpAddr,
-        group: IpAddr,
+        groups: [Option<IpAddr>; 2],
         now: Instant,
         drops: &mut Drops,
         emit: &mut dyn FnMut(&mut [u8]),
     ) {
-        let addresses = (source, group);
-        let result = match (header.family(), header.fragment) {
-            (Family::V6, _) => self.rewriter.to_ipv4(packet, header, addresses, emit),
-            (Family::V4, None) => self.rewriter.to_ipv6(packet, header, addresses, emit),
+        let whole;
+        let (header, packet) = match (header.family(), header.fragment) {
             // The CE reassembles (§6): only the whole datagram gives a checksum that IPv4 left out.
             (Family::V4, Some(_)) => {
-                let Some((header, whole)) = self.reassembler.push(packet, header, now, drops)
-                else {
-                    return;
-                };
-                self.rewriter.to_ipv6(&whole, &header, addresses, emit)
+                let Some(done) = self.reassembler.push(packet, header, now, drops) else { return };
+                whole = done;
+                (&whole.0, &whole.1[..])
             }
+            _ => (header, packet),
         };
-        if let Err(reason) = result {
-            drops.count(reason);
+        for group in groups.into_iter().flatten() {
+            let result = match header.family() {
+                Family::V4 => self.rewriter.to_ipv6(packet, header, (source, group), emit),
+                Family::V6 => self.rewriter.to_ipv4(packet, header, (source, group), emit),
+            };
+            result.unwrap_or_else(|reason| drops.count(reason));
         }
+    }
+
+    /// Whether a sender on the link can be known downstream only by an address from the pool.
+    pub fn needs_loan(&self, link_source: IpAddr) -> bool {
+        link_source.is_ipv6() && !self.settings.source_prefix.contains(link_source)
     }
 
     /// The size of `source_pool`, and how many of its addresses senders hold.

@@ -143,6 +143,7 @@ fn a_join_cannot_aim_the_router_at_itself_its_lan_or_a_special_address() {
     let home = Home::new();
     let tv = home.host("tv");
     tv.add_addresses("eth0", "169.254.1.1/16 fe80::1:1/64");
+    home.router.add_addresses("wan", "10.9.0.1/16");
     let gateway = home.router.daemon(receiving_settings());
     let captures = ["lo", "wan", "br-lan"].map(|device| home.router.capture(device));
     for (source, group, encoded) in [
@@ -151,6 +152,7 @@ fn a_join_cannot_aim_the_router_at_itself_its_lan_or_a_special_address() {
         ("198.18.169.254", "232.1.1.3", "169.254.1.1"),
         ("198.18.203.0", "232.113.20.4", "203.0.113.20"),
         ("198.18.192.0", "232.2.2.5", ROUTER_V4),
+        ("198.18.10.9", "232.0.2.7", "10.9.0.2"),
         ("2001:db8:ffff::", "ff3e::1:8000:1", "::1"),
         ("2001:db8:ffff::", "ff3e:0:0:ffff:7f00:1:8000:2", "::ffff:127.0.0.1"),
         ("2001:db8:ffff:0:ff02::", "ff3e::1:8000:3", "ff02::1"),

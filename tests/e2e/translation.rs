@@ -203,6 +203,25 @@ fn ipv4_with_no_checksum_gets_one_whole_or_fragmented() {
 }
 
 #[test]
+fn a_fragmented_stream_reaches_both_of_its_ipv6_groups() {
+    let chain = Chain::new();
+    let stream = Stream { device: "access", size: 3000, dont_fragment: false, ..Stream::default() };
+    let _source = chain.br.send_as(Channel::new("192.0.2.1", "233.252.0.9"), stream);
+    let watch = |group| chain.customers[0].tv.watch(Channel::new("64:ff9b::192.0.2.1", group));
+    assert_all_recover(&["ff0e::db8:233.252.0.9", "ff3e::233.252.0.9"].map(watch));
+}
+
+#[test]
+fn a_sender_whom_nobody_watches_takes_no_address() {
+    let chain = Chain::new();
+    let watched = Channel::new(EMBEDDED_SOURCE, ASM_GROUP);
+    let _sources = [watched, asm_channel()].map(|channel| chain.source.send(channel));
+    let viewer = chain.customers[0].tv.watch(watched);
+    assert_all_flawless([&viewer]);
+    assert_eq!(chain.br_daemon.status()["upstreams"][0]["source_pool"]["used"], 0);
+}
+
+#[test]
 fn an_ipv4_and_an_ipv6_viewer_share_one_membership() {
     let chain = Chain::new();
     let Customer { router, tv, .. } = &chain.customers[0];
@@ -241,6 +260,10 @@ fn each_sender_gets_its_own_address_until_the_pool_is_full() {
     assert!(warning(&status, "pool_exhausted").unwrap().contains("source_pool"));
     viewer.assert_flawless();
     assert_eq!(viewer.tally().sources, expected);
+
+    let left_out = Channel::new(NATIVE_SOURCES[2], "ff0e::db8:233.252.0.2");
+    let _both = (chain.source.send(left_out), chain.customers[0].tv.watch_any(left_out));
+    assert_reason(&chain.br_daemon.wait_for_channel("233.252.0.2", "waiting"), "source_pool");
 }
 
 #[test]

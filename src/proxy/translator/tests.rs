@@ -25,7 +25,15 @@ fn pass(translator: &mut Translator, packets: &[Vec<u8>], to: ChannelKey) -> Vec
     for packet in packets {
         let header = Header::parse_data(packet).unwrap();
         let emit = &mut |packet: &mut [u8]| out.push(packet.to_vec());
-        translator.translate(packet, &header, to.source.unwrap(), to.group, now, &mut drops, emit);
+        translator.translate(
+            packet,
+            &header,
+            to.source.unwrap(),
+            [Some(to.group), None],
+            now,
+            &mut drops,
+            emit,
+        );
     }
     assert_eq!(drops, Drops::default());
     out

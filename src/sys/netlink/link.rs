@@ -23,6 +23,14 @@ pub struct Link {
     pub addresses: Vec<LinkAddress>,
     /// On a bridge, whether it snoops IGMP and MLD.
     pub snooping: Option<bool>,
+    /// On a VLAN or macvlan, the device that carries it.
+    pub carrier: Option<u32>,
+}
+
+impl Link {
+    pub fn has(&self, address: IpAddr) -> bool {
+        self.addresses.iter().any(|own| own.address == address)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -95,6 +103,10 @@ fn parse_link(payload: &[u8]) -> Option<Link> {
     }
     let name = attribute(attributes, libc::IFLA_IFNAME)?.split(|&byte| byte == 0).next()?;
     let mac = attribute(attributes, libc::IFLA_ADDRESS).and_then(|mac| mac.try_into().ok());
+    let info = attribute(attributes, libc::IFLA_LINKINFO);
+    let kind = info.and_then(|info| attribute(info, libc::IFLA_INFO_KIND));
+    let is_vlan = matches!(kind, Some(b"vlan\0" | b"macvlan\0"));
+    let is_elsewhere = attribute(attributes, libc::IFLA_LINK_NETNSID).is_some();
     Some(Link {
         index: u32_at(header, 4)?,
         name: String::from_utf8_lossy(name).into_owned(),
@@ -107,7 +119,10 @@ fn parse_link(payload: &[u8]) -> Option<Link> {
         },
         mac: mac.unwrap_or_default(),
         addresses: Vec::new(),
-        snooping: attribute(attributes, libc::IFLA_LINKINFO).and_then(parse_snooping),
+        snooping: info.and_then(parse_snooping),
+        carrier: attribute(attributes, libc::IFLA_LINK)
+            .filter(|_| is_vlan && !is_elsewhere)
+            .and_then(|index| u32_at(index, 0)),
     })
 }
 

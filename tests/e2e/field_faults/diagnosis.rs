@@ -171,3 +171,16 @@ fn row_15_without_snooping_status_warns_and_names_the_setting() {
     air.wait_for_silence(QUIET, |frame| frame.is_data_for(channel.group));
     assert_all_recover(&[viewer]);
 }
+
+/// A macvlan stands in for `br-lan.10`, as not every kernel has VLANs.
+#[test]
+fn row_15_the_warning_names_the_bridge_under_a_vlan() {
+    let home = Home::new();
+    let _tv = home.host("tv");
+    home.router.set_snooping("br-lan", false);
+    home.router.add_macvlan("vlan10", "br-lan");
+    let gateway = home.router.daemon(gateway_settings().set("lan.device", "vlan10"));
+    assert!(wait_for_warning(&gateway, "no_snooping").contains("Bridge br-lan "));
+    home.router.set_snooping("br-lan", true);
+    gateway.wait_for("/downstreams/0/snooping", true);
+}

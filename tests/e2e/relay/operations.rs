@@ -98,3 +98,19 @@ fn a_backlog_reaches_many_tunnels_whole_and_in_order() {
     }
     relay.wait_for("/downstreams/0/relay/packets", gateways.len() * payloads.len());
 }
+
+#[test]
+fn a_relay_warns_of_a_missing_address_and_attracts_no_gateway_to_it() {
+    let (home, anycast) = (Home::new(), "192.52.193.1");
+    let settings = relay_settings()
+        .list("tunnels.listen", &["192.0.2.9"])
+        .list("tunnels.anycast", &[anycast])
+        .set("tunnels.anycast_device", "lo");
+    let relay = home.relay.daemon(settings);
+    assert!(wait_for_warning(&relay, "no_address").contains("192.0.2.9"));
+    assert!(!home.relay.link("lo").has(ip(anycast)));
+
+    home.relay.add_addresses("access", "192.0.2.9/24");
+    wait_until("the anycast address", || home.relay.link("lo").has(ip(anycast)));
+    relay.wait_for("/warnings", json!([]));
+}
