@@ -21,14 +21,17 @@ impl Checksum {
         Checksum(u64::from(protocol) + len as u64).address(source).address(destination)
     }
 
-    pub fn bytes(mut self, bytes: &[u8]) -> Checksum {
-        let (words, rest) = bytes.as_chunks::<4>();
-        let mut last = [0; 4];
+    /// Sums in the machine's byte order, and swaps only the result (RFC 1071 §2).
+    pub fn bytes(self, bytes: &[u8]) -> Checksum {
+        let sum = |block: &[u8; 16]| {
+            let word = |index: usize| u64::from(u32::from_ne_bytes(block.as_chunks().0[index]));
+            word(0) + word(1) + word(2) + word(3)
+        };
+        let (blocks, rest) = bytes.as_chunks();
+        let mut last = [0; 16];
         last[..rest.len()].copy_from_slice(rest);
-        for word in words.iter().chain([&last]) {
-            self.0 += u64::from(u32::from_be_bytes(*word));
-        }
-        self
+        let total = Checksum(blocks.iter().map(sum).sum::<u64>() + sum(&last));
+        self.word(u16::from_be(!total.finish()))
     }
 
     pub fn word(self, word: u16) -> Checksum {
