@@ -122,7 +122,7 @@ impl Server {
             }
             reply => reply,
         };
-        client.answer(&reply, &self.poller);
+        client.answer(reply, &self.poller);
         self.clients.retain(|client| !client.is_done());
     }
 
@@ -151,7 +151,7 @@ impl Server {
             return self.clients.push(Client { id, stream, deadline: now + PATIENCE, phase });
         };
         // A courtesy that fits any socket buffer. The connection closes either way.
-        let _ = stream.write(&encoding::encode_reply(&Err(Failure::Failed(refusal.into()))));
+        let _ = stream.write(&encoding::encode_reply(Err(Failure::Failed(refusal.into()))));
     }
 
     fn pause(&mut self, until: Option<Instant>) {
@@ -190,7 +190,7 @@ impl Client {
         };
         let Some(request) = request else {
             let message = "the daemon did not understand; after an upgrade, restart it";
-            self.answer(&Err(Failure::Invalid(message.into())), poller);
+            self.answer(Err(Failure::Invalid(message.into())), poller);
             return None;
         };
         self.deadline = now + time_allowed(&request);
@@ -199,7 +199,7 @@ impl Client {
         Some((self.id, request))
     }
 
-    fn answer(&mut self, reply: &Reply, poller: &Poller) {
+    fn answer(&mut self, reply: Reply, poller: &Poller) {
         self.phase = Phase::Writing { reply: encoding::encode_reply(reply), sent: 0 };
         self.write(poller);
     }

@@ -48,13 +48,15 @@ pub fn decode_request(line: &[u8]) -> Option<Request> {
     })
 }
 
-pub fn encode_reply(reply: &Reply) -> Vec<u8> {
-    let (outcome, text) = match reply {
+/// In the text's own buffer, as a status can be large.
+pub fn encode_reply(reply: Reply) -> Vec<u8> {
+    let (outcome, mut text) = match reply {
         Ok(text) => ("ok", text),
         Err(Failure::Invalid(text)) => ("invalid", text),
         Err(Failure::Failed(text)) => ("failed", text),
     };
-    format!("{outcome} {}\n{text}", text.len()).into_bytes()
+    text.insert_str(0, &format!("{outcome} {}\n", text.len()));
+    text.into_bytes()
 }
 
 /// The length tells a whole reply from one that a dying daemon cut short.

@@ -51,7 +51,10 @@ pub fn control(bytes: &[u8]) {
         assert_eq!(encoding::decode_request(&again.as_bytes()[..again.len() - 1]), Some(request));
     }
     if let Ok(reply) = encoding::read_reply(&mut &*bytes) {
-        assert_eq!(encoding::read_reply(&mut &*encoding::encode_reply(&reply)).unwrap(), reply);
+        assert_eq!(
+            encoding::read_reply(&mut &*encoding::encode_reply(reply.clone())).unwrap(),
+            reply
+        );
     }
 }
 
