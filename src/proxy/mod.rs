@@ -28,7 +28,7 @@ use rand::rngs::StdRng;
 use self::channel::{Channel, State};
 pub use self::downstream::Downstream;
 use self::hold_downs::HoldDowns;
-use self::table::{DownstreamId, Ingress, Table, UpstreamId};
+use self::table::{Cursor, DownstreamId, Ingress, Table, UpstreamId};
 pub use self::upstream::Upstream;
 use self::upstream::UpstreamSide;
 use crate::amt::dns::Resolver;
@@ -436,8 +436,9 @@ impl Proxy {
     fn announce(&mut self, groups: Option<&[IpAddr]>, now: Instant) {
         let concerned =
             |key: &ChannelKey| groups.is_none_or(|groups| groups.binary_search(&key.group).is_ok());
+        let mut cursor = Cursor::default();
         for (&key, channel) in self.channels.iter_mut().filter(|(key, _)| concerned(key)) {
-            let state = channel.state(&self.table.reading(key), now);
+            let state = channel.state(&self.table.reading_at(key, &mut cursor), now);
             if channel.announced.replace(state) != Some(state) {
                 self.events.push(Event::Changed(key, state));
             }

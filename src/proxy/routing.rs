@@ -166,7 +166,9 @@ impl Proxy {
             self.needs_sweep |= channel.search.take().is_some();
         } else if channel.path.is_none() || channel.preferred != was_preferred {
             channel.start_search(true, now);
-            self.select(key, now);
+            if let Ok(index) = self.channels.find_index(&key) {
+                self.select(index, now);
+            }
         }
     }
 

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::Proxy;
 use super::channel::{Hindrance, State};
-use super::table::{Ingress, UpstreamId};
+use super::table::{Cursor, Ingress, UpstreamId};
 use super::upstream::Upstream;
 use crate::amt::gateway::{Choice, Gateway, Search};
 use crate::wire::ChannelKey;
@@ -14,14 +14,14 @@ impl Proxy {
     /// Lets every channel that needs a path try for one. What none of them asks for falls silent.
     pub(super) fn sweep(&mut self, now: Instant) {
         let mut searching = Vec::new();
-        for (&key, channel) in self.channels.iter_mut() {
+        for (index, (&key, channel)) in self.channels.iter_mut().enumerate() {
             let broken = |path: Ingress| {
                 !self.upstreams.iter().any(|u| u.id == path.upstream && u.is_working(path.relay))
             };
             if channel.path.is_some_and(broken) {
                 channel.start_search(false, now);
             }
-            searching.extend(channel.search.as_ref().map(|_| key));
+            searching.extend(channel.search.as_ref().map(|_| (index, key.group)));
         }
         for upstream in &mut self.upstreams {
             upstream.obstacle = None;
@@ -29,8 +29,8 @@ impl Proxy {
         }
         let mut moved: Vec<IpAddr> = searching
             .into_iter()
-            .filter(|&key| self.select(key, now))
-            .map(|key| key.group)
+            .filter(|&(index, _)| self.select(index, now))
+            .map(|(_, group)| group)
             .collect();
         moved.dedup();
         moved.into_iter().for_each(|group| self.install(group, now));
@@ -42,11 +42,11 @@ impl Proxy {
 
     /// Once a second: takes the channels' readings and acts on silence.
     pub(super) fn watch_channels(&mut self, now: Instant) {
-        let mut nudges = Vec::new();
+        let (mut nudges, mut cursor) = (Vec::new(), Cursor::default());
         self.needs_sweep |=
             self.upstreams.iter().filter_map(Upstream::gateway).any(Gateway::is_racing);
         for (&key, channel) in self.channels.iter_mut() {
-            let reading = self.table.reading(key);
+            let reading = self.table.reading_at(key, &mut cursor);
             let arrived = channel.observe(&reading, now);
             self.needs_sweep |= channel.search.is_some();
             let Some(path) = channel.path else { continue };
@@ -88,10 +88,11 @@ impl Proxy {
         self.needs_sweep = true;
     }
 
-    /// Returns whether the channel's path changed.
-    pub(super) fn select(&mut self, key: ChannelKey, now: Instant) -> bool {
-        let found = self.shared_path(key, now).map_or_else(|| self.find_path(key, now), Ok);
-        let Some(channel) = self.channels.get_mut(&key) else { return false };
+    /// Lets the channel at `index` try for a path. Returns whether its path changed.
+    pub(super) fn select(&mut self, index: usize, now: Instant) -> bool {
+        let found = self.shared_path(index, now).map_or_else(|| self.find_path(index, now), Ok);
+        let key = self.channels.get_indexed(index).map(|(&key, _)| key);
+        let Some(channel) = key.and_then(|key| self.channels.get_mut(&key)) else { return false };
         match (found, &mut channel.search) {
             (Ok(path), search) => {
                 // The candidates that lost are still running, until a sweep in which nobody wants them.
@@ -117,11 +118,11 @@ impl Proxy {
 
     /// A new source-specific join of a group that plays any-source takes the same path. Its route
     /// overrides that of (*,G), so any other choice would cut those viewers off while it is tried.
-    fn shared_path(&self, key: ChannelKey, now: Instant) -> Option<Ingress> {
-        let channel = self
+    fn shared_path(&self, index: usize, now: Instant) -> Option<Ingress> {
+        let (&key, channel) = self
             .channels
-            .get(&key)
-            .filter(|channel| key.source.is_some() && channel.path.is_none())?;
+            .get_indexed(index)
+            .filter(|(key, channel)| key.source.is_some() && channel.path.is_none())?;
         let wildcard_key = ChannelKey::any_source(key.group);
         let wildcard = self.channels.get(&wildcard_key)?;
         let path = wildcard
@@ -133,10 +134,10 @@ impl Proxy {
     /// The first upstream that takes the join and works. One that is still racing is waited for.
     fn find_path(
         &mut self,
-        key: ChannelKey,
+        index: usize,
         now: Instant,
     ) -> Result<Ingress, Option<(UpstreamId, Hindrance)>> {
-        let channel = self.channels.get(&key).ok_or(None)?;
+        let (&key, channel) = self.channels.get_indexed(index).ok_or(None)?;
         let since = channel.search.as_ref().ok_or(None)?.since;
         let mut first_hindrance: Option<(UpstreamId, Hindrance)> = None;
         for upstream in self

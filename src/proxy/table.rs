@@ -113,6 +113,10 @@ pub struct Entry {
     pub meter: Meter,
 }
 
+/// Where the next entry is expected. It spares a walk through all channels a search for each.
+#[derive(Debug, Default)]
+pub struct Cursor(usize);
+
 #[derive(Debug, Default)]
 pub struct Table {
     entries: LiteMap<ChannelKey, Entry>,
@@ -154,15 +158,30 @@ impl Table {
     }
 
     pub fn reading(&self, key: ChannelKey) -> Reading {
-        let Some(own) = self.entries.get(&key) else { return Reading::default() };
+        self.reading_at(key, &mut Cursor::default())
+    }
+
+    pub fn reading_at(&self, key: ChannelKey, cursor: &mut Cursor) -> Reading {
+        let Some(own) = self.get_at(key, cursor) else { return Reading::default() };
         let reading = Reading::default().add(&own.meter);
         if key.source.is_some() {
             return reading;
         }
-        let overrides = of_group(&self.entries, key.group).skip(1);
+        let overrides = (cursor.0..).map_while(|index| {
+            self.entries.get_indexed(index).filter(|(next, _)| next.group == key.group)
+        });
         overrides
             .filter(|(_, entry)| entry.route.overlaps(&own.route))
             .fold(reading, |sum, (_, entry)| sum.add(&entry.meter))
+    }
+
+    pub fn get_at(&self, key: ChannelKey, cursor: &mut Cursor) -> Option<&Entry> {
+        let index = match self.entries.get_indexed(cursor.0) {
+            Some((next, _)) if *next == key => cursor.0,
+            _ => self.entries.find_index(&key).ok()?,
+        };
+        cursor.0 = index + 1;
+        self.entries.get_indexed(index).map(|(_, entry)| entry)
     }
 
     /// Makes these the routes of a group.

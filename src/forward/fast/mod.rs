@@ -19,7 +19,7 @@ use self::layout::*;
 use self::meter::{Folded, Moment};
 pub use self::reason::Reason;
 use super::ends::Ends;
-use crate::proxy::table::{self, Ingress, Table};
+use crate::proxy::table::{self, Cursor, Ingress, Table};
 use crate::wire::{ChannelKey, Drops, addr};
 
 /// Where an ingress of the table is to be found.
@@ -116,14 +116,17 @@ impl FastPath {
         let Some(kernel) = &self.kernel else { return };
         let now = Moment::now();
         let Ok(totals) = kernel.counters(now) else { return };
-        let mut astray = false;
+        let (mut astray, mut cursor) = (false, Cursor::default());
         for (key, channel) in self.channels.iter_mut() {
-            let (Some(slot), Some(meter)) = (channel.slot, table.meter_mut(key)) else { continue };
+            let (Some(slot), Some(entry)) = (channel.slot, table.get_at(*key, &mut cursor)) else {
+                continue;
+            };
             let total = totals[slot as usize];
             let in_kernel = total.packets != channel.folded.packets;
-            let in_user_space = meter.recorded > channel.recorded && channel.installed;
+            let before = std::mem::replace(&mut channel.recorded, entry.meter.recorded);
+            let in_user_space = channel.recorded > before && channel.installed;
             if (in_kernel || in_user_space)
-                && let Ok(stream) = kernel.stream(slot)
+                && let (Ok(stream), Some(meter)) = (kernel.stream(slot), table.meter_mut(key))
             {
                 channel.folded.catch_up((&total, &stream), key.family(), meter, drops, now);
                 let detour = now.detour(&stream).map(Reason::Detour);
@@ -135,7 +138,6 @@ impl FastPath {
                 self.stale |= lost_sight && channel.diverted != Some(Reason::Unrecognised);
                 channel.diverted = detour.or(lost_sight.then_some(Reason::Unrecognised));
             }
-            channel.recorded = meter.recorded;
         }
         // Nothing tells us when a qdisc is replaced.
         if astray {
