@@ -81,6 +81,8 @@ cross_cargo() (
 	export CARGO_TARGET_DIR=$cross_output
 	# Without these, mipsel becomes a static PIE with text relocations, which crashes at start.
 	export RUSTFLAGS='-C target-feature=+crt-static -C link-self-contained=no'
+	# Timers on MIPS need this (see src/sys/y2038.rs), and the other targets are not affected by it.
+	RUSTFLAGS+=' --cfg=fix_y2038'
 	# A packaged binary neither moves nor unwinds, and the means to would cost flash.
 	[ "$command" = test ] || RUSTFLAGS+=' -C relocation-model=static -C force-unwind-tables=no'
 	unset CARGO_ENCODED_RUSTFLAGS

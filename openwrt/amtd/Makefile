@@ -16,6 +16,11 @@ PKG_FILE_DEPENDS:=$(addprefix $(CHECKOUT)/,Cargo.toml Cargo.lock src)
 include $(INCLUDE_DIR)/package.mk
 include $(TOPDIR)/feeds/packages/lang/rust/rust-package.mk
 
+# Timers need this on these architectures: see src/sys/y2038.rs.
+ifneq ($(filter mips mipsel powerpc,$(ARCH)),)
+  CARGO_RUSTFLAGS+=--cfg=fix_y2038
+endif
+
 define Package/amtd
   SECTION:=net
   CATEGORY:=Network

@@ -11,3 +11,4 @@ pub mod poll;
 pub mod signal;
 pub mod tun;
 pub mod udp;
+mod y2038;
