@@ -13,7 +13,8 @@ fn a_viewer_on_the_sources_link_plays_and_one_beyond_the_router_does_not() {
     let tv = home.host("tv");
     for channel in ssm_channels() {
         let _source = home.source.send(channel);
-        let filter = Filter::Include(&[channel.source]);
+        let sources = [channel.source];
+        let filter = Filter::Include(&sources);
         home.relay.join(Some("core"), channel.destination(), filter).assert_flawless();
         tv.watch(channel).assert_gets_nothing();
     }

@@ -174,10 +174,11 @@ fn row_05_each_lan_gets_only_the_sources_that_it_asked_for() {
         let (a, b) = (channel.source, ip(other));
         // The wire is what counts: a host's own kernel filters its sockets anyway.
         let wires = hosts.each_ref().map(|host| host.capture("eth0"));
+        let (only_a, only_b) = ([a], [b]);
         let filters = [
-            Filter::Include(&[a]),
-            Filter::Include(&[b]),
-            Filter::Exclude(&[a]),
+            Filter::Include(&only_a),
+            Filter::Include(&only_b),
+            Filter::Exclude(&only_a),
             Filter::Exclude(&[]),
         ];
         let viewers: Vec<_> = (hosts.iter().zip(filters))
