@@ -1,0 +1,42 @@
+name: CI
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+  workflow_dispatch:
+
+permissions:
+  contents: read
+
+concurrency:
+  group: ${{ github.workflow }}-${{ github.ref }}
+  cancel-in-progress: ${{ github.event_name == 'pull_request' }}
+
+jobs:
+  all:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 60
+    container:
+      # The scripts need Debian 12. The version is fixed so that a new Clippy cannot fail a change.
+      image: rust:1.95-bookworm
+      # The tests make namespaces, open /dev/net/tun and load eBPF programs, which takes real root.
+      # Without --init, nothing in the container would reap a process whose parent has ended.
+      options: --privileged --init
+    steps:
+      - uses: actions/checkout@v5
+        with:
+          persist-credentials: false
+      # The checkout belongs to the runner's user, and the scripts run git as root.
+      - run: git config --global --add safe.directory "$GITHUB_WORKSPACE"
+      - run: rustup component add clippy rustfmt
+      # Debian 12's Node.js is too old for the tests of the LuCI app.
+      - uses: actions/setup-node@v5
+        with:
+          node-version: 20
+      # The scripts use it to fetch actionlint, cargo-deny and the oldest Rust.
+      - uses: mamba-org/setup-micromamba@v2
+        with:
+          init-shell: none
+          generate-run-shell: false
+      - run: .ci/run
