@@ -279,11 +279,13 @@ fn packed_reports_fit_the_mtu_and_lose_only_the_end_of_an_exclude_list() {
                     .iter()
                     .all(|part| !part.kind.is_exclude() && part.kind != RecordType::ToInclude)
             );
-            assert!(if record.kind.is_exclude() {
-                record.sources.starts_with(&sources)
-            } else {
-                record.sources == sources
-            });
+            let mut expected = record;
+            if expected.kind.is_exclude() {
+                let alone = Record { sources: Vec::new(), ..expected.clone() };
+                let empty = gmp::Message::Report(vec![alone]).to_packet(family.unspecified());
+                expected.sources.truncate((mtu - empty.len()) / family.address_len());
+            }
+            assert_eq!(sources, expected.sources);
         }
     }
 }
