@@ -69,10 +69,13 @@ fn a_join_takes_the_first_upstream_that_matches() {
         .section("upstream", "isp")
         .list("isp.relay", &[RELAY_V4]);
     let (relay, gateway) = home.start(settings);
-    let (native, tunnelled) = (on_access_link(asm_channels()[0]), ssm_channels()[0]);
-    let _sources = [home.relay.send_as(native, access_stream()), home.source.send(tunnelled)];
+    let (native, tunnelled) = (asm_channels()[0], Channel::new(SOURCE_V4, "233.252.1.1"));
+    // Both upstreams have both groups, so that silence cannot correct a wrong choice.
+    let _sources = [native, tunnelled].map(|channel| {
+        [home.source.send(channel), home.relay.send_as(on_access_link(channel), access_stream())]
+    });
 
-    let viewers = [tv.watch_any(native), tv.watch(tunnelled)];
+    let viewers = [native, tunnelled].map(|channel| tv.watch_any(channel));
     assert_all_flawless(&viewers);
     assert_eq!(gateway.wait_for_channel(native.group, "playing")["upstream"], "iptv");
     assert_eq!(gateway.wait_for_channel(tunnelled.group, "playing")["upstream"], "isp");
@@ -91,6 +94,9 @@ fn an_upstream_that_is_down_is_passed_over_and_its_return_disturbs_nothing() {
     let (early, late) = (ssm_channels()[0], asm_channels()[0]);
     let _sources = [early, late].map(|channel| home.source.send(channel));
     let first = tv.watch(early);
+    // The first choice counts: silence would correct a wrong one within seconds.
+    let status = gateway.wait_for_status("a choice", |s| s["channels"][0]["upstream"].is_string());
+    assert_eq!(status["channels"][0]["upstream"], "isp");
     first.assert_flawless();
 
     home.source.connect("direct", &home.router, "iptv");
@@ -102,7 +108,7 @@ fn an_upstream_that_is_down_is_passed_over_and_its_return_disturbs_nothing() {
     assert_eq!(gateway.wait_for_channel(late.group, "playing")["upstream"], "iptv");
 
     home.source.remove_link("direct");
-    gateway.wait_for("/channels/1/upstream", "isp");
+    assert_eq!(gateway.wait_for("/upstreams/0/state", "down")["channels"][1]["upstream"], "isp");
     second[0].reset();
     assert_all_flawless([&first, &second[0]]);
 }

@@ -14,8 +14,14 @@ const STEPS: [&str; 6] =
     ["lookup", "discovery", "negotiation", "handshake", "join", "first_packet"];
 
 fn probe(home: &Home, channel: Channel, arguments: &[&str]) -> Value {
-    let address = channel.to_string();
-    let mut probe = home.router.amtd(&[&["probe", &address, "--json"], arguments].concat());
+    report_of(start_probe(home, channel, arguments))
+}
+
+fn start_probe(home: &Home, channel: Channel, arguments: &[&str]) -> Process {
+    home.router.amtd(&[&["probe", &channel.to_string(), "--json"], arguments].concat())
+}
+
+fn report_of(mut probe: Process) -> Value {
     let status = probe.wait();
     let report: Value = serde_json::from_slice(&probe.stdout()).unwrap();
     assert_eq!(status.code(), Some(if report["ok"] == true { 0 } else { 1 }));
@@ -48,7 +54,8 @@ fn ask_daemon(
 #[test]
 fn a_channel_that_plays_passes_every_step_and_is_measured() {
     let home = Home::new();
-    let relay = home.relay.daemon(relay_settings());
+    // Or ICMP from the closed port would do the work of the leaves.
+    let relay = home.relay.daemon(relay_settings().set("tunnels.max_unreachable", 0));
     let [v4, v6] = ssm_channels();
     let _clean = media::broadcast(&home.source, v4, media::rtp, false);
     let _lossy = media::broadcast(&home.source, v6, media::transport_stream, true);
@@ -114,12 +121,18 @@ fn a_wrong_port_is_named() {
 fn a_relay_with_no_data_is_passed_over() {
     let home = Home::new();
     home.relay.add_addresses("access", "192.0.2.3/24");
-    let _empty = ScriptedRelay::start(&home.relay, "192.0.2.3", Script::default());
-    let _relay = home.relay.daemon(relay_settings());
+    let empty = ScriptedRelay::start(&home.relay, "192.0.2.3", Script::default());
+    let wan = home.router.capture("wan");
     let [channel, _] = ssm_channels();
     let _source = home.source.send(channel);
-    let report =
-        probe(&home, channel, &["--relay", "192.0.2.3", "--relay", RELAY_V4, "--timeout", "25"]);
+    let arguments = ["--relay", "192.0.2.3", "--relay", RELAY_V4, "--timeout", "25"];
+    let probe = start_probe(&home, channel, &arguments);
+    assert_eq!(wan.wait_for("a Discovery", is(DISCOVERY)).header.destination, ip("192.0.2.3"));
+    empty.wait_for_report(channel.group);
+
+    // Only now, as a first relay that was slow for a moment would lose the race.
+    let _relay = home.relay.daemon(relay_settings());
+    let report = report_of(probe);
     assert_eq!((&report["ok"], &report["relay"]), (&json!(true), &json!(RELAY_V4)));
 }
 
