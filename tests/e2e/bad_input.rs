@@ -173,12 +173,17 @@ fn igmp_and_mld_on_other_interfaces_are_ignored() {
 fn a_stream_from_the_wrong_side_is_not_forwarded() {
     let home = Home::new();
     let (tv, guest) = (home.host("tv"), add_lan(&home, "guest"));
-    let (_relay, gateway) = home.start(with_lan(gateway_settings(), "guest"));
+    let _daemons = home.start(with_lan(gateway_settings(), "guest"));
     let [channel, _] = asm_channels();
-    let viewer = tv.watch_any(channel);
-    gateway.wait_for("/upstreams/0/state", "established");
+    let (_source, viewer) = (home.source.send(channel), tv.watch_any(channel));
+    viewer.assert_plays();
+    let sides = ["wan", "guest"].map(|device| home.router.capture(device));
 
     let _from_the_wan = home.relay.send_as(on_access_link(channel), access_stream());
     let _from_a_lan = guest.send(Channel { source: ip("203.0.113.21"), ..channel });
-    viewer.assert_gets_nothing();
+    for side in &sides {
+        side.wait_for_many(20, "the wrong stream", |frame| frame.is_data_for(channel.group));
+    }
+    viewer.assert_flawless();
+    assert_eq!(viewer.tally().sources, [channel.source]);
 }

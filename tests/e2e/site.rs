@@ -121,6 +121,7 @@ fn data_from_any_other_address_than_the_sites_is_discarded() {
     let home = Home::new();
     let tv = home.host("tv");
     home.relay.add_addresses("access", "192.0.2.3/24 2001:db8:a::3/64");
+    add_source_addresses(&home.source, "eth0");
     let _site = home.relay.daemon(sending_settings());
     let gateway = home.router.daemon(receiving_settings());
     for (count, channel, forger) in
@@ -135,6 +136,9 @@ fn data_from_any_other_address_than_the_sites_is_discarded() {
         home.relay.udp(forger).send_to(&data.0, (update.header.source, port)).unwrap();
         gateway.wait_for_drops("wrong_peer", count);
         viewer.assert_gets_nothing();
+
+        let _source = home.source.send(channel);
+        viewer.assert_flawless();
     }
 }
 
@@ -163,5 +167,10 @@ fn a_join_cannot_aim_the_router_at_itself_its_lan_or_a_special_address() {
         let _viewer = tv.watch(Channel::new(source, group));
         assert_reason(&gateway.wait_for_channel(ip(group), "refused"), encoded);
     }
-    assert_eq!(captures.map(|capture| capture.count(is_any)), [0; 3]);
+
+    // The same kind of join does reach an ordinary address.
+    let _viewer = tv.watch(channels()[0]);
+    let to_the_site = |frame: &Frame| frame.header.destination == ip(RELAY_V4);
+    captures[1].wait_for("a message to a real site", |frame| is_any(frame) && to_the_site(frame));
+    assert_eq!(captures.map(|capture| capture.count(|f| is_any(f) && !to_the_site(f))), [0; 3]);
 }
