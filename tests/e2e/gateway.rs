@@ -1,6 +1,6 @@
 //! The gateway's side of RFC 7450 §5.2, against a scripted relay.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::support::amt::*;
 use crate::support::gmp::{self, Record};
@@ -56,7 +56,9 @@ fn requests_repeat_at_the_shorter_of_keepalive_and_the_relays_interval() {
     for (keepalive, query_interval) in [(1, 125), (120, 1)] {
         let script = Script { query_interval: Some(query_interval), ..Script::default() };
         let scene = Scripted::start(script, gateway_settings().set("isp.keepalive", keepalive));
-        let last = scene.relay.wait_for(4, REQUEST);
+        // A silent channel would cause Requests of its own.
+        let _stream = scene.relay.stream(scene.channel, 100);
+        let last = scene.relay.wait_for(scene.relay.received(REQUEST).len() + 3, REQUEST);
         assert_ne!(last.nonce(), scene.relay.wait_for(1, REQUEST).nonce());
         wait_until("an answer to that cycle's query", || {
             scene.relay.received(UPDATE).iter().any(|update| update.nonce() == last.nonce())
@@ -66,11 +68,17 @@ fn requests_repeat_at_the_shorter_of_keepalive_and_the_relays_interval() {
 
 #[test]
 fn a_silent_relay_is_asked_ever_more_slowly_and_status_says_so() {
+    let start = Instant::now();
     let scene = Scripted::start(Script { silent: true, ..Script::default() }, gateway_settings());
-    scene.relay.wait_for(1, DISCOVERY);
-    pass_seconds(5);
-    assert!(scene.relay.received(DISCOVERY).len() <= 8, "{:?}", scene.relay.received(DISCOVERY));
-    assert_reason(&scene.gateway.status()["channels"][0], RELAY_V4);
+    let wan = scene.home.router.capture("wan");
+    scene.relay.wait_for(2, DISCOVERY);
+    // The gaps are random, from 1 s up to a limit that begins at 1 s and doubles.
+    wan.wait_for_silence(Duration::from_millis(2200), is(DISCOVERY));
+    let asked = scene.relay.received(DISCOVERY).len() as u64;
+    assert!(asked <= 3 + start.elapsed().as_secs(), "{asked} times in {:?}", start.elapsed());
+    scene.gateway.wait_for_status("the channel to name the relay", |status| {
+        status["channels"][0]["reason"].as_str().is_some_and(|text| text.contains(RELAY_V4))
+    });
 
     scene.relay.switch_to(Script::default());
     scene.gateway.wait_for("/upstreams/0/state", "established");
@@ -80,6 +88,8 @@ fn a_silent_relay_is_asked_ever_more_slowly_and_status_says_so() {
 fn a_full_relay_is_passed_over_for_the_next() {
     let settings = gateway_settings().list("isp.relay", &[RELAY_V4, RELAY_V6]);
     let scene = Scripted::start(Script { full: true, ..Script::default() }, settings);
+    // The second must not win before the first has said that it is full.
+    scene.relay.wait_for(1, REQUEST);
     let second = ScriptedRelay::start(&scene.home.relay, RELAY_V6, Script::default());
 
     let _stream = second.stream(scene.channel, 100);

@@ -22,7 +22,12 @@ fn joins_stays_and_leaves(igmp: u8, mld: u8, family: usize, report_type: u8) {
     pass_seconds(if igmp == 1 { 15 } else { 6 });
     viewer.assert_flawless();
 
+    lan.clear();
     drop(viewer);
+    // With these timers the membership would soon run out anyway, as an IGMPv1 host's must.
+    if igmp != 1 {
+        lan.wait_for("a query after the leave", |f| Gmp::of(f) == Some(Gmp::Query(channel.group)));
+    }
     gateway.wait_for("/channels", json!([]));
     relay.wait_for("/channels", json!([]));
 }

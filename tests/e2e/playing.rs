@@ -128,7 +128,9 @@ fn the_wan_is_silent_before_the_first_join_and_after_the_last_leave() {
 fn a_gateway_leaves_its_channels_when_it_is_stopped() {
     let home = Home::new();
     let tv = home.host("tv");
-    let (relay, mut gateway) = home.start(gateway_settings());
+    // Or ICMP from the closed port would do the work of the leaves.
+    let relay = home.relay.daemon(relay_settings().set("tunnels.max_unreachable", 0));
+    let mut gateway = home.router.daemon(gateway_settings());
     let _sources = [ssm_channels(), asm_channels()].map(|two| two.map(|c| home.source.send(c)));
     let viewers = [ssm_channels().map(|c| tv.watch(c)), asm_channels().map(|c| tv.watch_any(c))];
     assert_all_flawless(viewers.as_flattened());

@@ -1,5 +1,8 @@
 //! An upstream with no link header, like PPP. Some machines let only root make TUN devices.
 
+use std::sync::Arc;
+use std::thread;
+
 use amtd::sys::netlink::Framing;
 use amtd::sys::tun::Tun;
 
@@ -27,7 +30,7 @@ fn a_native_upstream_works_on_a_device_with_no_link_header_that_comes_and_goes()
 
     for address in ["198.18.0.2/32", "198.18.0.3/32"] {
         proxy.wait_for("/upstreams/0/state", "down");
-        let tun = home.router.must("make a TUN device", || Tun::create("ppp0"));
+        let tun = Arc::new(home.router.must("make a TUN device", || Tun::create("ppp0")));
         home.router.add_addresses("ppp0", address);
         home.router.set_up("ppp0", true);
         home.router.wait_for_link("ppp0");
@@ -37,11 +40,15 @@ fn a_native_upstream_works_on_a_device_with_no_link_header_that_comes_and_goes()
             let record = |kind| Record::new(kind, channel.group, &[channel.source]);
             let viewer = tv.watch(channel);
             wait_for_record(&tun, &record(gmp::ALLOW));
+            // A silent channel would cause a report like the answer.
+            let (far_end, mut numbers) = (tun.clone(), 0..);
+            let _stream = Worker::repeat(move || {
+                far_end.send(&numbered(channel, numbers.next().unwrap(), 1316)).unwrap();
+                thread::sleep(Stream::default().interval);
+            });
+            viewer.assert_flawless();
             tun.send(&gmp::query(ip(querier), 125)).unwrap();
             wait_for_record(&tun, &record(gmp::IS_INCLUDE));
-            (0..20).for_each(|number| tun.send(&numbered(channel, number, 1316)).unwrap());
-            wait_until("every packet", || viewer.tally().received == 20);
-            assert!(viewer.tally().is_flawless());
             drop(viewer);
             wait_for_record(&tun, &record(gmp::BLOCK));
         }

@@ -5,7 +5,7 @@ use nix::sys::signal::Signal;
 use crate::support::gmp;
 use crate::support::*;
 
-/// No timer of the gateway runs out within the test's patience, so only netlink can tell it.
+/// The keepalive is beyond the test's patience, so netlink or the silence must tell the gateway.
 fn wan_returns(settings: Settings) {
     let home = Home::new();
     let tv = home.host("tv");
@@ -55,7 +55,9 @@ fn row_09_the_wan_only_changes_its_address() {
 fn new_address_beside_the_old(relay_address: &str, new_address: &str, renumber: fn(&Home)) {
     let home = Home::new();
     let tv = home.host("tv");
-    let (relay, _gateway) = home.start(gateway_settings().list("isp.relay", &[relay_address]));
+    // With no silence and no keepalive in the test's patience, only netlink can tell the gateway.
+    let settings = gateway_settings().list("isp.relay", &[relay_address]).set("isp.keepalive", 120);
+    let (relay, _gateway) = home.start(settings);
     let channels = [ssm_channels()[0], asm_channels()[1]];
     let _sources = channels.map(|channel| home.source.send(channel));
     let viewers = [tv.watch(channels[0]), tv.watch_any(channels[1])];
@@ -108,7 +110,7 @@ fn row_09_amtd_get_leaves_its_old_address_too() {
 fn row_09_a_native_wan_returns_and_is_joined_again() {
     let home = Home::new();
     let tv = home.host("tv");
-    let proxy = home.router.daemon(native_settings().set("iptv.keepalive", 120));
+    let mut proxy = home.router.daemon(native_settings().set("iptv.keepalive", 120));
     let channels = ssm_channels().map(on_access_link);
     let viewers = channels.map(|channel| tv.watch(channel));
     proxy.wait_for_status("both joins", |status| channel_count(status) == 2);
@@ -116,14 +118,20 @@ fn row_09_a_native_wan_returns_and_is_joined_again() {
 
     home.router.remove_link("wan");
     assert_reason(&proxy.wait_for("/upstreams/0/state", "down")["upstreams"][0], "wan");
+    // Held until the capture runs, or the first joins could pass unseen.
+    proxy.signal(Signal::SIGSTOP);
     home.relay.connect("access", &home.router, "wan");
     let wan = home.relay.capture("access");
+    proxy.signal(Signal::SIGCONT);
     home.relay.add_addresses("access", &format!("{RELAY_V4}/24 {RELAY_V6}/64"));
     home.router.add_addresses("wan", "192.0.2.77/24");
 
+    // Not a report of the current state, which the channels' silence brings about anyway.
+    let [v4, v6] = channels.map(|c| gmp::Record::new(gmp::ALLOW, c.group, &[c.source]));
     wan.wait_for("a join from the new address", |frame| {
-        frame.header.source == ip("192.0.2.77") && !gmp::records(frame).is_empty()
+        frame.header.source == ip("192.0.2.77") && gmp::records(frame).contains(&v4)
     });
+    wan.wait_for("an MLD join", |frame| gmp::records(frame).contains(&v6));
     let _sources = channels.map(|channel| home.relay.send_as(channel, access_stream()));
     assert_all_flawless(&viewers);
 }

@@ -28,10 +28,13 @@ fn row_01_a_native_upstream_that_never_queries_keeps_getting_reports() {
     let tv = home.host("tv");
     let wan = home.relay.capture("access");
     let _proxy = home.router.daemon(native_settings().set("iptv.keepalive", 1));
-    let _viewers = asm_channels().map(|channel| tv.watch_any(channel));
-    for channel in asm_channels() {
-        let names_it = |frame: &Frame| gmp::records(frame).iter().any(|r| r.group == channel.group);
-        wait_until("unasked reports", || wan.count(names_it) >= 6);
+    // A silent channel would cause reports of its own.
+    let channels = asm_channels().map(on_access_link);
+    let _sources = channels.map(|channel| home.relay.send_as(channel, access_stream()));
+    let _viewers = channels.map(|channel| tv.watch_any(channel));
+    for channel in channels {
+        let state = gmp::Record::new(gmp::IS_EXCLUDE, channel.group, &[]);
+        wan.wait_for_many(4, "unasked reports", |frame| gmp::records(frame).contains(&state));
     }
 }
 
@@ -261,7 +264,12 @@ fn row_06_a_thousand_ipv6_channels() {
 fn row_07_a_source_in_no_known_subnet_plays() {
     let home = Home::new();
     let tv = home.host("tv");
-    // Neither has a route back to it, and both insist on one.
+    // The WAN is laid again without the router's default routes.
+    home.router.remove_link("wan");
+    home.relay.connect("access", &home.router, "wan");
+    home.relay.add_addresses("access", &format!("{RELAY_V4}/24 {RELAY_V6}/64"));
+    home.router.add_addresses("wan", &format!("{ROUTER_V4}/24 {ROUTER_V6}/64"));
+    // Neither has a route back to the source, and both insist on one.
     for (node, device) in [(&home.relay, "core"), (&home.router, "wan")] {
         node.sysctl(&format!("ipv4/conf/{device}/rp_filter"), 1);
     }
@@ -269,6 +277,10 @@ fn row_07_a_source_in_no_known_subnet_plays() {
     let _daemons = home.start(gateway_settings());
     for (channel, source) in asm_channels().into_iter().zip(["198.18.7.7", "2001:db8:77::7"]) {
         let channel = Channel { source: ip(source), ..channel };
+        for node in [&home.relay, &home.router] {
+            let socket = node.udp(if channel.group.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" });
+            assert!(socket.connect((source, 9)).is_err(), "{} has a route", node.name());
+        }
         let _source = home.source.send(channel);
         tv.watch_any(channel).assert_flawless();
     }
