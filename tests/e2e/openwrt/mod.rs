@@ -9,6 +9,8 @@ use amtd::wire::ubus::status;
 use serde_json::{Value, json};
 
 use self::ubusd::Ubusd;
+use crate::support::amt::{self, Amt};
+use crate::support::gmp::{self, Record};
 
 const SHIPPED_CONFIG: &str = include_str!("../../../openwrt/amtd/files/etc/config/amt");
 
@@ -78,7 +80,8 @@ fn the_shipped_configuration_uses_6rd_only_where_there_is_some_and_follows_its_r
     assert_eq!(status["upstreams"][0]["tunnels"][0]["found_by"], "6rd");
     assert_eq!(status["channels"][0]["upstream"], "6rd");
 
-    relay.reload(relay_settings().list("tunnels.listen", &[OTHER_RELAY]));
+    // The old address goes on working, so that only netifd's news can move the tunnel.
+    relay.reload(relay_settings().list("tunnels.listen", &[OTHER_RELAY, RELAY_V4]));
     ubusd.set_interfaces(&[lan(), six_rd(OTHER_RELAY)]);
     gateway.wait_for("/upstreams/0/relay", OTHER_RELAY);
     viewers.iter().for_each(|viewer| viewer.assert_plays());
@@ -103,7 +106,11 @@ fn methods_act_and_events_tell() {
         ubusd.call("status", "{}").text("channels/0/state") == Some("playing")
     });
 
+    let wan = home.router.capture("wan");
     assert_eq!(ubusd.call("reconnect", r#"{"upstream": "isp"}"#).status, status::OK);
+    let leave = [Record::new(gmp::BLOCK, channel.group, &[channel.source])];
+    wan.wait_for("a leave", |frame| Amt::of(frame).is_some_and(|m| m.records() == leave));
+    wan.wait_for("a new Discovery", amt::is(amt::DISCOVERY));
     viewer.assert_plays();
     let unknown = ubusd.call("reconnect", r#"{"upstream": "nowhere"}"#);
     assert_eq!(unknown.status, status::INVALID_ARGUMENT);
