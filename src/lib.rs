@@ -27,5 +27,7 @@ pub mod config;
 
 pub mod wire;
 
+pub mod time;
+
 #[cfg(test)]
 mod testing;

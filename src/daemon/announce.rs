@@ -8,11 +8,11 @@ use crate::config::text::Quoted;
 use crate::control::status::{ChannelEvent, TunnelEvent};
 use crate::control::ubus::Ubus;
 use crate::control::{collect, to_json};
-use crate::membership::RateLimit;
 use crate::proxy::channel::State;
 use crate::proxy::table::{DownstreamId, UpstreamId};
 use crate::proxy::upstream::Summary;
 use crate::proxy::{Event, Proxy};
+use crate::time::RateLimit;
 use crate::wire::ChannelKey;
 
 /// Lines per second about channels, which any host on the LAN can cause.

@@ -4,9 +4,9 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use crate::membership::earliest;
 use crate::proxy::Proxy;
 use crate::sys::netlink::{self, Link};
+use crate::time::earliest;
 use crate::wire::Prefix;
 
 /// The kernel removes an address that is not renewed for this long, so a daemon that is killed or

@@ -9,8 +9,8 @@ use socket2::{Domain, Socket, Type};
 
 use crate::amt::dns::{ExchangeId, Resolver, Transmit};
 use crate::config;
-use crate::membership::is_due;
 use crate::sys::poll::{Poller, Ready};
+use crate::time::is_due;
 
 const DNS_PORT: u16 = 53;
 const RESOLV_CONF: &str = "/etc/resolv.conf";

@@ -28,12 +28,12 @@ use crate::control::request::Failure;
 use crate::control::socket::Server;
 use crate::control::ubus::{Networks, Ubus};
 use crate::forward::Forwarder;
-use crate::membership::{earliest, is_due};
 use crate::proxy::Proxy;
 use crate::sys::netlink::LinkMonitor;
 use crate::sys::packet::PacketSocket;
 use crate::sys::poll::{Poller, Ready};
 use crate::sys::signal::{Signal, Signals};
+use crate::time::{earliest, is_due};
 use crate::wire::DropReason;
 
 /// How soon a socket or device that could not be opened is tried again.

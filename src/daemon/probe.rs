@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 
 use super::tuner::{Plan, Reception, Tuner};
 use crate::amt::gateway::Obstacle;
-use crate::amt::relay::bit_rate;
 use crate::control::probe::Report;
 use crate::proxy::channel::Hindrance;
 use crate::sys::poll::{Poller, Ready};
+use crate::time::bit_rate;
 use crate::wire::ip::Header;
 use crate::wire::loss::LossMeter;
 

@@ -4,8 +4,8 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use super::lan_group::Timing;
-use super::{earliest, is_due};
 use crate::config::Querier;
+use crate::time::{earliest, is_due};
 use crate::wire::gmp::{Message, Query};
 
 /// The first queries come quickly and ask for quick answers, so streams return soon after a restart.

@@ -3,7 +3,8 @@
 use std::net::IpAddr;
 use std::time::Instant;
 
-use super::{Filter, SourceSet, earliest, is_due};
+use super::{Filter, SourceSet};
+use crate::time::{earliest, is_due};
 use crate::wire::gmp::RecordType;
 
 /// INCLUDE (A), or EXCLUDE (X, Y) with X the sources whose timers run and Y the others (§6.2).

@@ -7,7 +7,8 @@ use litemap::LiteMap;
 use rand::Rng;
 use rand::rngs::StdRng;
 
-use super::{Filter, SourceSet, earliest, is_due};
+use super::{Filter, SourceSet};
+use crate::time::{earliest, is_due};
 use crate::wire::Family;
 use crate::wire::gmp::{self, Message, Query, Record, RecordType, Version};
 

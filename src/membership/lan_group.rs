@@ -4,7 +4,8 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use super::group::Doubts;
-use super::{Filter, GroupState, SourceSet, Wish, earliest, is_due};
+use super::{Filter, GroupState, SourceSet, Wish};
+use crate::time::{earliest, is_due};
 use crate::wire::gmp::{Query, RecordType, Version};
 
 /// Keeps a source-specific query within the smallest IPv6 MTU.

@@ -6,8 +6,9 @@ use std::time::Instant;
 use litemap::LiteMap;
 
 use super::lan_group::LanGroup;
-use super::{GroupState, RateLimit, SourceSet};
+use super::{GroupState, SourceSet};
 use crate::config::Querier;
+use crate::time::RateLimit;
 use crate::wire::gmp::RecordType;
 
 /// The limits on groups and sources multiply, so their product has a limit too: entries per group

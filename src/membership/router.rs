@@ -9,8 +9,9 @@ use super::election::Election;
 use super::group::Doubts;
 use super::lan_group::{LanGroup, Report};
 use super::ledger::Ledger;
-use super::{GroupState, Wish, earliest, is_due};
+use super::{GroupState, Wish};
 use crate::config::Querier;
+use crate::time::{earliest, is_due};
 use crate::wire::gmp::{Datagram, Message, Query, Record, RecordType, Version};
 use crate::wire::{ChannelKey, DropReason, addr};
 

@@ -8,8 +8,8 @@ use super::policy::Refusal;
 use super::table::{Ingress, Reading, UpstreamId};
 use crate::amt::Backoff;
 use crate::amt::gateway::Obstacle;
-use crate::amt::relay::bit_rate;
 use crate::membership::SourceSet;
+use crate::time::bit_rate;
 
 /// A channel that has played counts as stalled after this long without a packet.
 const STALL: Duration = Duration::from_secs(3);

@@ -9,7 +9,8 @@ use super::table::DownstreamId;
 use super::{Attachment, Bridge, Transmit};
 use crate::amt::relay::Relay;
 use crate::config::{self, DownstreamKind};
-use crate::membership::{Router, Wish, earliest};
+use crate::membership::{Router, Wish};
+use crate::time::earliest;
 use crate::wire::gmp::{Datagram, Message, Query, Version};
 use crate::wire::{DropReason, Family};
 

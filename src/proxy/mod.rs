@@ -36,7 +36,7 @@ use crate::amt::gateway::Surroundings;
 use crate::amt::relay::Endpoint;
 use crate::amt::{Gateway, Relay};
 use crate::config::Config;
-use crate::membership::{earliest, is_due};
+use crate::time::{earliest, is_due};
 use crate::wire::gmp::Datagram;
 use crate::wire::{ChannelKey, DropReason, Drops, amt};
 

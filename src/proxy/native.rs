@@ -7,7 +7,8 @@ use rand::rngs::StdRng;
 
 use super::Attachment;
 use super::translator::Translator;
-use crate::membership::{Filter, Host, earliest};
+use crate::membership::{Filter, Host};
+use crate::time::earliest;
 use crate::wire::gmp::{Datagram, Message, Version};
 use crate::wire::{DropReason, Family};
 

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use litemap::LiteMap;
 
-use crate::membership::earliest;
+use crate::time::earliest;
 use crate::wire::ip::Header;
 use crate::wire::loss::{LossFigures, LossMeter};
 use crate::wire::{ChannelKey, Prefix};

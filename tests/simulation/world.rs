@@ -11,9 +11,10 @@ use std::time::{Duration, Instant};
 
 use amtd::amt::relay::Endpoint;
 use amtd::config::{AMT_PORT, Config, Querier};
-use amtd::membership::{Router, earliest};
+use amtd::membership::Router;
 use amtd::proxy::Transmit;
 use amtd::proxy::table::Ingress;
+use amtd::time::earliest;
 use amtd::wire::gmp::{Datagram, Version};
 use amtd::wire::ip::{Header, udp_packet};
 use amtd::wire::{ChannelKey, Family, amt};

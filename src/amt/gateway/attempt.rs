@@ -10,7 +10,7 @@ use super::obstacle::NO_ROUTE;
 use super::{Context, FALLBACK_DELAY, Obstacle};
 use crate::amt::Backoff;
 use crate::config::Negotiate;
-use crate::membership::is_due;
+use crate::time::is_due;
 use crate::wire::Family;
 use crate::wire::amt::{Flags, Message};
 

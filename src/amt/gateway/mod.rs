@@ -24,7 +24,8 @@ pub use self::obstacle::{NO_ROUTE, Obstacle};
 pub use self::race::{Choice, Search};
 pub use self::tunnel::{Health, Tunnel};
 use crate::config::{self, RelayChoice};
-use crate::membership::{Filter, earliest};
+use crate::membership::Filter;
+use crate::time::earliest;
 use crate::wire::DropReason;
 use crate::wire::amt::Message;
 

@@ -8,7 +8,7 @@ use super::candidates::{self, Candidate, Expansion};
 use super::{Gateway, Health, MAX_RELAYS, Obstacle, Tunnel, tunnel_entry};
 use crate::amt::dns::Resolver;
 use crate::config::{Negotiate, RelayChoice};
-use crate::membership::earliest;
+use crate::time::earliest;
 use crate::wire::{ChannelKey, Family};
 
 /// How long later candidates wait for DNS to name earlier ones.

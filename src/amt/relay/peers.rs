@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
-use crate::membership::RateLimit;
+use crate::time::RateLimit;
 
 /// Addresses share rate limits by hash, so that a Request creates no state and closing a tunnel
 /// resets none.

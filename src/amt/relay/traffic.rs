@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use crate::time::bit_rate;
+
 /// Nothing asks for a measurement once no channel can play, and the last must not stand for good.
 const STALE: Duration = Duration::from_secs(2);
 
@@ -41,8 +43,4 @@ impl Traffic {
     pub(super) fn stale_at(&self) -> Option<Instant> {
         self.last.filter(|_| self.bitrate > 0).map(|last| last.at + STALE)
     }
-}
-
-pub fn bit_rate(bytes: u64, period: Duration) -> u64 {
-    bytes.saturating_mul(8000) / (period.as_millis() as u64).max(1)
 }

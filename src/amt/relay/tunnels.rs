@@ -8,7 +8,8 @@ use litemap::LiteMap;
 
 use super::audience::{Audience, Endpoint};
 use super::peers::Peers;
-use crate::membership::{Filter, GroupState, RateLimit, earliest, is_due};
+use crate::membership::{Filter, GroupState};
+use crate::time::{RateLimit, earliest, is_due};
 use crate::wire::amt::Credential;
 use crate::wire::gmp::Record;
 

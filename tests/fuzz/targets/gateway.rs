@@ -9,9 +9,9 @@ use amtd::config::{self, Config, DownstreamKind, Negotiate, RelayChoice, Upstrea
 use amtd::control::request::{Format, Page};
 use amtd::control::{self, collect};
 use amtd::forward::admit;
-use amtd::membership::earliest;
 use amtd::proxy::table::Ingress;
 use amtd::proxy::{Attachment, Proxy, Transmit};
+use amtd::time::earliest;
 use amtd::wire::amt::{Credential, Flags, Message};
 use amtd::wire::gmp::{self, Datagram, Query};
 use amtd::wire::ip::{self, Header};

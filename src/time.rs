@@ -1,10 +1,26 @@
-//! A token bucket that is one timestamp (the generic cell rate algorithm).
+//! Deadlines and rates. Nothing here reads a clock.
 
 use std::time::{Duration, Instant};
 
 /// How many seconds' worth of events may come at once.
 const BURST: Duration = Duration::from_secs(5);
 
+/// The first of some deadlines, of which any may be unset.
+pub fn earliest(deadlines: impl IntoIterator<Item = Option<Instant>>) -> Option<Instant> {
+    deadlines.into_iter().flatten().min()
+}
+
+/// Whether a deadline is set and has come.
+pub fn is_due(deadline: Option<Instant>, now: Instant) -> bool {
+    deadline.is_some_and(|deadline| deadline <= now)
+}
+
+/// Bits per second.
+pub fn bit_rate(bytes: u64, period: Duration) -> u64 {
+    bytes.saturating_mul(8000) / (period.as_millis() as u64).max(1)
+}
+
+/// A token bucket that is one timestamp (the generic cell rate algorithm).
 #[derive(Clone, Copy, Debug, Default)]
 pub struct RateLimit {
     /// When the bucket will be full again.
