@@ -3,7 +3,7 @@
 //! It is the daemon's proxy with a single `always` channel and UDP sockets of its own, so it finds,
 //! keeps and leaves relays just as the daemon does.
 
-pub mod trail;
+pub mod history;
 
 use std::io;
 use std::net::SocketAddr;
@@ -12,7 +12,7 @@ use std::time::Instant;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use self::trail::Trail;
+use self::history::History;
 use super::dns::DnsClient;
 use crate::amt::gateway::Surroundings;
 use crate::config::{self, ChannelUrl, Config, DownstreamKind, UpstreamKind};
@@ -86,7 +86,7 @@ pub struct Tuner {
 /// Everything but the sockets.
 pub struct Reception {
     pub proxy: Proxy,
-    pub trail: Trail,
+    pub history: History,
     /// With no port given, that of the first datagram.
     pub url: ChannelUrl,
     /// The port of the channel's datagrams, for as long as none has had the wanted one.
@@ -119,7 +119,7 @@ impl Tuner {
             batch: RecvBatch::default(),
             reception: Reception {
                 proxy,
-                trail: Trail::default(),
+                history: History::default(),
                 url: plan.url,
                 other_port: None,
                 has_delivered: false,
@@ -182,14 +182,14 @@ impl Tuner {
     }
 
     fn transmit(&mut self) {
-        let Reception { proxy, trail, .. } = &mut self.reception;
+        let Reception { proxy, history, .. } = &mut self.reception;
         for transmit in proxy.take_transmits() {
             let Transmit::ToRelay { upstream, to, payload } = transmit else { continue };
             let Some((_, port)) = self.ports.iter_mut().find(|(id, _)| *id == upstream) else {
                 continue;
             };
             let now = Instant::now();
-            trail.note_sent(to, &payload, now);
+            history.note_sent(to, &payload, now);
             let sender = proxy.upstreams.iter_mut().find(|sender| sender.id == upstream);
             let gateway = sender.and_then(|sender| sender.gateway_mut());
             if let Err(error) = port.send_to(&payload, to, gateway) {
@@ -242,7 +242,7 @@ impl Reception {
     ) -> Result<(), DropReason> {
         let message = Message::parse(datagram)?;
         let Message::Data(packet) = message else {
-            self.trail.note_received(from, &message, now);
+            self.history.note_received(from, &message, now);
             self.proxy.handle_from_relay(upstream, from, message, now);
             return Ok(());
         };

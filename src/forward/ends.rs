@@ -1,6 +1,6 @@
 //! What the forwarding table's names stand for, as the fast path needs to know it.
 
-use super::fast::{Inlet, Reason};
+use super::fast::{Inlet, PathReason};
 use super::ports::{Input, InputPort, Output, OutputPort};
 use crate::proxy::Upstream;
 use crate::proxy::table::{DownstreamId, Ingress};
@@ -15,31 +15,31 @@ pub struct Ends<'a> {
 }
 
 impl Ends<'_> {
-    pub fn inlet(&self, ingress: Ingress) -> Result<Inlet, Reason> {
+    pub fn inlet(&self, ingress: Ingress) -> Result<Inlet, PathReason> {
         // A packet in the upstream's own family may be wanted in the other one too.
         if self.upstreams.iter().any(|u| u.id == ingress.upstream && u.translator().is_some()) {
-            return Err(Reason::Translated);
+            return Err(PathReason::Translated);
         }
         let input = self.inputs.iter().find(|input| input.id == ingress.upstream);
         match (input.map(|input| &input.port), ingress.relay) {
             (Some(InputPort::Native(port)), None) => Ok(Inlet::Native { device: port.device }),
             (Some(InputPort::Tunnel(port)), Some(relay)) => {
-                let socket = port.socket(Family::of(relay.ip())).ok_or(Reason::NoDevice)?;
+                let socket = port.socket(Family::of(relay.ip())).ok_or(PathReason::NoDevice)?;
                 Ok(Inlet::Tunnel { relay, port: socket.local().port(), device: port.device })
             }
-            _ => Err(Reason::NoDevice),
+            _ => Err(PathReason::NoDevice),
         }
     }
 
     /// The device of a LAN, if it has one that is up.
-    pub fn outlet(&self, downstream: DownstreamId) -> Result<Option<&Link>, Reason> {
+    pub fn outlet(&self, downstream: DownstreamId) -> Result<Option<&Link>, PathReason> {
         match self.outputs.iter().find(|output| output.id == downstream).map(|output| &output.port)
         {
             Some(OutputPort::Lan(port)) => {
                 Ok(self.links.iter().find(|link| link.index == port.device))
             }
-            Some(OutputPort::Local(_)) => Err(Reason::Local),
-            Some(OutputPort::Relay(_)) => Err(Reason::Relayed),
+            Some(OutputPort::Local(_)) => Err(PathReason::Local),
+            Some(OutputPort::Relay(_)) => Err(PathReason::Relayed),
             None => Ok(None),
         }
     }

@@ -122,13 +122,13 @@ impl Filter {
 /// A merged [`Filter`] forgets the named sources once anyone joins any-source. Kept apart, they
 /// play on where the any-source join is refused, and can take another upstream.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Wish {
+pub struct Subscription {
     pub named: SourceSet,
     /// Set if every source is wanted but these.
     pub all_except: Option<SourceSet>,
 }
 
-impl Wish {
+impl Subscription {
     pub fn is_empty(&self) -> bool {
         self.named.is_empty() && self.all_except.is_none()
     }

@@ -24,16 +24,21 @@ struct Source {
 
 /// The queries that a table row sends: Q(G) and Q(G, sources).
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Doubts {
+pub struct SpecificQueries {
     pub group: bool,
     pub sources: SourceSet,
 }
 
 impl GroupState {
     /// Applies one record. `gmi` is when a timer set to the Group Membership Interval runs out.
-    pub fn apply(&mut self, kind: RecordType, reported: &SourceSet, gmi: Instant) -> Doubts {
+    pub fn apply(
+        &mut self,
+        kind: RecordType,
+        reported: &SourceSet,
+        gmi: Instant,
+    ) -> SpecificQueries {
         use RecordType::*;
-        let mut doubts = Doubts::default();
+        let mut queries = SpecificQueries::default();
         match (self.exclude_until, kind) {
             // INCLUDE (A)    IS_IN (B), ALLOW (B)   INCLUDE (A+B)        (B)=GMI
             // EXCLUDE (X,Y)  IS_IN (A), ALLOW (A)   EXCLUDE (X+A, Y-A)   (A)=GMI
@@ -43,17 +48,17 @@ impl GroupState {
             // EXCLUDE (X,Y)  TO_IN (A)   EXCLUDE (X+A, Y-A)   (A)=GMI, Q(G, X-A), Q(G)
             (group_timer, ToInclude) => {
                 self.request(reported, gmi);
-                doubts.sources = self.requested().difference(reported);
-                doubts.group = group_timer.is_some();
+                queries.sources = self.requested().difference(reported);
+                queries.group = group_timer.is_some();
             }
 
             // INCLUDE (A)    BLOCK (B)   INCLUDE (A)          Q(G, A*B)
-            (None, Block) => doubts.sources = self.requested().intersection(reported),
+            (None, Block) => queries.sources = self.requested().intersection(reported),
 
             // EXCLUDE (X,Y)  BLOCK (A)   EXCLUDE (X+(A-Y), Y) (A-X-Y)=Group Timer, Q(G, A-Y)
             (Some(group_timer), Block) => {
                 self.add_unknown(reported, Some(group_timer));
-                doubts.sources = self.requested().intersection(reported);
+                queries.sources = self.requested().intersection(reported);
             }
 
             // INCLUDE (A)    IS_EX (B)   EXCLUDE (A*B, B-A)   (B-A)=0, Delete (A-B), Group Timer=GMI
@@ -62,7 +67,7 @@ impl GroupState {
             // INCLUDE (A)    TO_EX (B)   the same, and Q(G, A*B)
             (None, ToExclude) => {
                 self.exclude(reported, None, gmi);
-                doubts.sources = self.requested();
+                queries.sources = self.requested();
             }
 
             // EXCLUDE (X,Y)  IS_EX (A)   EXCLUDE (A-Y, Y*A)   (A-X-Y)=GMI, Delete (X-A), (Y-A),
@@ -72,10 +77,10 @@ impl GroupState {
             // EXCLUDE (X,Y)  TO_EX (A)   the same, but (A-X-Y)=Group Timer, and Q(G, A-Y)
             (Some(group_timer), ToExclude) => {
                 self.exclude(reported, Some(group_timer), gmi);
-                doubts.sources = self.requested();
+                queries.sources = self.requested();
             }
         }
-        doubts
+        queries
     }
 
     /// Applies a record from the only listener there is, so that nobody would answer a query.
@@ -86,18 +91,18 @@ impl GroupState {
         gmi: Instant,
         now: Instant,
     ) {
-        let doubts = self.apply(kind, reported, gmi);
-        self.lower_timers(&doubts, now);
+        let queries = self.apply(kind, reported, gmi);
+        self.lower_timers(&queries, now);
         self.expire(now);
     }
 
     /// §6.6.1: lets what is in doubt run out by `limit` unless someone speaks up.
-    pub fn lower_timers(&mut self, doubts: &Doubts, limit: Instant) {
-        if doubts.group {
+    pub fn lower_timers(&mut self, queries: &SpecificQueries, limit: Instant) {
+        if queries.group {
             self.exclude_until = self.exclude_until.map(|timer| timer.min(limit));
         }
         for source in
-            self.sources.iter_mut().filter(|source| doubts.sources.contains(source.address))
+            self.sources.iter_mut().filter(|source| queries.sources.contains(source.address))
         {
             source.timer = source.timer.map(|timer| timer.min(limit));
         }

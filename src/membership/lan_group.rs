@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use super::group::Doubts;
-use super::{Filter, GroupState, SourceSet, Wish};
+use super::group::SpecificQueries;
+use super::{Filter, GroupState, SourceSet, Subscription};
 use crate::time::{earliest, is_due};
 use crate::wire::gmp::{Query, RecordType, Version};
 
@@ -81,14 +81,14 @@ impl LanGroup {
             RecordType::ToInclude if present(self.v1_until) => (RecordType::Allow, report.sources),
             kind => (kind, report.sources),
         };
-        let doubts = self.state.apply(kind, sources, gmi);
-        if doubts != Doubts::default() {
+        let queries = self.state.apply(kind, sources, gmi);
+        if queries != SpecificQueries::default() {
             if timing.is_querier {
-                self.schedule_queries(&doubts, timing, now);
+                self.schedule_queries(&queries, timing, now);
             }
             // Report suppression hides listeners, so with older hosts only the queries can tell.
             if timing.fast_leave && !legacy && !present(self.anonymous_until) {
-                self.drop_unwanted(doubts, now);
+                self.drop_unwanted(queries, now);
             }
         }
         self.listeners.retain(|(_, state)| !state.is_empty());
@@ -133,10 +133,10 @@ impl LanGroup {
     }
 
     /// §6.6.1: a specific query was sent, by us or by the querier.
-    pub fn lower_timers(&mut self, doubts: &Doubts, limit: Instant) {
-        self.state.lower_timers(doubts, limit);
+    pub fn lower_timers(&mut self, queries: &SpecificQueries, limit: Instant) {
+        self.state.lower_timers(queries, limit);
         for (_, state) in &mut self.listeners {
-            state.lower_timers(doubts, limit);
+            state.lower_timers(queries, limit);
         }
     }
 
@@ -211,14 +211,14 @@ impl LanGroup {
         earliest(listeners.chain([self.state.deadline(), self.next_query, roll_call]))
     }
 
-    pub fn wish(&self) -> Wish {
+    pub fn subscription(&self) -> Subscription {
         match self.state.filter() {
-            Filter::Include(named) => Wish { named, all_except: None },
+            Filter::Include(named) => Subscription { named, all_except: None },
             // The requested list will not do: it loses sources to every IS_EX record.
             Filter::Exclude(excluded) => {
                 let specific = self.listeners.iter().filter(|(_, state)| !state.is_exclude());
                 let named = specific.flat_map(|(_, state)| state.requested().to_vec()).collect();
-                Wish { named, all_except: Some(excluded) }
+                Subscription { named, all_except: Some(excluded) }
             }
         }
     }
@@ -289,17 +289,17 @@ impl LanGroup {
     }
 
     /// Asks only about what is not already being asked about, so a repeated leave prolongs nothing.
-    fn schedule_queries(&mut self, doubts: &Doubts, timing: &Timing, now: Instant) {
+    fn schedule_queries(&mut self, queries: &SpecificQueries, timing: &Timing, now: Instant) {
         let limit = now + timing.last_member_time();
-        let fresh = Doubts {
-            group: doubts.group && self.state.group_timer() > Some(limit),
-            sources: doubts
+        let fresh = SpecificQueries {
+            group: queries.group && self.state.group_timer() > Some(limit),
+            sources: queries
                 .sources
                 .addresses()
                 .filter(|&s| self.state.source_timer(s) > Some(limit))
                 .collect(),
         };
-        if fresh == Doubts::default() {
+        if fresh == SpecificQueries::default() {
             return;
         }
         if fresh.group {
@@ -314,19 +314,19 @@ impl LanGroup {
 
     /// Fast leave: ends at once whatever is in doubt and no tracked host wants. The queries still
     /// go out, for snooping switches and for a host whose report was lost.
-    fn drop_unwanted(&mut self, mut doubts: Doubts, now: Instant) {
+    fn drop_unwanted(&mut self, mut queries: SpecificQueries, now: Instant) {
         let listeners = || self.listeners.iter().map(|(_, state)| state);
-        doubts.group &= !listeners().any(GroupState::is_exclude);
-        doubts.sources = doubts
+        queries.group &= !listeners().any(GroupState::is_exclude);
+        queries.sources = queries
             .sources
             .addresses()
             .filter(|&s| !listeners().any(|state| state.admits(s)))
             .collect();
-        if doubts.group {
+        if queries.group {
             // Back in INCLUDE mode, the remaining hosts' sources must not wait for their answers.
             listeners().for_each(|state| self.state.adopt_requests(state));
         }
-        self.state.lower_timers(&doubts, now);
+        self.state.lower_timers(&queries, now);
         self.state.expire(now);
     }
 }

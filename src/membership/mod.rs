@@ -6,13 +6,13 @@ mod election;
 mod filter;
 mod group;
 mod host;
+mod host_table;
 mod lan_group;
-mod ledger;
 mod router;
 #[cfg(test)]
 mod tests;
 
-pub use filter::{Filter, SourceSet, Wish};
+pub use filter::{Filter, SourceSet, Subscription};
 pub use group::GroupState;
 pub use host::Host;
 pub use router::Router;

@@ -6,10 +6,10 @@ use std::time::Instant;
 use litemap::LiteMap;
 
 use super::election::Election;
-use super::group::Doubts;
+use super::group::SpecificQueries;
+use super::host_table::HostTable;
 use super::lan_group::{LanGroup, Report};
-use super::ledger::Ledger;
-use super::{GroupState, Wish};
+use super::{GroupState, Subscription};
 use crate::config::Querier;
 use crate::time::{earliest, is_due};
 use crate::wire::gmp::{Datagram, Message, Query, Record, RecordType, Version};
@@ -20,7 +20,7 @@ pub struct Router {
     settings: Querier,
     election: Election,
     groups: LiteMap<IpAddr, LanGroup>,
-    ledger: Ledger,
+    host_table: HostTable,
     /// No later than each group's deadline, which takes a walk through all its listeners to find.
     wakes: LiteMap<IpAddr, Instant>,
     /// No later than any of `wakes`.
@@ -36,7 +36,7 @@ impl Router {
             settings,
             election: Election::default(),
             groups: LiteMap::new(),
-            ledger: Ledger::default(),
+            host_table: HostTable::default(),
             wakes: LiteMap::new(),
             wake: None,
             outgoing: Vec::new(),
@@ -83,15 +83,15 @@ impl Router {
         if records.is_empty() {
             return Ok(());
         }
-        self.ledger.admit_host(source, &self.settings).map_err(|limit| self.refuse(limit))?;
+        self.host_table.admit_host(source, &self.settings).map_err(|limit| self.refuse(limit))?;
         // The report pays for its first change, and each further one for itself.
-        let mut paid = self.ledger.take_token(source, &self.settings, now);
+        let mut paid = self.host_table.take_token(source, &self.settings, now);
         let mut result = Ok(());
         for record in records {
             // Past its rate a host can still renew what it has, so its picture does not freeze.
             let allowed = self.changes_nothing(source, &record)
                 || std::mem::take(&mut paid)
-                || self.ledger.take_token(source, &self.settings, now);
+                || self.host_table.take_token(source, &self.settings, now);
             result = if allowed {
                 self.handle_record(source, version, record, now).and(result)
             } else {
@@ -108,7 +108,7 @@ impl Router {
         }
         if let Some(message) = self.election.handle_timeout(&self.settings, now) {
             self.outgoing.push(message);
-            self.ledger.forget_idle_hosts(now);
+            self.host_table.forget_idle_hosts(now);
         }
     }
 
@@ -122,7 +122,7 @@ impl Router {
         self.outgoing.drain(..).filter_map(|message| Some(message.to_packet(source?))).collect()
     }
 
-    /// Groups whose wish may have changed since the last call.
+    /// Groups whose subscription may have changed since the last call.
     pub fn take_changed(&mut self) -> Vec<IpAddr> {
         std::mem::take(&mut self.changed)
     }
@@ -146,11 +146,11 @@ impl Router {
     }
 
     pub fn host_count(&self) -> usize {
-        self.ledger.host_count()
+        self.host_table.host_count()
     }
 
-    pub fn wish(&self, group: IpAddr) -> Wish {
-        self.groups.get(&group).map(LanGroup::wish).unwrap_or_default()
+    pub fn subscription(&self, group: IpAddr) -> Subscription {
+        self.groups.get(&group).map(LanGroup::subscription).unwrap_or_default()
     }
 
     /// The hosts known to watch a channel.
@@ -169,11 +169,11 @@ impl Router {
             if group.take_missed_roll_call(now) {
                 self.election.ask_again(&self.settings, now);
             }
-            self.ledger.refund(group);
+            self.host_table.refund(group);
             if group.expire(now) {
                 self.changed.push(address);
             }
-            self.ledger.charge(group);
+            self.host_table.charge(group);
             self.outgoing
                 .extend(group.take_queries(address, &timing, now).into_iter().map(Message::Query));
             match group.deadline() {
@@ -186,7 +186,7 @@ impl Router {
             self.wakes.remove(&address);
         }
         self.wake = self.wakes.values().copied().min();
-        self.ledger.forget_idle_hosts(now);
+        self.host_table.forget_idle_hosts(now);
     }
 
     fn wake_by(&mut self, group: IpAddr, at: Instant) {
@@ -205,10 +205,12 @@ impl Router {
         {
             let timing = self.election.timing(&self.settings);
             let interval = query.max_response.max(timing.last_member_interval);
-            let doubts =
-                Doubts { group: query.sources.is_empty(), sources: query.sources.clone().into() };
+            let queries = SpecificQueries {
+                group: query.sources.is_empty(),
+                sources: query.sources.clone().into(),
+            };
             let limit = now + interval * timing.robustness.into();
-            group.lower_timers(&doubts, limit);
+            group.lower_timers(&queries, limit);
             self.wake_by(address, limit);
         }
     }
@@ -249,7 +251,7 @@ impl Router {
         }
         if joins {
             let group = self.groups.get(&record.group);
-            self.ledger
+            self.host_table
                 .admit_listener(host, group, &self.settings)
                 .map_err(|limit| self.refuse(limit))?;
         }
@@ -260,14 +262,15 @@ impl Router {
             self.wakes.retain(|group, _| self.groups.contains_key(group));
         }
         let group = self.groups.entry(record.group).or_default();
-        let (sources, limit) = self.ledger.fit_sources(host, group, kind, sources, &self.settings);
-        let wish_before = group.wish();
-        self.ledger.refund(group);
+        let (sources, limit) =
+            self.host_table.fit_sources(host, group, kind, sources, &self.settings);
+        let wish_before = group.subscription();
+        self.host_table.refund(group);
         group.apply(&Report { host, version, kind, sources: &sources }, &timing, now);
         self.outgoing
             .extend(group.take_queries(record.group, &timing, now).into_iter().map(Message::Query));
-        self.ledger.charge(group);
-        if group.wish() != wish_before {
+        self.host_table.charge(group);
+        if group.subscription() != wish_before {
             self.changed.push(record.group);
         }
         // A finished group goes at the next timeout.

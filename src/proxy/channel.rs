@@ -179,7 +179,7 @@ impl Channel {
     }
 
     /// What failed before may work now.
-    pub(super) fn forgive(&mut self, now: Instant) {
+    pub(super) fn reset_hold_downs(&mut self, now: Instant) {
         self.held_down.clear();
         self.watch.rounds = 0;
         self.watch.give_up_at =

@@ -9,7 +9,7 @@ use super::table::DownstreamId;
 use super::{Attachment, Bridge, Transmit};
 use crate::amt::relay::Relay;
 use crate::config::{self, DownstreamKind};
-use crate::membership::{Router, Wish};
+use crate::membership::{Router, Subscription};
 use crate::time::earliest;
 use crate::wire::gmp::{Datagram, Message, Query, Version};
 use crate::wire::{DropReason, Family};
@@ -160,10 +160,10 @@ impl Downstream {
         self.routers_mut().get_mut(family).map_or(Ok(()), |router| router.handle(datagram, now))
     }
 
-    pub(super) fn wish(&self, group: IpAddr) -> Wish {
+    pub(super) fn subscription(&self, group: IpAddr) -> Subscription {
         match &self.side {
-            DownstreamSide::Link(routers) => routers[Family::of(group).index()].wish(group),
-            DownstreamSide::Relay(relay) => relay.wish(group),
+            DownstreamSide::Link(routers) => routers[Family::of(group).index()].subscription(group),
+            DownstreamSide::Relay(relay) => relay.subscription(group),
         }
     }
 
@@ -174,7 +174,7 @@ impl Downstream {
         }
     }
 
-    /// Runs its timers, queues what it has to send, and adds the groups whose wish has changed.
+    /// Runs its timers, queues what it has to send, and adds the groups whose subscription has changed.
     pub(super) fn advance(
         &mut self,
         out: &mut Vec<Transmit>,

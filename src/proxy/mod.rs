@@ -193,7 +193,7 @@ impl Proxy {
                 .into_iter()
                 .for_each(|gateway| gateway.handle_network_change(now));
         }
-        self.channels.iter_mut().for_each(|(_, channel)| channel.forgive(now));
+        self.channels.iter_mut().for_each(|(_, channel)| channel.reset_hold_downs(now));
         self.hold_downs.clear();
         self.has_news = true;
     }

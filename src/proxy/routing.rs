@@ -1,4 +1,4 @@
-//! One group at a time: from the downstreams' wishes to channels, routes and subscriptions
+//! One group at a time: from the downstreams' subscriptions to channels, routes and subscriptions
 //! (RFC 4605 §4.1, §4.2).
 
 use std::net::{IpAddr, SocketAddr};
@@ -10,21 +10,23 @@ use super::table::{self, DownstreamId, Ingress, Route};
 use super::upstream::{Upstream, UpstreamSide};
 use super::{Event, Proxy};
 use crate::config;
-use crate::membership::{Filter, SourceSet, Wish};
+use crate::membership::{Filter, SourceSet, Subscription};
 use crate::wire::{ChannelKey, Family};
 
-/// One downstream's wish, after the `channel` sections have had their say.
+/// One downstream's subscription, after the `channel` sections have had their say.
 struct Demand {
     downstream: DownstreamId,
     is_relay: bool,
     /// The querier that forwards there in our place.
     standby_for: Option<IpAddr>,
-    wish: Wish,
+    subscription: Subscription,
 }
 
 impl Demand {
     fn asks_for(&self, key: ChannelKey) -> bool {
-        key.source.map_or(self.wish.all_except.is_some(), |source| self.wish.named.contains(source))
+        key.source.map_or(self.subscription.all_except.is_some(), |source| {
+            self.subscription.named.contains(source)
+        })
     }
 }
 
@@ -33,7 +35,7 @@ impl Proxy {
     pub(super) fn update_channels(&mut self, group: IpAddr, now: Instant) {
         let demands = self.demands(group);
         let named: SourceSet =
-            demands.iter().flat_map(|demand| demand.wish.named.addresses()).collect();
+            demands.iter().flat_map(|demand| demand.subscription.named.addresses()).collect();
         let existing: Vec<_> =
             table::of_group(&self.channels, group).map(|(&key, _)| key).collect();
         for key in
@@ -65,7 +67,8 @@ impl Proxy {
         let wildcard =
             self.channels.get(&ChannelKey::any_source(group)).and_then(|channel| channel.path);
         if let Some(path) = wildcard {
-            let excluded = demands.iter().filter_map(|demand| demand.wish.all_except.as_ref());
+            let excluded =
+                demands.iter().filter_map(|demand| demand.subscription.all_except.as_ref());
             for key in excluded
                 .flat_map(SourceSet::addresses)
                 .map(|source| ChannelKey::specific(source, group))
@@ -116,21 +119,23 @@ impl Proxy {
         let mut demands = Vec::new();
         for downstream in self.downstreams.iter().filter(|downstream| downstream.attachment.is_ok())
         {
-            let mut wish = downstream.wish(group);
+            let mut subscription = downstream.subscription(group);
             for section in self.always_on(group, &downstream.settings.name) {
-                section.sources.iter().for_each(|&source| wish.named.insert(source));
+                section.sources.iter().for_each(|&source| subscription.named.insert(source));
                 if section.sources.is_empty() {
-                    wish.all_except = Some(SourceSet::default());
+                    subscription.all_except = Some(SourceSet::default());
                 }
             }
-            if let Some(excluded) = wish.all_except.take_if(|_| !mapped_sources.is_empty()) {
-                wish.named = wish.named.union(&mapped_sources.difference(&excluded));
+            if let Some(excluded) = subscription.all_except.take_if(|_| !mapped_sources.is_empty())
+            {
+                subscription.named =
+                    subscription.named.union(&mapped_sources.difference(&excluded));
             }
-            demands.extend((!wish.is_empty()).then(|| Demand {
+            demands.extend((!subscription.is_empty()).then(|| Demand {
                 downstream: downstream.id,
                 is_relay: downstream.relay().is_some(),
                 standby_for: downstream.stands_by_for(Family::of(group)),
-                wish,
+                subscription,
             }));
         }
         demands
@@ -150,7 +155,7 @@ impl Proxy {
         });
         channel.for_relay = for_relay;
         if key.source.is_none() {
-            let lists = served().filter_map(|demand| demand.wish.all_except.clone());
+            let lists = served().filter_map(|demand| demand.subscription.all_except.clone());
             channel.excluded = lists.reduce(|a, b| a.intersection(&b)).unwrap_or_default();
         }
         let takes = |path: &Ingress| {
@@ -183,7 +188,7 @@ impl Proxy {
                 Some(source) => {
                     policy::in_list(&policy.sources, source)
                         && (demand.asks_for(key)
-                            || (any_source_plays && demand.wish.admits(source)))
+                            || (any_source_plays && demand.subscription.admits(source)))
                 }
                 None => demand.asks_for(key),
             };

@@ -7,7 +7,7 @@ use super::Proxy;
 use super::channel::{Hindrance, State};
 use super::table::{Cursor, Ingress, UpstreamId};
 use super::upstream::Upstream;
-use crate::amt::gateway::{Choice, Gateway, Search};
+use crate::amt::gateway::{Choice, Criteria, Gateway};
 use crate::wire::ChannelKey;
 
 impl Proxy {
@@ -80,7 +80,7 @@ impl Proxy {
             self.channels.iter_mut().filter(|(_, channel)| channel.refusal.is_none())
         {
             if channel.path.is_none_or(|path| path.upstream == upstream) {
-                channel.forgive(now);
+                channel.reset_hold_downs(now);
                 channel.start_search(true, now);
             }
         }
@@ -153,7 +153,7 @@ impl Proxy {
             } else if let Some(gateway) = upstream.gateway_mut() {
                 let held_down: Vec<_> = held_down.filter_map(|path| path.relay).collect();
                 match gateway.choose(
-                    &Search { key, since, held_down: &held_down },
+                    &Criteria { key, since, held_down: &held_down },
                     &mut self.resolver,
                     now,
                 ) {

@@ -1,4 +1,4 @@
-//! What each LAN must get and must not, from the hosts' wishes alone. It judges every packet.
+//! What each LAN must get and must not, from the hosts' subscriptions alone. It judges every packet.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv6Addr};
@@ -110,14 +110,16 @@ impl Referee {
         !self.wanted.is_empty()
     }
 
-    pub fn note_wishes(&mut self, hosts: &[Host], lan: usize, group: IpAddr, now: Instant) {
+    pub fn note_subscriptions(&mut self, hosts: &[Host], lan: usize, group: IpAddr, now: Instant) {
         self.changed.insert((lan, group), now);
         for source in Referee::senders(group) {
             let flow = Flow { source, group };
             let any_source_plays = !addr::is_ssm(group) || flow == Referee::mapped();
             let wanted = (hosts.iter().filter(|host| host.lan == lan))
                 .filter_map(|host| host.groups.get(&group))
-                .any(|wish| wish.admits(source) && (any_source_plays || !wish.exclude));
+                .any(|subscription| {
+                    subscription.admits(source) && (any_source_plays || !subscription.exclude)
+                });
             if wanted {
                 self.wanted.entry((lan, flow)).or_insert(now);
             } else {

@@ -176,7 +176,7 @@ impl World {
             self.referee.note_exclude_ended(self.hosts[host].lan, group, true, self.now);
         }
         self.hosts[host].set(group, interest, self.now, &mut self.rng);
-        self.referee.note_wishes(&self.hosts, self.hosts[host].lan, group, self.now);
+        self.referee.note_subscriptions(&self.hosts, self.hosts[host].lan, group, self.now);
     }
 
     pub fn leave_all(&mut self, host: usize) {
@@ -192,7 +192,7 @@ impl World {
             if old.exclude {
                 self.referee.note_exclude_ended(self.hosts[host].lan, group, false, self.now);
             }
-            self.referee.note_wishes(&self.hosts, self.hosts[host].lan, group, self.now);
+            self.referee.note_subscriptions(&self.hosts, self.hosts[host].lan, group, self.now);
         }
     }
 
@@ -358,9 +358,11 @@ impl World {
         let mut round = Round::default();
         for index in 0..self.relays.len() {
             let routers = self.relays[index].core.iter();
-            let wishes = routers.flat_map(|router| router.groups().map(|g| (g, router.wish(g))));
-            for (group, wish) in wishes.collect::<Vec<_>>() {
-                for source in Referee::senders(group).filter(|&source| wish.admits(source)) {
+            let subscriptions =
+                routers.flat_map(|router| router.groups().map(|g| (g, router.subscription(g))));
+            for (group, subscription) in subscriptions.collect::<Vec<_>>() {
+                for source in Referee::senders(group).filter(|&source| subscription.admits(source))
+                {
                     self.relay_packet(index, Flow { source, group }, &mut round);
                 }
             }

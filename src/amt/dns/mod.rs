@@ -3,7 +3,7 @@
 mod cache;
 mod message;
 mod queries;
-mod search;
+mod resolution;
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
@@ -14,7 +14,7 @@ use rand::rngs::StdRng;
 use self::cache::Cache;
 pub use self::queries::{ExchangeId, Transmit};
 use self::queries::{Failure, Queries};
-use self::search::Search;
+use self::resolution::Resolution;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Lookup {
@@ -84,7 +84,7 @@ impl Resolver {
 
     /// Answers from the cache, and asks for whatever is missing or has expired.
     pub fn resolve(&mut self, lookup: &Lookup, now: Instant) -> Outcome {
-        Search::run(self, lookup, now)
+        Resolution::run(self, lookup, now)
     }
 
     /// Whether some [`Outcome`] may differ now, because an answer came or expired.

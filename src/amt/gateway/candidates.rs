@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Instant;
 
 use super::race::DNS_HEAD_START;
-use super::{Obstacle, Search};
+use super::{Criteria, Obstacle};
 use crate::amt::dns::{Lookup, Resolver};
 use crate::amt::site;
 use crate::config::{self, Negotiate, RelayChoice};
@@ -51,13 +51,13 @@ pub struct Expansion {
 
 pub fn expand(
     entry: &RelayChoice,
-    search: &Search<'_>,
+    criteria: &Criteria<'_>,
     settings: &config::Gateway,
     surroundings: &Surroundings,
     resolver: &mut Resolver,
     now: Instant,
 ) -> Expansion {
-    let key = search.key;
+    let key = criteria.key;
     let fixed = |addresses: &[IpAddr], needs_discovery, found_by| {
         let candidate = |&address| Candidate {
             address: (address, settings.port).into(),
@@ -90,7 +90,7 @@ pub fn expand(
     };
     let mut outcome = resolver.resolve(&lookup, now);
     // A record that holds an address must not beat a preferred one that holds a name.
-    if now < search.since + DNS_HEAD_START {
+    if now < criteria.since + DNS_HEAD_START {
         outcome.found.truncate(outcome.found.len() - outcome.provisional);
     }
     let usable = outcome.found.iter().filter(|found| is_unicast(found.address)).take(MAX_PER_ENTRY);

@@ -21,7 +21,7 @@ use rand::rngs::StdRng;
 use self::attempt::Attempt;
 pub use self::candidates::Surroundings;
 pub use self::obstacle::{NO_ROUTE, Obstacle};
-pub use self::race::{Choice, Search};
+pub use self::race::{Choice, Criteria};
 pub use self::tunnel::{Health, Tunnel};
 use crate::config::{self, RelayChoice};
 use crate::membership::Filter;

@@ -18,7 +18,7 @@ const PATIENCE: Duration = Duration::from_secs(3);
 
 /// A channel in need of a relay.
 #[derive(Clone, Copy, Debug)]
-pub struct Search<'a> {
+pub struct Criteria<'a> {
     pub key: ChannelKey,
     pub since: Instant,
     /// Relays that sent no data for it (RFC 8777 §3.3.4.1).
@@ -38,8 +38,13 @@ pub enum Choice {
 
 impl Gateway {
     /// The most preferred relay that is ready, once those before it have had their head start.
-    pub fn choose(&mut self, search: &Search<'_>, resolver: &mut Resolver, now: Instant) -> Choice {
-        let (entries, has_winner) = self.expand(search, resolver, now);
+    pub fn choose(
+        &mut self,
+        criteria: &Criteria<'_>,
+        resolver: &mut Resolver,
+        now: Instant,
+    ) -> Choice {
+        let (entries, has_winner) = self.expand(criteria, resolver, now);
         let mut obstacle = Obstacle::NoRelay;
         let mut note = |new: Obstacle| {
             if new.weight() > obstacle.weight() {
@@ -50,7 +55,7 @@ impl Gateway {
         for entry in entries {
             for &candidate in &entry.candidates {
                 applicable = true;
-                match self.verdict(candidate, search, now) {
+                match self.verdict(candidate, criteria, now) {
                     Some(Ok(relay)) => return Choice::Relay(relay),
                     Some(Err(refusal)) => note(refusal),
                     // It lost a race lately, and a channel change should not wait for it again.
@@ -60,7 +65,7 @@ impl Gateway {
                             .get(&candidate.address)
                             .is_some_and(|a| a.has_lost(now)) => {}
                     None => {
-                        note(self.pursue(candidate, search.key.family(), now));
+                        note(self.pursue(candidate, criteria.key.family(), now));
                         let Some(attempt) = self.attempts.get(&candidate.address) else { continue };
                         if attempt.head_start_until > Some(now) {
                             return self.race_until(attempt.head_start_until);
@@ -71,10 +76,10 @@ impl Gateway {
                 }
             }
             if entry.pending {
-                if now < search.since + DNS_HEAD_START {
-                    return self.race_until(Some(search.since + DNS_HEAD_START));
+                if now < criteria.since + DNS_HEAD_START {
+                    return self.race_until(Some(criteria.since + DNS_HEAD_START));
                 }
-                patience_until = patience_until.max(Some(search.since + PATIENCE));
+                patience_until = patience_until.max(Some(criteria.since + PATIENCE));
                 note(Obstacle::DnsSilent);
             }
             applicable |= entry.pending
@@ -119,17 +124,17 @@ impl Gateway {
     /// The candidates in order, up to the first entry with a relay that is ready, and whether there is one.
     fn expand(
         &self,
-        search: &Search<'_>,
+        criteria: &Criteria<'_>,
         resolver: &mut Resolver,
         now: Instant,
     ) -> (Vec<Expansion>, bool) {
         let settings = &self.context.settings;
         let wins =
-            |candidate: &Candidate| matches!(self.verdict(*candidate, search, now), Some(Ok(_)));
+            |candidate: &Candidate| matches!(self.verdict(*candidate, criteria, now), Some(Ok(_)));
         let mut entries: Vec<Expansion> = Vec::new();
         for choice in &settings.relays {
             let mut entry =
-                candidates::expand(choice, search, settings, &self.surroundings, resolver, now);
+                candidates::expand(choice, criteria, settings, &self.surroundings, resolver, now);
             let winner = entry.candidates.iter().position(wins);
             // A name's addresses are equals, in an order that changes: keep to the tunnel that is up.
             if let (RelayChoice::Host(_), Some(winner)) = (choice, winner) {
@@ -158,7 +163,7 @@ impl Gateway {
     fn verdict(
         &self,
         candidate: Candidate,
-        search: &Search<'_>,
+        criteria: &Criteria<'_>,
         now: Instant,
     ) -> Option<Result<SocketAddr, Obstacle>> {
         let relay = match candidate.needs_discovery {
@@ -171,9 +176,9 @@ impl Gateway {
             false => candidate.address,
         };
         let tunnel = self.tunnels.get(&relay).filter(|tunnel| tunnel.is_ready(now))?;
-        let (outer, inner) = (Family::of(relay.ip()), search.key.family());
+        let (outer, inner) = (Family::of(relay.ip()), criteria.key.family());
         let required = self.context.settings.negotiate == Negotiate::Require && inner != outer;
-        Some(if search.held_down.contains(&relay) {
+        Some(if criteria.held_down.contains(&relay) {
             Err(Obstacle::HeldDown(relay.ip()))
         } else if required && !tunnel.flags.crosses(outer) {
             Err(Obstacle::FlagNotEchoed(relay.ip(), inner))

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use super::{Choice, Gateway, Obstacle, Search, Surroundings};
+use super::{Choice, Criteria, Gateway, Obstacle, Surroundings};
 use crate::amt::dns::Resolver;
 use crate::amt::site::Site;
 use crate::config::{self, Negotiate, RelayChoice};
@@ -83,8 +83,8 @@ impl Bench {
         let (end, mut sent) = (self.now + time, Vec::new());
         self.times.clear();
         loop {
-            let mut search = !matches!(self.choice, Choice::Relay(_));
-            while self.gateway.take_changed() | std::mem::take(&mut search) {
+            let mut criteria = !matches!(self.choice, Choice::Relay(_));
+            while self.gateway.take_changed() | std::mem::take(&mut criteria) {
                 self.choose();
             }
             self.gateway.handle_timeout(self.now);
@@ -111,8 +111,8 @@ impl Bench {
             self.gateway.begin_sweep();
             let working = matches!(self.choice, Choice::Relay(at) if self.gateway.tunnel(at).is_none_or(|t| t.health() == super::Health::Established));
             if !working {
-                let search = Search { key: self.key, since: self.start, held_down: &[] };
-                self.choice = self.gateway.choose(&search, &mut self.resolver, self.now);
+                let criteria = Criteria { key: self.key, since: self.start, held_down: &[] };
+                self.choice = self.gateway.choose(&criteria, &mut self.resolver, self.now);
                 if let Choice::Relay(relay) = self.choice {
                     self.gateway.subscribe(
                         self.key.group,
@@ -480,7 +480,7 @@ fn candidates_start_a_quarter_second_apart_and_the_losers_fall_silent() {
     bench.query(Family::V4, false, None).unwrap();
     assert_eq!(bench.run(secs(20)), ["1: Update Allow", "1: Update Allow"]);
 
-    let next = Search { key: v6(), since: bench.now, held_down: &[] };
+    let next = Criteria { key: v6(), since: bench.now, held_down: &[] };
     assert_eq!(
         bench.gateway.choose(&next, &mut bench.resolver, bench.now),
         Choice::Relay(relay(1)),

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
-use super::audience::Audience;
+use super::members::Members;
 use super::tunnels::Tunnels;
 use super::{Relay, Tunnel};
 use crate::config::{self, Querier};
@@ -22,11 +22,11 @@ impl Relay {
         self.fullness_for(0)
     }
 
-    fn fullness_for(&self, vacancies: usize) -> Option<&'static str> {
+    fn fullness_for(&self, recent_leaves: usize) -> Option<&'static str> {
         if self.tunnels.count() >= self.settings.max_tunnels || self.common_room() == 0 {
             Some("max_tunnels")
         } else {
-            (self.is_over_bandwidth() && vacancies == 0).then_some("max_bandwidth")
+            (self.is_over_bandwidth() && recent_leaves == 0).then_some("max_bandwidth")
         }
     }
 
@@ -49,7 +49,7 @@ impl Relay {
         }
         let crowded =
             self.tunnels.peers.tunnels(gateway.ip()) >= self.settings.max_tunnels_per_address;
-        let fullness = self.fullness_for(self.vacancies.of(gateway));
+        let fullness = self.fullness_for(self.recent_leaves.of(gateway));
         fullness.or(crowded.then_some("max_tunnels_per_address"))
     }
 
@@ -104,9 +104,9 @@ impl Relay {
         // Each new stream costs the proxy far more than the few bytes that ask for it.
         let rate =
             u32::try_from(self.settings.max_channels / 4).unwrap_or(u32::MAX).max(MIN_STREAM_RATE);
-        let Tunnels { audiences, peers, .. } = &mut self.tunnels;
-        let audience = audiences.get(&record.group);
-        let is_new = |source| !audience.is_some_and(|audience| audience.has(source));
+        let Tunnels { members, peers, .. } = &mut self.tunnels;
+        let members = members.get(&record.group);
+        let is_new = |source| !members.is_some_and(|members| members.has(source));
         let mut pace =
             || peers.allow_new_stream(gateway.ip(), rate, now).then_some(()).ok_or("max_channels");
         if record.kind.is_exclude()
@@ -138,15 +138,15 @@ impl Relay {
         let held = tunnel.map_or(0, Tunnel::channels);
         let own_sources =
             tunnel.and_then(|tunnel| tunnel.group(group)).map_or(0, GroupState::source_count);
-        let all_sources = self.tunnels.audiences.get(&group).map_or(0, Audience::source_count);
-        let vacancies =
-            if self.is_over_bandwidth() { self.vacancies.of(gateway) } else { usize::MAX };
+        let all_sources = self.tunnels.members.get(&group).map_or(0, Members::source_count);
+        let recent_leaves =
+            if self.is_over_bandwidth() { self.recent_leaves.of(gateway) } else { usize::MAX };
         let least = |rooms: &[Share]| *rooms.iter().min_by_key(|(room, _)| room).expect("a limit");
         Room {
             channels: refusal.map_or_else(
                 || {
                     least(&[
-                        (vacancies, "max_bandwidth"),
+                        (recent_leaves, "max_bandwidth"),
                         (self.common_room(), "max_tunnels"),
                         (max_channels.saturating_sub(held), "max_channels"),
                     ])

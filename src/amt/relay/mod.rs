@@ -1,14 +1,14 @@
 //! The AMT relay (RFC 7450 §5.3): the handshake, and what each message does.
 
 mod admission;
-mod audience;
+mod members;
 mod peers;
+mod recent_leaves;
 mod secret;
 #[cfg(test)]
 mod tests;
 mod traffic;
 mod tunnels;
-mod vacancies;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::{Duration, Instant};
@@ -16,16 +16,16 @@ use std::time::{Duration, Instant};
 use rand::Rng;
 use rand::rngs::StdRng;
 
-pub use self::audience::Endpoint;
+pub use self::members::Endpoint;
 use self::peers::Peers;
+use self::recent_leaves::RecentLeaves;
 use self::secret::Secret;
 pub use self::traffic::Traffic;
 pub use self::tunnels::Tunnel;
 use self::tunnels::Tunnels;
-use self::vacancies::Vacancies;
 use super::site::Site;
 use crate::config::{self, Querier};
-use crate::membership::{SourceSet, Wish};
+use crate::membership::{SourceSet, Subscription};
 use crate::time::{earliest, is_due};
 use crate::wire::amt::{self, Credential, Flags, Message};
 use crate::wire::gmp::{self, Datagram, Query, Record, Version};
@@ -52,7 +52,7 @@ pub struct Relay {
     secret: Secret,
     tunnels: Tunnels,
     traffic: Traffic,
-    vacancies: Vacancies,
+    recent_leaves: RecentLeaves,
     limit_hit: Option<&'static str>,
 }
 
@@ -72,7 +72,7 @@ impl Relay {
             tunnels: Tunnels::new(Peers::new(rng.random())),
             secret: Secret::new(rng, now),
             traffic: Traffic::default(),
-            vacancies: Vacancies::default(),
+            recent_leaves: RecentLeaves::default(),
             limit_hit: None,
         }
     }
@@ -174,7 +174,7 @@ impl Relay {
         earliest([self.tunnels.deadline(), self.traffic.stale_at()])
     }
 
-    /// Groups whose wish changed since the last call.
+    /// Groups whose subscription changed since the last call.
     pub fn take_changed(&mut self) -> Vec<IpAddr> {
         self.tunnels.take_changed()
     }
@@ -185,26 +185,26 @@ impl Relay {
     }
 
     pub fn groups(&self) -> impl Iterator<Item = IpAddr> + '_ {
-        self.tunnels.audiences.keys().copied()
+        self.tunnels.members.keys().copied()
     }
 
-    pub fn wish(&self, group: IpAddr) -> Wish {
-        self.tunnels.audiences.get(&group).map(|audience| audience.wish()).unwrap_or_default()
+    pub fn subscription(&self, group: IpAddr) -> Subscription {
+        self.tunnels.members.get(&group).map(|members| members.subscription()).unwrap_or_default()
     }
 
     /// Keeps all but these sources from the tunnels that joined a group any-source (RFC 4604 §2.2).
     pub fn limit_any_source(&mut self, group: IpAddr, sources: Option<SourceSet>) {
-        if let Some(audience) = self.tunnels.audiences.get_mut(&group) {
-            audience.any_limited_to = sources;
+        if let Some(members) = self.tunnels.members.get_mut(&group) {
+            members.any_limited_to = sources;
         }
     }
 
     pub fn receivers(&self, key: ChannelKey) -> impl Iterator<Item = &Endpoint> {
         self.tunnels
-            .audiences
+            .members
             .get(&key.group)
             .into_iter()
-            .flat_map(move |audience| audience.receivers(key.source))
+            .flat_map(move |members| members.receivers(key.source))
     }
 
     /// The largest packet that fits a tunnel whose path has shown no smaller MTU.
@@ -229,7 +229,7 @@ impl Relay {
     /// Takes the bit rate since the last call.
     pub fn measure(&mut self, now: Instant) {
         self.traffic.measure(self.tunnels.channels(), now);
-        self.vacancies.expire(now);
+        self.recent_leaves.expire(now);
     }
 
     pub fn traffic(&self) -> Traffic {
@@ -353,9 +353,11 @@ impl Relay {
                 self.tunnels.apply(endpoint, credential, record, until, now);
                 match self.tunnels.channels() {
                     after if after < before && was_over => {
-                        self.vacancies.add(endpoint.gateway, before - after, now)
+                        self.recent_leaves.add(endpoint.gateway, before - after, now)
                     }
-                    after => self.vacancies.fill(endpoint.gateway, after.saturating_sub(before)),
+                    after => {
+                        self.recent_leaves.fill(endpoint.gateway, after.saturating_sub(before))
+                    }
                 }
             }
         }

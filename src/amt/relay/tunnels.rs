@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use litemap::LiteMap;
 
-use super::audience::{Audience, Endpoint};
+use super::members::{Endpoint, Members};
 use super::peers::Peers;
 use crate::membership::{Filter, GroupState};
 use crate::time::{RateLimit, earliest, is_due};
@@ -49,7 +49,7 @@ impl Tunnel {
 #[derive(Debug)]
 pub struct Tunnels {
     tunnels: HashMap<SocketAddr, Tunnel>,
-    pub audiences: LiteMap<IpAddr, Audience>,
+    pub members: LiteMap<IpAddr, Members>,
     pub peers: Peers,
     /// The sum of all tunnels' channels.
     channels: usize,
@@ -63,7 +63,7 @@ impl Tunnels {
     pub fn new(peers: Peers) -> Tunnels {
         Tunnels {
             tunnels: HashMap::new(),
-            audiences: LiteMap::new(),
+            members: LiteMap::new(),
             peers,
             channels: 0,
             streams: 0,
@@ -184,14 +184,14 @@ impl Tunnels {
             tunnel.groups.remove(&group);
         }
         if old != new {
-            let audience = self.audiences.entry(group).or_default();
-            let old_streams = audience.streams();
-            if audience.change(Endpoint { gateway, local: tunnel.local }, &old, &new) {
-                self.streams = self.streams + audience.streams() - old_streams;
+            let members = self.members.entry(group).or_default();
+            let old_streams = members.streams();
+            if members.change(Endpoint { gateway, local: tunnel.local }, &old, &new) {
+                self.streams = self.streams + members.streams() - old_streams;
                 self.changed.push(group);
             }
-            if audience.is_empty() {
-                self.audiences.remove(&group);
+            if members.is_empty() {
+                self.members.remove(&group);
             }
         }
         if tunnel.groups.is_empty() {

@@ -1,4 +1,4 @@
-//! From the trail that a tuner left to the steps of a report.
+//! From the history that a tuner left to the steps of a report.
 
 use std::net::SocketAddr;
 use std::time::Instant;
@@ -10,7 +10,7 @@ use crate::config::{RelayChoice, UpstreamKind};
 use crate::control::collect::milliseconds;
 use crate::control::probe::{Report, Step};
 use crate::daemon::tuner::Reception;
-use crate::daemon::tuner::trail::{Advertisement, Contact};
+use crate::daemon::tuner::history::{Advertisement, Contact};
 use crate::proxy::channel::Hindrance;
 use crate::wire::{ChannelKey, Family};
 
@@ -37,7 +37,7 @@ type Failed = (&'static str, String);
 pub fn retrace(reception: &mut Reception, sample: Option<&Sample>, started: Instant) -> Report {
     let now = Instant::now();
     let dns_errors = dns_errors(reception, now);
-    let contacts = reception.trail.contacts();
+    let contacts = reception.history.contacts();
     // The relay in use, or else the one that got furthest.
     let joined = reception.channel().and_then(|channel| channel.path?.relay);
     let relay = (contacts.iter().find(|contact| Some(contact.address) == joined))
@@ -83,7 +83,7 @@ fn walk(
 ) -> Result<(), Failed> {
     let (key, address) = (reception.url.key, relay.address.ip());
     let tunnel = tunnel(reception, relay.address);
-    let discovered = reception.trail.contacts().iter().find_map(|contact| {
+    let discovered = reception.history.contacts().iter().find_map(|contact| {
         Some((contact, contact.advertisement.filter(|named| named.relay == relay.address)?))
     });
     let candidate = discovered.map_or(relay, |(contact, _)| contact);

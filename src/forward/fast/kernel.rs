@@ -12,7 +12,7 @@ use nix::errno::Errno;
 
 use super::layout::*;
 use super::meter::Moment;
-use super::reason::{Reason, errno};
+use super::reason::{PathReason, errno};
 use super::{Inlet, program};
 use crate::sys::bpf::{Attachment, Map, Program};
 use crate::sys::netlink::{self, Framing, Link};
@@ -35,12 +35,12 @@ pub struct Kernel {
 
 impl Kernel {
     /// The one in `place`, which is set up if need be.
-    pub fn get(place: &mut Option<Kernel>) -> Result<&mut Kernel, Reason> {
+    pub fn get(place: &mut Option<Kernel>) -> Result<&mut Kernel, PathReason> {
         match place {
             Some(kernel) => Ok(kernel),
             None => Ok(place.insert(Kernel {
                 attachments: LiteMap::new(),
-                maps: Maps::new().map_err(|error| Reason::Load(errno(&error)))?,
+                maps: Maps::new().map_err(|error| PathReason::Load(errno(&error)))?,
                 programs: [None, None],
                 free_slots: Vec::new(),
                 slots_used: 0,
@@ -50,22 +50,23 @@ impl Kernel {
     }
 
     /// Finds where the packets of an inlet come in, and puts the program there.
-    pub fn open(&mut self, inlet: Inlet, links: &[Link]) -> Result<Entrance, Reason> {
-        let entrance = match inlet {
-            Inlet::Native { device } => Entrance { device, ..Entrance::zeroed() },
+    pub fn open(&mut self, inlet: Inlet, links: &[Link]) -> Result<Input, PathReason> {
+        let input = match inlet {
+            Inlet::Native { device } => Input { device, ..Input::zeroed() },
             Inlet::Tunnel { relay, port, device } => {
-                tunnel_entrance(relay, port, device).map_err(|_| Reason::NoDevice)?
+                tunnel_input(relay, port, device).map_err(|_| PathReason::NoDevice)?
             }
         };
-        let link = links.iter().find(|link| link.index == entrance.device);
-        let link = link.filter(|link| link.framing != Framing::Loopback).ok_or(Reason::NoDevice)?;
+        let link = links.iter().find(|link| link.index == input.device);
+        let link =
+            link.filter(|link| link.framing != Framing::Loopback).ok_or(PathReason::NoDevice)?;
         if !self.attachments.contains_key(&link.index) {
             let attachment = Attachment::new(self.program(link.framing)?, link.index);
-            let attachment = attachment.map_err(|error| Reason::Attach(errno(&error)))?;
+            let attachment = attachment.map_err(|error| PathReason::Attach(errno(&error)))?;
             debug!("fast path: attached to {} by {}", link.name, attachment.method());
             self.attachments.insert(link.index, attachment);
         }
-        Ok(entrance)
+        Ok(input)
     }
 
     /// Detaches from the devices that are not `wanted`.
@@ -80,7 +81,7 @@ impl Kernel {
         }
     }
 
-    pub fn set_route(&self, key: &ChannelKey, route: &Route) -> Result<(), Reason> {
+    pub fn set_route(&self, key: &ChannelKey, route: &Route) -> Result<(), PathReason> {
         self.insert(&self.maps.routes, bytes_of(&Key::from(key)), bytes_of(route))
     }
 
@@ -90,10 +91,10 @@ impl Kernel {
     }
 
     /// A place for a channel's counts, all zero.
-    pub fn take_slot(&mut self) -> Result<u32, Reason> {
+    pub fn take_slot(&mut self) -> Result<u32, PathReason> {
         let slot = self.free_slots.last().copied().unwrap_or(self.slots_used);
         let zeroes = vec![0; self.maps.counters.value_len()];
-        self.maps.counters.set(bytes_of(&slot), &zeroes).map_err(|_| Reason::Full)?;
+        self.maps.counters.set(bytes_of(&slot), &zeroes).map_err(|_| PathReason::Full)?;
         self.set_stream(slot, &Stream::zeroed())?;
         if self.free_slots.pop().is_none() {
             self.slots_used += 1;
@@ -102,8 +103,8 @@ impl Kernel {
     }
 
     /// Readies a slot that has been out of use, so that what it missed does not count as lost.
-    pub fn resume_slot(&self, slot: u32) -> Result<u32, Reason> {
-        let stream = self.stream(slot).map_err(|_| Reason::Full)?;
+    pub fn resume_slot(&self, slot: u32) -> Result<u32, PathReason> {
+        let stream = self.stream(slot).map_err(|_| PathReason::Full)?;
         self.set_stream(slot, &Stream { sequences: Zeroable::zeroed(), ..stream })?;
         Ok(slot)
     }
@@ -127,26 +128,26 @@ impl Kernel {
         Ok(stream)
     }
 
-    fn set_stream(&self, slot: u32, stream: &Stream) -> Result<(), Reason> {
+    fn set_stream(&self, slot: u32, stream: &Stream) -> Result<(), PathReason> {
         self.insert(&self.maps.streams, bytes_of(&slot), bytes_of(stream))
     }
 
     /// The kernel takes entries from a small stock, which on MIPS and some ARM routers it refills
     /// only at its next timer tick. So "out of memory" is worth a short wait, unless it has lasted.
-    fn insert(&self, map: &Map, key: &[u8], value: &[u8]) -> Result<(), Reason> {
+    fn insert(&self, map: &Map, key: &[u8], value: &[u8]) -> Result<(), PathReason> {
         let mut waits = if self.out_of_memory.get() { 0 } else { REFILL_WAITS };
         loop {
             let result = map.set(key, value).map_err(|error| errno(&error));
             self.out_of_memory.set(result == Err(Errno::ENOMEM));
             if !self.out_of_memory.get() || waits == 0 {
-                return result.map_err(|_| Reason::Full);
+                return result.map_err(|_| PathReason::Full);
             }
             waits -= 1;
             thread::sleep(Duration::from_millis(1));
         }
     }
 
-    fn program(&mut self, framing: Framing) -> Result<&Program, Reason> {
+    fn program(&mut self, framing: Framing) -> Result<&Program, PathReason> {
         let bare = framing == Framing::Bare;
         let program = self.programs[usize::from(bare)].get_or_insert_with(|| {
             let code = program::assemble(&self.maps, if bare { 0 } else { ETHERNET_HEADER_LEN });
@@ -157,14 +158,14 @@ impl Kernel {
                 errno(&error)
             })
         });
-        program.as_ref().map_err(|&error| Reason::Load(error))
+        program.as_ref().map_err(|&error| PathReason::Load(error))
     }
 }
 
 /// The relay answers to the address, and is taken to answer by the device, that we reach it from.
-fn tunnel_entrance(relay: SocketAddr, port: u16, device: Option<u32>) -> io::Result<Entrance> {
+fn tunnel_input(relay: SocketAddr, port: u16, device: Option<u32>) -> io::Result<Input> {
     let (device, local) = netlink::route_to(relay.ip(), device)?;
-    Ok(Entrance {
+    Ok(Input {
         device,
         address_len: Family::of(local).address_len() as u32,
         relay: padded(relay.ip()),

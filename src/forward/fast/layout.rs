@@ -24,7 +24,7 @@ pub const ETHERNET_HEADER_LEN: usize = 14;
 /// The program tells time in ticks of 2^20 ns, about a millisecond.
 pub const TICK_SHIFT: i32 = 20;
 /// About ten seconds.
-pub const DETOUR_TICKS: u32 = 10_000;
+pub const PASS_TICKS: u32 = 10_000;
 
 pub struct Maps {
     /// [`Key`] to [`Route`]. Only the daemon writes it.
@@ -72,7 +72,7 @@ impl From<&ChannelKey> for Key {
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Route {
-    pub entrance: Entrance,
+    pub input: Input,
     pub slot: u32,
     /// The longest packet that all outputs take.
     pub mtu: u32,
@@ -86,7 +86,7 @@ pub struct Route {
 /// Where a route's packets must come in.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub struct Entrance {
+pub struct Input {
     pub device: u32,
     /// The length of the tunnel's addresses; zero on a native link.
     pub address_len: u32,
@@ -146,9 +146,9 @@ pub struct Stream {
     /// That of the first packet, and the one whose loss is measured.
     pub flow: Flow,
     pub send_failures: u32,
-    /// A [`Detour`], or zero.
-    pub detour: u32,
-    pub detour_tick: u32,
+    /// A [`PassReason`], or zero.
+    pub pass_reason: u32,
+    pub pass_tick: u32,
     pub rtp: Losses,
     pub ts: Losses,
     pub sequences: Sequences,
@@ -189,10 +189,10 @@ pub struct Sequences {
     pub pids: [u16; PID_SLOTS],
 }
 
-/// Why the program leaves a channel to user space for [`DETOUR_TICKS`]. Passing up only the odd
+/// Why the program leaves a channel to user space for [`PASS_TICKS`]. Passing up only the odd
 /// packet would let the others overtake it, and each path would count the other's as lost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Detour {
+pub enum PassReason {
     Merged = 1,
     Fragments,
     Unusual,
@@ -200,9 +200,14 @@ pub enum Detour {
     Listener,
 }
 
-impl Detour {
-    pub const ALL: [Detour; 5] =
-        [Detour::Merged, Detour::Fragments, Detour::Unusual, Detour::TooBig, Detour::Listener];
+impl PassReason {
+    pub const ALL: [PassReason; 5] = [
+        PassReason::Merged,
+        PassReason::Fragments,
+        PassReason::Unusual,
+        PassReason::TooBig,
+        PassReason::Listener,
+    ];
 }
 
 /// The program's variables. Without CAP_PERFMON, the stack would cost a speculation barrier for

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use bytemuck::Zeroable;
 
-use super::layout::{Counters, DETOUR_TICKS, Detour, Losses, Stream, TICK_SHIFT};
+use super::layout::{Counters, Losses, PASS_TICKS, PassReason, Stream, TICK_SHIFT};
 use crate::proxy::table::Meter;
 use crate::sys::bpf;
 use crate::wire::{DropReason, Drops, Family};
@@ -31,10 +31,10 @@ impl Moment {
         self.instant.checked_sub(Duration::from_nanos(nanoseconds)).unwrap_or(self.instant)
     }
 
-    /// The detour that `stream` is on.
-    pub fn detour(self, stream: &Stream) -> Option<Detour> {
-        let lasts = self.ticks_since(stream.detour_tick) < DETOUR_TICKS;
-        Detour::ALL.into_iter().find(|&why| lasts && why as u32 == stream.detour)
+    /// Why the program passes the packets of `stream` up to user space, if it does.
+    pub fn pass_reason(self, stream: &Stream) -> Option<PassReason> {
+        let lasts = self.ticks_since(stream.pass_tick) < PASS_TICKS;
+        PassReason::ALL.into_iter().find(|&why| lasts && why as u32 == stream.pass_reason)
     }
 
     /// Adds up the copies that the CPUs keep of one slot's counters.

@@ -17,7 +17,7 @@ use litemap::LiteMap;
 use self::kernel::Kernel;
 use self::layout::*;
 use self::meter::{Folded, Moment};
-pub use self::reason::Reason;
+pub use self::reason::PathReason;
 use super::ends::Ends;
 use crate::proxy::table::{self, Cursor, Ingress, Table};
 use crate::wire::{ChannelKey, Drops, addr};
@@ -43,7 +43,7 @@ pub struct FastPath {
     stale: bool,
     /// Set up when the first channel could use it.
     kernel: Option<Kernel>,
-    entrances: LiteMap<Ingress, Result<Entrance, Reason>>,
+    entrances: LiteMap<Ingress, Result<Input, PathReason>>,
     channels: LiteMap<ChannelKey, Channel>,
 }
 
@@ -51,9 +51,9 @@ pub struct FastPath {
 struct Channel {
     /// Whether the program has a route that forwards it, and if not, why.
     installed: bool,
-    refused: Option<Reason>,
+    refused: Option<PathReason>,
     /// Why its packets come through user space although the program has such a route.
-    diverted: Option<Reason>,
+    diverted: Option<PathReason>,
     /// Kept until the channel ends, so that no count is lost when it changes paths.
     slot: Option<u32>,
     folded: Folded,
@@ -63,9 +63,9 @@ struct Channel {
 
 impl FastPath {
     /// Why a channel goes through user space, or `None` if it does not.
-    pub fn reason(&self, key: &ChannelKey) -> Option<Reason> {
+    pub fn reason(&self, key: &ChannelKey) -> Option<PathReason> {
         let channel = self.channels.get(key);
-        channel.map_or(Some(Reason::Off), |channel| channel.refused.or(channel.diverted))
+        channel.map_or(Some(PathReason::Off), |channel| channel.refused.or(channel.diverted))
     }
 
     /// Whether there is an (S,G) route beside a (*,G) route, which inherits its counts when it
@@ -101,7 +101,7 @@ impl FastPath {
         self.mirror_all(keys, table, ends);
         if let Some(kernel) = &mut self.kernel {
             let entrances = || self.entrances.values().flatten();
-            kernel.retain(&|device| entrances().any(|entrance| entrance.device == device));
+            kernel.retain(&|device| entrances().any(|input| input.device == device));
             kernel.restore_attachments();
         }
     }
@@ -129,14 +129,14 @@ impl FastPath {
                 && let (Ok(stream), Some(meter)) = (kernel.stream(slot), table.meter_mut(key))
             {
                 channel.folded.catch_up((&total, &stream), key.family(), meter, drops, now);
-                let detour = now.detour(&stream).map(Reason::Detour);
-                if in_kernel && detour.is_none() {
+                let passed = now.pass_reason(&stream).map(PathReason::Passed);
+                if in_kernel && passed.is_none() {
                     meter.loss.restart();
                 }
-                let lost_sight = !in_kernel && detour.is_none();
+                let lost_sight = !in_kernel && passed.is_none();
                 astray |= lost_sight;
-                self.stale |= lost_sight && channel.diverted != Some(Reason::Unrecognised);
-                channel.diverted = detour.or(lost_sight.then_some(Reason::Unrecognised));
+                self.stale |= lost_sight && channel.diverted != Some(PathReason::Unrecognised);
+                channel.diverted = passed.or(lost_sight.then_some(PathReason::Unrecognised));
             }
         }
         // Nothing tells us when a qdisc is replaced.
@@ -195,7 +195,7 @@ impl FastPath {
         key: &ChannelKey,
         route: &table::Route,
         ends: &Ends<'_>,
-    ) -> Result<Route, Reason> {
+    ) -> Result<Route, PathReason> {
         let inlet = ends.inlet(route.ingress)?;
         let mut planned = Route { mtu: MAX_PACKET_LEN, ..Route::zeroed() };
         let mut outputs = planned.outputs.iter_mut();
@@ -204,23 +204,23 @@ impl FastPath {
             if inlet == (Inlet::Native { device: link.index }) {
                 continue;
             }
-            *outputs.next().ok_or(Reason::ManyOutputs)? = Output::new(link, key.group);
+            *outputs.next().ok_or(PathReason::ManyOutputs)? = Output::new(link, key.group);
             planned.mtu = planned.mtu.min(link.mtu);
         }
         if planned.outputs[0].device == 0 || !addr::is_routable_group(key.group) {
-            return Err(Reason::NoOutput);
+            return Err(PathReason::NoOutput);
         }
         if key.source.is_none() && !route.sources.is_empty() {
             let mut ranges = planned.sources.iter_mut();
             for prefix in route.sources.iter().filter(|prefix| prefix.family() == key.family()) {
-                *ranges.next().ok_or(Reason::ManySources)? = Range::new(prefix);
+                *ranges.next().ok_or(PathReason::ManySources)? = Range::new(prefix);
             }
             planned.source_count = (MAX_SOURCES - ranges.len()) as u32;
             if planned.source_count == 0 {
-                return Err(Reason::NoOutput);
+                return Err(PathReason::NoOutput);
             }
         }
-        planned.entrance = self.entrance(route.ingress, inlet, ends)?;
+        planned.input = self.entrance(route.ingress, inlet, ends)?;
         Ok(planned)
     }
 
@@ -229,7 +229,7 @@ impl FastPath {
         ingress: Ingress,
         inlet: Inlet,
         ends: &Ends<'_>,
-    ) -> Result<Entrance, Reason> {
+    ) -> Result<Input, PathReason> {
         if let Some(&known) = self.entrances.get(&ingress) {
             return known;
         }
@@ -247,7 +247,7 @@ impl FastPath {
         key: &ChannelKey,
         route: Route,
         channel: &mut Channel,
-    ) -> Result<(), Reason> {
+    ) -> Result<(), PathReason> {
         let kernel = Kernel::get(&mut self.kernel)?;
         let slot = match channel.slot {
             Some(slot) if channel.installed => slot,

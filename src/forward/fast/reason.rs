@@ -4,10 +4,10 @@ use std::{fmt, io};
 
 use nix::errno::Errno;
 
-use super::layout::{Detour, MAX_CHANNELS, MAX_OUTPUTS, MAX_SOURCES};
+use super::layout::{MAX_CHANNELS, MAX_OUTPUTS, MAX_SOURCES, PassReason};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reason {
+pub enum PathReason {
     Off,
     Load(Errno),
     Attach(Errno),
@@ -19,7 +19,7 @@ pub enum Reason {
     ManyOutputs,
     ManySources,
     Full,
-    Detour(Detour),
+    Passed(PassReason),
     /// The program is in place, yet the packets turn up in user space.
     Unrecognised,
 }
@@ -28,18 +28,18 @@ pub(super) fn errno(error: &io::Error) -> Errno {
     Errno::from_raw(error.raw_os_error().unwrap_or(libc::EINVAL))
 }
 
-impl fmt::Display for Reason {
+impl fmt::Display for PathReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let text = match *self {
-            Reason::Off => "The option fast_path is off.",
-            Reason::Load(Errno::EPERM) => {
+            PathReason::Off => "The option fast_path is off.",
+            PathReason::Load(Errno::EPERM) => {
                 "The fast path needs root, or the capabilities CAP_BPF and CAP_NET_ADMIN."
             }
-            Reason::Load(error) => {
+            PathReason::Load(error) => {
                 let error = io::Error::from(error);
                 return write!(f, "The fast path needs Linux 5.15 or later with eBPF: {error}.");
             }
-            Reason::Attach(error) => {
+            PathReason::Attach(error) => {
                 let error = io::Error::from(error);
                 return write!(
                     f,
@@ -47,30 +47,36 @@ impl fmt::Display for Reason {
                      On OpenWrt, install kmod-sched-core and kmod-sched-bpf."
                 );
             }
-            Reason::Translated => "It is translated between IPv4 and IPv6.",
-            Reason::Local => "A program on this machine watches it.",
-            Reason::Relayed => "It is relayed into tunnels.",
-            Reason::NoOutput => "No network is ready to take it.",
-            Reason::NoDevice => "It does not arrive on a network device that is up.",
-            Reason::ManyOutputs => return write!(f, "It goes to more than {MAX_OUTPUTS} LANs."),
-            Reason::ManySources => {
+            PathReason::Translated => "It is translated between IPv4 and IPv6.",
+            PathReason::Local => "A program on this machine watches it.",
+            PathReason::Relayed => "It is relayed into tunnels.",
+            PathReason::NoOutput => "No network is ready to take it.",
+            PathReason::NoDevice => "It does not arrive on a network device that is up.",
+            PathReason::ManyOutputs => {
+                return write!(f, "It goes to more than {MAX_OUTPUTS} LANs.");
+            }
+            PathReason::ManySources => {
                 return write!(f, "Its upstream lists more than {MAX_SOURCES} source ranges.");
             }
-            Reason::Full => {
+            PathReason::Full => {
                 return write!(
                     f,
                     "There is no room on the fast path: it holds {MAX_CHANNELS} channels, memory permitting."
                 );
             }
-            Reason::Detour(Detour::Merged) => {
+            PathReason::Passed(PassReason::Merged) => {
                 "Its packets arrive merged (GRO). To stop that, turn off rx-gro-list and \
                  rx-udp-gro-forwarding on the WAN's Ethernet port, or on OpenWrt set its gro to 0."
             }
-            Reason::Detour(Detour::Fragments) => "Its packets arrive in fragments.",
-            Reason::Detour(Detour::Unusual) => "Its packets are not plain UDP, or have IP options.",
-            Reason::Detour(Detour::TooBig) => "Its packets are too big for a LAN.",
-            Reason::Detour(Detour::Listener) => "A program on this machine listens on its port.",
-            Reason::Unrecognised => {
+            PathReason::Passed(PassReason::Fragments) => "Its packets arrive in fragments.",
+            PathReason::Passed(PassReason::Unusual) => {
+                "Its packets are not plain UDP, or have IP options."
+            }
+            PathReason::Passed(PassReason::TooBig) => "Its packets are too big for a LAN.",
+            PathReason::Passed(PassReason::Listener) => {
+                "A program on this machine listens on its port."
+            }
+            PathReason::Unrecognised => {
                 "Its packets arrive on another device than expected, or in an unusual wrapping."
             }
         };

@@ -100,8 +100,12 @@ fn a_router_forwards_what_its_hosts_want_throughout_and_nothing_else_in_the_end(
                             .unwrap();
                     }
                 }
-                let wish = router.wish(group);
-                assert_eq!(bits(|source| wish.admits(source)) & expected, expected, "step {step}");
+                let subscription = router.subscription(group);
+                assert_eq!(
+                    bits(|source| subscription.admits(source)) & expected,
+                    expected,
+                    "step {step}"
+                );
                 let next = hosts
                     .iter()
                     .filter_map(|(host, _)| host.deadline())
@@ -113,8 +117,11 @@ fn a_router_forwards_what_its_hosts_want_throughout_and_nothing_else_in_the_end(
                     now
                 });
             }
-            let wish = router.wish(group);
-            assert!(!settled || bits(|source| wish.admits(source)) == expected, "step {step}");
+            let subscription = router.subscription(group);
+            assert!(
+                !settled || bits(|source| subscription.admits(source)) == expected,
+                "step {step}"
+            );
         }
     }
 }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use crate::config::Querier;
-use crate::membership::{Router, Wish};
+use crate::membership::{Router, Subscription};
 use crate::testing::{host_recordings, ip, millis, secs, source, sources};
 use crate::wire::gmp::RecordType::{self, *};
 use crate::wire::gmp::{Datagram, Message, Query, Record, Version};
@@ -22,12 +22,12 @@ fn host(number: u8) -> IpAddr {
     [192, 0, 2, number].into()
 }
 
-fn named(letters: &str) -> Wish {
-    Wish { named: sources(letters), all_except: None }
+fn named(letters: &str) -> Subscription {
+    Subscription { named: sources(letters), all_except: None }
 }
 
-fn all_except(letters: &str) -> Wish {
-    Wish { named: sources(""), all_except: Some(sources(letters)) }
+fn all_except(letters: &str) -> Subscription {
+    Subscription { named: sources(""), all_except: Some(sources(letters)) }
 }
 
 impl Link {
@@ -66,8 +66,8 @@ impl Link {
         self.report_on(number, ip(GROUP), kind, letters).unwrap();
     }
 
-    fn wish(&self) -> Wish {
-        self.router.wish(ip(GROUP))
+    fn subscription(&self) -> Subscription {
+        self.router.subscription(ip(GROUP))
     }
 
     /// What was sent, with the milliseconds since `start`.
@@ -122,15 +122,15 @@ fn a_membership_lasts_one_membership_interval() {
     link.report(10, IsInclude, "a");
     assert_eq!(link.router.take_changed(), [ip(GROUP)]);
     link.run(millis(259_999));
-    assert_eq!(link.wish(), named("a"));
+    assert_eq!(link.subscription(), named("a"));
     link.run(millis(1));
-    assert_eq!((link.wish(), link.router.groups().count()), (named(""), 0));
+    assert_eq!((link.subscription(), link.router.groups().count()), (named(""), 0));
     assert_eq!(link.router.take_changed(), [ip(GROUP)]);
 }
 
 #[test]
 fn without_fast_leave_the_last_member_queries_decide() {
-    for (join, leave, letters, wish) in
+    for (join, leave, letters, subscription) in
         [(ToExclude, ToInclude, "", all_except("")), (Allow, Block, "a", named("a"))]
     {
         let mut link = Link::running(slow());
@@ -141,9 +141,9 @@ fn without_fast_leave_the_last_member_queries_decide() {
         sent.extend(link.run(millis(1499)));
         sent.retain(|(_, query)| *query != for_switches());
         assert_eq!(sent, [(0, specific(letters, false)), (1000, specific(letters, false))]);
-        assert_eq!(link.wish(), wish);
+        assert_eq!(link.subscription(), subscription);
         link.run(millis(1));
-        assert!(link.wish().is_empty(), "the repeated leave prolonged it");
+        assert!(link.subscription().is_empty(), "the repeated leave prolonged it");
     }
 }
 
@@ -156,7 +156,7 @@ fn an_answer_keeps_the_source_and_sets_the_s_flag() {
     link.report(11, IsInclude, "a");
     assert_eq!(link.run(millis(500)), [(1000, specific("a", true)), (1000, specific("b", false))]);
     link.run(secs(1));
-    assert_eq!(link.wish(), named("ac"));
+    assert_eq!(link.subscription(), named("ac"));
 }
 
 #[test]
@@ -169,9 +169,9 @@ fn fast_leave_stops_at_the_last_viewer_and_not_before() {
     };
     assert_eq!(viewers(&link), [host(10), host(11)]);
     link.report(10, Block, "ab");
-    assert_eq!((link.wish(), viewers(&link)), (named("a"), vec![host(11)]));
+    assert_eq!((link.subscription(), viewers(&link)), (named("a"), vec![host(11)]));
     link.report(11, Block, "a");
-    assert!(link.wish().is_empty());
+    assert!(link.subscription().is_empty());
     assert!(
         link.run(Duration::ZERO).contains(&(0, specific("ab", false))),
         "a report may have been lost"
@@ -229,9 +229,9 @@ fn a_named_source_outlives_an_any_source_viewer() {
     let mut link = Link::running(Querier::default());
     link.report(10, Allow, "a");
     link.report(11, ToExclude, "");
-    assert_eq!(link.wish(), Wish { named: sources("a"), ..all_except("") });
+    assert_eq!(link.subscription(), Subscription { named: sources("a"), ..all_except("") });
     link.report(11, ToInclude, "");
-    assert_eq!(link.wish(), named("a"));
+    assert_eq!(link.subscription(), named("a"));
 }
 
 #[test]
@@ -242,17 +242,21 @@ fn older_hosts_turn_off_fast_leave_and_source_filtering() {
     link.report(11, ToExclude, "a");
     link.report(11, Block, "b");
     assert!(link.run(secs(5)).is_empty());
-    assert_eq!(link.wish(), all_except(""));
+    assert_eq!(link.subscription(), all_except(""));
     link.report(11, ToInclude, "");
     link.hear(host(10), Message::Leave { group: ip(GROUP) }).unwrap();
-    assert_eq!(link.wish(), all_except(""), "another host's report may have been suppressed");
+    assert_eq!(
+        link.subscription(),
+        all_except(""),
+        "another host's report may have been suppressed"
+    );
     assert_eq!(link.run(secs(2)).len(), 2);
-    assert!(link.wish().is_empty());
+    assert!(link.subscription().is_empty());
 
     link.hear(host(10), legacy(Version::V1)).unwrap();
     link.hear(host(11), Message::Leave { group: ip(GROUP) }).unwrap();
     assert!(link.run(secs(5)).is_empty(), "an IGMPv1 host would not answer in time");
-    assert_eq!(link.wish(), all_except(""));
+    assert_eq!(link.subscription(), all_except(""));
 }
 
 #[test]
@@ -289,7 +293,7 @@ fn a_lower_address_is_querier_until_it_falls_silent() {
     // Its robustness and interval count, not ours: 3 * 20 s + 10 s / 2.
     assert_eq!(link.run(secs(65)), [(65_000, general(1))]);
     assert!(link.router.forwards());
-    assert_eq!(link.wish(), named("a"));
+    assert_eq!(link.subscription(), named("a"));
 }
 
 #[test]
@@ -299,7 +303,7 @@ fn the_queriers_specific_queries_lower_our_timers_unless_they_say_not_to() {
         link.report(10, Allow, "ab");
         link.hear(host(2), specific("a", suppress)).unwrap();
         link.run(secs(2));
-        assert_eq!(link.wish(), left);
+        assert_eq!(link.subscription(), left);
     }
 }
 
@@ -358,7 +362,7 @@ fn each_limit_refuses_the_excess_and_names_itself() {
     assert_eq!(join(12, 1, "af"), Err(DropReason::OverLimit));
     assert_eq!(join(13, 1, "a"), Err(DropReason::OverLimit));
     assert_eq!(join(10, 1, "ab"), Ok(()), "what plays is renewed");
-    assert_eq!(link.wish(), named("abde"));
+    assert_eq!(link.subscription(), named("abde"));
 
     link.run(secs(261));
     assert_eq!(link.report_on(13, ip(GROUP), Allow, "xy"), Ok(()), "room comes back");
@@ -374,5 +378,5 @@ fn a_host_over_its_rate_can_only_renew() {
     link.report(11, Allow, "c");
     link.run(secs(1));
     link.report(10, Allow, "b");
-    assert_eq!(link.wish(), named("abc"));
+    assert_eq!(link.subscription(), named("abc"));
 }

@@ -18,7 +18,7 @@ fn row(exclude: bool, kind: RecordType) -> String {
         state.apply(IsExclude, &sources("cd"), old_group);
     }
     state.apply(Allow, &sources("ab"), old);
-    let doubts = state.apply(kind, &sources("bde"), gmi);
+    let queries = state.apply(kind, &sources("bde"), gmi);
 
     let name = |timer| {
         [(Some(old), "old"), (Some(gmi), "gmi"), (Some(old_group), "group"), (None, "0")]
@@ -34,11 +34,11 @@ fn row(exclude: bool, kind: RecordType) -> String {
         text += &format!(" {letter}={}", name(state.source_timer(source(letter))));
     }
     let queried: String =
-        "abcde".chars().filter(|&letter| doubts.sources.contains(source(letter))).collect();
+        "abcde".chars().filter(|&letter| queries.sources.contains(source(letter))).collect();
     if !queried.is_empty() {
         text += &format!(" Q(G,{queried})");
     }
-    text + if doubts.group { " Q(G)" } else { "" }
+    text + if queries.group { " Q(G)" } else { "" }
 }
 
 #[test]

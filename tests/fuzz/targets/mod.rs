@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use amtd::membership::Wish;
+use amtd::membership::Subscription;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
@@ -64,17 +64,26 @@ trait Timed {
     }
 }
 
-/// A downstream's wishes as the proxy knows them, which asks only about groups said to have changed.
+/// A downstream's subscriptions as the proxy knows them, which asks only about groups said to have changed.
 #[derive(Default)]
-struct KnownWishes(BTreeMap<IpAddr, Wish>);
+struct KnownWishes(BTreeMap<IpAddr, Subscription>);
 
 impl KnownWishes {
-    fn follow(&mut self, changed: Vec<IpAddr>, groups: &[IpAddr], wish: impl Fn(IpAddr) -> Wish) {
-        self.0.extend(changed.into_iter().map(|group| (group, wish(group))));
-        self.0.retain(|_, wish| !wish.is_empty());
+    fn follow(
+        &mut self,
+        changed: Vec<IpAddr>,
+        groups: &[IpAddr],
+        subscription: impl Fn(IpAddr) -> Subscription,
+    ) {
+        self.0.extend(changed.into_iter().map(|group| (group, subscription(group))));
+        self.0.retain(|_, subscription| !subscription.is_empty());
         for &group in groups.iter().chain(self.0.keys()) {
             let known = self.0.get(&group).cloned().unwrap_or_default();
-            assert_eq!(known, wish(group), "the wish for {group} changed unannounced");
+            assert_eq!(
+                known,
+                subscription(group),
+                "the subscription for {group} changed unannounced"
+            );
         }
     }
 }

@@ -158,7 +158,8 @@ impl Timed for Site {
     fn wake(&mut self) {
         self.relay.handle_timeout(self.now);
         let groups: Vec<_> = self.relay.groups().collect();
-        self.known.follow(self.relay.take_changed(), &groups, |group| self.relay.wish(group));
+        self.known
+            .follow(self.relay.take_changed(), &groups, |group| self.relay.subscription(group));
         self.check_limits(&groups);
         for &group in &groups {
             (1..4).for_each(|n| self.check_receivers(input::source(Family::of(group), n), group));

@@ -66,7 +66,7 @@ pub fn run(bytes: &[u8]) {
 impl Link {
     fn check_limits(&self, groups: &[IpAddr]) {
         // As many again may be waiting for the answers to their last queries.
-        let wanted = groups.iter().filter(|&&group| !self.router.wish(group).is_empty());
+        let wanted = groups.iter().filter(|&&group| !self.router.subscription(group).is_empty());
         let max_groups = self.settings.max_groups;
         assert!(wanted.count() <= max_groups && groups.len() <= 2 * max_groups);
         let mut joined: BTreeMap<IpAddr, BTreeSet<IpAddr>> = BTreeMap::new();
@@ -105,6 +105,6 @@ impl Timed for Link {
         if !changed.is_empty() {
             self.check_limits(&groups);
         }
-        self.known.follow(changed, &groups, |group| self.router.wish(group));
+        self.known.follow(changed, &groups, |group| self.router.subscription(group));
     }
 }

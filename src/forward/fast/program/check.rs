@@ -2,7 +2,7 @@
 
 use super::headers::*;
 use super::*;
-use crate::forward::fast::layout::{DETOUR_TICKS, TICK_SHIFT};
+use crate::forward::fast::layout::{PASS_TICKS, TICK_SHIFT};
 use crate::wire::ip::{UDP_HEADER_LEN, protocol};
 
 const BPF_F_CURRENT_NETNS: i32 = -1;
@@ -14,7 +14,7 @@ impl Builder<'_> {
         self.code.call(Helper::KtimeGetCoarseNs);
         self.code.apply_wide(R0, Operation::ShiftRight, TICK_SHIFT);
         self.code.store(scratch!(tick), R0);
-        self.when(skb::GSO_SIZE, NotEqual, 0, self.detour(Detour::Merged));
+        self.when(skb::GSO_SIZE, NotEqual, 0, self.pass_for(PassReason::Merged));
     }
 
     /// What the kernel would check before the daemon's socket saw it, but for the UDP checksum.
@@ -32,12 +32,13 @@ impl Builder<'_> {
         self.check_udp_packet(ip, ip.udp(), 0);
         self.when(ip.hop_limit(), AtMost, 1, self.pass);
         self.code.load(R2, route!(mtu));
-        self.when(scratch!(len), Above, R2, self.detour(Detour::TooBig));
+        self.when(scratch!(len), Above, R2, self.pass_for(PassReason::TooBig));
     }
 
     /// Requires a whole UDP packet with a bare header, `extra` bytes longer than the multicast one.
     fn check_udp_packet(&mut self, ip: Ip, udp: Udp, extra: usize) {
-        let [fragments, unusual] = [Detour::Fragments, Detour::Unusual].map(|why| self.detour(why));
+        let [fragments, unusual] =
+            [PassReason::Fragments, PassReason::Unusual].map(|why| self.pass_for(why));
         self.code.load(R1, ip.first_byte());
         self.code.apply(R1, Operation::ShiftRight, 4);
         self.code.jump_if(R1, NotEqual, ip.version(), self.pass);
@@ -87,32 +88,32 @@ impl Builder<'_> {
         self.code.jump_if_wide(R0, Equal, 0, nobody);
         self.code.set(R1, R0);
         self.code.call(Helper::SkRelease);
-        self.code.jump(self.detour(Detour::Listener));
+        self.code.jump(self.pass_for(PassReason::Listener));
         self.code.bind(nobody);
     }
 
-    /// Passes the packet up while its channel's detour lasts.
-    pub(super) fn follow_detour(&mut self) {
+    /// Passes the packet up while its channel is left to user space.
+    pub(super) fn keep_passing(&mut self) {
         let direct = self.code.label();
-        self.when(stream!(detour), Equal, 0, direct);
-        self.code.load(R2, stream!(detour_tick));
+        self.when(stream!(pass_reason), Equal, 0, direct);
+        self.code.load(R2, stream!(pass_tick));
         self.code.load(R1, scratch!(tick));
         self.code.apply(R1, Operation::Subtract, R2);
-        self.code.jump_if(R1, Below, DETOUR_TICKS as i32, self.pass);
-        self.code.store(stream!(detour), 0);
+        self.code.jump_if(R1, Below, PASS_TICKS as i32, self.pass);
+        self.code.store(stream!(pass_reason), 0);
         self.code.bind(direct);
     }
 
-    pub(super) fn start_detours(&mut self) {
+    pub(super) fn start_passes(&mut self) {
         let start = self.code.label();
-        for why in Detour::ALL {
-            self.code.bind(self.detour(why));
+        for why in PassReason::ALL {
+            self.code.bind(self.pass_for(why));
             self.code.set(R2, why as i32);
             self.code.jump(start);
         }
         self.code.bind(start);
-        self.copy(stream!(detour_tick), scratch!(tick), 4);
-        self.code.store(stream!(detour), R2);
+        self.copy(stream!(pass_tick), scratch!(tick), 4);
+        self.code.store(stream!(pass_reason), R2);
         self.forget_sequences();
         self.code.jump(self.pass);
     }

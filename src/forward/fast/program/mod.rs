@@ -33,7 +33,7 @@ mod headers;
 mod loss;
 mod recognise;
 
-use super::layout::{Detour, Maps, Route, Scratch, Stream};
+use super::layout::{Maps, PassReason, Route, Scratch, Stream};
 use crate::sys::bpf::Map;
 use crate::sys::bpf::asm::Condition::{self, *};
 use crate::sys::bpf::asm::*;
@@ -64,14 +64,14 @@ pub fn assemble(maps: &Maps, link_len: usize) -> Vec<Instruction> {
         pass: code.label(),
         deliver: code.label(),
         failed: code.label(),
-        detours: Detour::ALL.map(|_| code.label()),
+        passes: PassReason::ALL.map(|_| code.label()),
         code,
         maps,
         link_len,
     };
     program.recognise();
     program.deliver();
-    program.start_detours();
+    program.start_passes();
     program.code.bind(program.pass);
     program.code.exit_with(verdict::NEXT);
     program.code.finish()
@@ -84,7 +84,7 @@ struct Builder<'a> {
     /// Leaves the packet to the kernel, and so to user space.
     pass: Label,
     /// Leave it too, and with it the channel's next packets.
-    detours: [Label; Detour::ALL.len()],
+    passes: [Label; PassReason::ALL.len()],
     /// Takes a finished frame.
     deliver: Label,
     /// Counts and drops a packet that the kernel had no memory to rewrite.
@@ -105,7 +105,7 @@ impl Builder<'_> {
         if tunnel.is_none() {
             self.check_for_listener(inner);
         }
-        self.follow_detour();
+        self.keep_passing();
         if let Some(outer) = tunnel {
             self.decapsulate(outer, inner);
         }
@@ -113,8 +113,8 @@ impl Builder<'_> {
         self.code.jump(self.deliver);
     }
 
-    fn detour(&self, why: Detour) -> Label {
-        self.detours[why as usize - 1]
+    fn pass_for(&self, why: PassReason) -> Label {
+        self.passes[why as usize - 1]
     }
 
     /// Jumps if a number in the machine's own order meets the condition. Leaves it in `R1`.

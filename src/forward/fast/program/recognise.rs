@@ -48,7 +48,7 @@ impl Builder<'_> {
     }
 
     /// Leaves its offset in `R2`. Looks past options and into a first fragment, only to learn
-    /// which channel has to take the detour.
+    /// which channel is left to user space.
     fn find_udp_header(&mut self, outer: Ip) {
         let udp = i32::from(protocol::UDP);
         if outer.family == Family::V4 {
@@ -90,7 +90,7 @@ impl Builder<'_> {
         self.unless_multicast(ip, self.pass);
         self.check_source(ip);
         if family == Family::V4 {
-            // A query goes to the group that it asks about, and is no reason for a detour.
+            // A query goes to the group that it asks about, and is no reason to leave the fast path.
             self.when(ip.protocol(), Equal, i32::from(protocol::IGMP), self.pass);
         }
     }
@@ -160,12 +160,12 @@ impl Builder<'_> {
 
     pub(super) fn check_entrance(&mut self, tunnel: Option<Family>) {
         let address_len = tunnel.map_or(0, Family::address_len);
-        self.unless_same(skb::DEVICE, route!(entrance.device), self.pass);
-        self.when(route!(entrance.address_len), NotEqual, address_len, self.pass);
+        self.unless_same(skb::DEVICE, route!(input.device), self.pass);
+        self.when(route!(input.address_len), NotEqual, address_len, self.pass);
         if let Some(outer) = tunnel.map(Ip::outer) {
-            self.unless_same(outer.source(), route!(entrance.relay), self.pass);
-            self.unless_same(outer.destination(), route!(entrance.local), self.pass);
-            self.unless_same(TUNNEL_UDP.ports(), route!(entrance.ports), self.pass);
+            self.unless_same(outer.source(), route!(input.relay), self.pass);
+            self.unless_same(outer.destination(), route!(input.local), self.pass);
+            self.unless_same(TUNNEL_UDP.ports(), route!(input.ports), self.pass);
         }
     }
 }

@@ -9,7 +9,7 @@ const MAX_CONTACTS: usize = 64;
 
 /// In the order that the addresses were first tried.
 #[derive(Debug, Default)]
-pub struct Trail(Vec<Contact>);
+pub struct History(Vec<Contact>);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Contact {
@@ -30,7 +30,7 @@ pub struct Advertisement {
     pub flags: Flags,
 }
 
-impl Trail {
+impl History {
     pub fn contacts(&self) -> &[Contact] {
         &self.0
     }

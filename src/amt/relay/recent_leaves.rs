@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 const LIFETIME: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Default)]
-pub struct Vacancies(HashMap<SocketAddr, (usize, Instant)>);
+pub struct RecentLeaves(HashMap<SocketAddr, (usize, Instant)>);
 
-impl Vacancies {
+impl RecentLeaves {
     pub fn of(&self, gateway: SocketAddr) -> usize {
         self.0.get(&gateway).map_or(0, |&(channels, _)| channels)
     }

@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use litemap::LiteMap;
 
-use crate::membership::{Filter, SourceSet, Wish};
+use crate::membership::{Filter, SourceSet, Subscription};
 
 /// Each packet walks these tables, at a cost that follows their capacity and not their length.
 macro_rules! shrink_if_sparse {
@@ -26,7 +26,7 @@ pub struct Endpoint {
 }
 
 #[derive(Debug, Default)]
-pub struct Audience {
+pub struct Members {
     named: LiteMap<IpAddr, HashSet<Endpoint>>,
     /// Tunnels in EXCLUDE mode, and what they exclude.
     any: HashMap<Endpoint, SourceSet>,
@@ -34,8 +34,8 @@ pub struct Audience {
     pub any_limited_to: Option<SourceSet>,
 }
 
-impl Audience {
-    /// Returns whether [`Audience::wish`] changed.
+impl Members {
+    /// Returns whether [`Members::subscription`] changed.
     pub fn change(&mut self, endpoint: Endpoint, old: &Filter, new: &Filter) -> bool {
         let had_any = !self.any.is_empty();
         if let Filter::Exclude(excluded) = new {
@@ -85,8 +85,8 @@ impl Audience {
     }
 
     /// EXCLUDE lists are applied tunnel by tunnel, not merged.
-    pub fn wish(&self) -> Wish {
-        Wish {
+    pub fn subscription(&self) -> Subscription {
+        Subscription {
             named: self.named.keys().copied().collect(),
             all_except: (!self.any.is_empty()).then(SourceSet::default),
         }

@@ -17,7 +17,7 @@ const HOST_ENTRIES_PER_GROUP: usize = 2;
 const LINK_ENTRIES_PER_GROUP: usize = 3;
 
 #[derive(Debug, Default)]
-pub struct Ledger {
+pub struct HostTable {
     hosts: LiteMap<IpAddr, HostLoad>,
     /// The sum of the hosts' entries.
     entries: usize,
@@ -32,7 +32,7 @@ struct HostLoad {
     rate: RateLimit,
 }
 
-impl Ledger {
+impl HostTable {
     /// Finds the host a place in the table.
     pub fn admit_host(&mut self, host: IpAddr, limits: &Querier) -> Result<(), &'static str> {
         if !self.hosts.contains_key(&host) && self.hosts.len() >= limits.max_hosts {
@@ -48,7 +48,7 @@ impl Ledger {
         self.hosts.entry(host).or_default().rate.allow(limits.max_report_rate, now)
     }
 
-    /// Takes a group off the books before it changes; [`Ledger::charge`] puts it back after.
+    /// Takes a group off the books before it changes; [`HostTable::charge`] puts it back after.
     pub fn refund(&mut self, group: &LanGroup) {
         self.book(group, usize::saturating_sub);
     }

@@ -15,7 +15,7 @@ const MAX_FOUND: usize = 32;
 const MAX_NAMES: usize = 8;
 const MAX_DOMAINS: usize = 6;
 
-pub struct Search<'a> {
+pub struct Resolution<'a> {
     resolver: &'a mut Resolver,
     now: Instant,
     /// Sorted by their keys: preference, whether IPv4, and a random number.
@@ -36,9 +36,9 @@ struct Service {
     target: Name,
 }
 
-impl Search<'_> {
+impl Resolution<'_> {
     pub fn run(resolver: &mut Resolver, lookup: &Lookup, now: Instant) -> Outcome {
-        let mut search = Search {
+        let mut resolution = Resolution {
             resolver,
             now,
             candidates: Vec::new(),
@@ -49,25 +49,26 @@ impl Search<'_> {
             dead_end: None,
         };
         match lookup {
-            Lookup::Host(host) => search.host(host),
-            Lookup::DnsSd => search.dns_sd(),
-            Lookup::Driad(source) => search.driad(*source),
+            Lookup::Host(host) => resolution.host(host),
+            Lookup::DnsSd => resolution.dns_sd(),
+            Lookup::Driad(source) => resolution.driad(*source),
         }
-        let found = search.interleaved();
-        let error = (found.is_empty() && !search.pending).then(|| search.explain(lookup));
-        let is_settled = |preference| search.provisional_from.is_none_or(|from| preference < from);
-        let settled = search.candidates.partition_point(|(key, _)| is_settled(key.0));
+        let found = resolution.interleaved();
+        let error = (found.is_empty() && !resolution.pending).then(|| resolution.explain(lookup));
+        let is_settled =
+            |preference| resolution.provisional_from.is_none_or(|from| preference < from);
+        let settled = resolution.candidates.partition_point(|(key, _)| is_settled(key.0));
         let provisional = found.len().saturating_sub(settled);
         let server_down = matches!(
-            search.failure,
+            resolution.failure,
             Some(Failure::NoServer | Failure::Silent(_) | Failure::Unreachable(_))
         );
         Outcome {
             found,
             provisional,
             server_down,
-            pending: search.pending,
-            no_relay: search.no_relay,
+            pending: resolution.pending,
+            no_relay: resolution.no_relay,
             error,
         }
     }
