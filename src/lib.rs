@@ -10,18 +10,20 @@ pub mod lab;
 
 pub mod daemon;
 
-pub mod control;
+pub mod services;
 
-pub mod forward;
-
-#[allow(unsafe_code)]
-pub mod sys;
+pub mod status;
 
 pub mod proxy;
 
 pub mod amt;
 
 pub mod membership;
+
+pub mod forward;
+
+#[allow(unsafe_code)]
+pub mod sys;
 
 pub mod config;
 

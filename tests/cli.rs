@@ -8,8 +8,9 @@ use std::process::{Command, Output, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use amtd::control::request::{Failure, Format, Page, Reply, Request};
-use amtd::control::socket::Server;
+use amtd::services::request::{Failure, Reply, Request};
+use amtd::services::socket::Server;
+use amtd::status::{Format, Page};
 use amtd::sys::poll::Poller;
 use serde_json::{Value, json};
 

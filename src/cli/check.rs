@@ -7,7 +7,7 @@ use lexopt::Parser;
 
 use super::{Command, DEFAULT_CONFIG, Error, print, warn_of};
 use crate::config::text::Printable;
-use crate::{control, daemon};
+use crate::{daemon, status};
 
 pub const COMMAND: Command = Command {
     name: "check",
@@ -36,7 +36,7 @@ fn run(parser: &mut Parser) -> Result<(), Error> {
     let loaded = daemon::load(&path)?;
     warn_of(&loaded.warnings);
     if json {
-        return print(&(control::to_json(&loaded.effective) + "\n"));
+        return print(&(status::to_json(&loaded.effective) + "\n"));
     }
     let config = loaded.config;
     let count = |number, noun| format!("{number} {noun}{}", if number == 1 { "" } else { "s" });

@@ -7,10 +7,10 @@ use lexopt::Parser;
 
 use super::{Command, Error, print};
 use crate::config::AMT_PORT;
-use crate::control::request::Failure;
 use crate::lab::home::{RELAY_V4, gateway_settings, ssm_channels};
 use crate::lab::{self, Capture, Channel, Daemon, Frame, Home, Node, Source, Stream, Viewer};
 use crate::lab::{PATIENCE, holds_within};
+use crate::services::request::Failure;
 use crate::wire::Family;
 use crate::wire::amt::Message;
 

@@ -11,8 +11,8 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::tuning::{Tuning, cannot_receive, interruptible_poller};
 use super::{Command, Error, complain, output_error};
-use crate::control::request::Failure;
 use crate::daemon::tuner::Tuner;
+use crate::services::request::Failure;
 use crate::sys::poll::Poller;
 use crate::wire::loss::strip_rtp;
 

@@ -9,7 +9,7 @@ use log::{Level, LevelFilter, Record};
 use nix::sys::stat::fstat;
 
 use crate::config::text::Printable;
-use crate::control::request::Failure;
+use crate::services::request::Failure;
 
 const SYSLOG_PATH: &str = "/dev/log";
 /// Facility 3, shifted to its place in a priority (RFC 5424 §6.2.1).

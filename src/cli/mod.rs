@@ -22,7 +22,7 @@ use std::str::FromStr;
 use lexopt::Parser;
 
 use crate::config::text::{Printable, Quoted, nearest};
-use crate::control::request::Failure;
+use crate::services::request::Failure;
 
 const DEFAULT_CONFIG: &str = "/etc/config/amt";
 

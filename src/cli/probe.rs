@@ -4,11 +4,11 @@ use lexopt::Parser;
 
 use super::tuning::{Tuning, cannot_receive, interruptible_poller};
 use super::{Command, Error, print};
-use crate::control::probe::Report;
-use crate::control::request::Failure;
-use crate::control::table::{bitrate, milliseconds};
-use crate::control::to_json;
 use crate::daemon::probe::{self, DEFAULT_TIMEOUT};
+use crate::services::request::Failure;
+use crate::status::probe::Report;
+use crate::status::table::{bitrate, milliseconds};
+use crate::status::to_json;
 
 pub const COMMAND: Command = Command {
     name: "probe",

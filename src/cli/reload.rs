@@ -6,8 +6,8 @@ use lexopt::Arg::Long;
 use lexopt::Parser;
 
 use super::{Command, Error};
-use crate::control::request::Request;
-use crate::control::socket;
+use crate::services::request::Request;
+use crate::services::socket;
 
 pub const COMMAND: Command = Command {
     name: "reload",

@@ -7,9 +7,9 @@ use lexopt::{Parser, ValueExt};
 
 use super::{Command, DEFAULT_CONFIG, Error, logging};
 use crate::config::Config;
-use crate::control::request::Failure;
-use crate::control::{socket, ubus};
 use crate::daemon::{self, Options, Source};
+use crate::services::request::Failure;
+use crate::services::{socket, ubus};
 
 pub const COMMAND: Command = Command {
     name: "run",

@@ -10,8 +10,9 @@ use lexopt::Parser;
 
 use super::{Command, Error, complain, print, value};
 use crate::config::text::Printable;
-use crate::control::request::{Failure, Format, Page, Reply, Request};
-use crate::control::socket;
+use crate::services::request::{Failure, Reply, Request};
+use crate::services::socket;
+use crate::status::{Format, Page};
 
 pub const COMMAND: Command = Command {
     name: "status",

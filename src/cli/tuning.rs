@@ -9,8 +9,8 @@ use lexopt::{Parser, ValueExt};
 
 use super::{Error, value};
 use crate::config::{self, ChannelUrl, RelayChoice};
-use crate::control::request::Failure;
 use crate::daemon::tuner::Plan;
+use crate::services::request::Failure;
 use crate::sys::poll::Poller;
 use crate::sys::signal::{self, Signal, Signals};
 

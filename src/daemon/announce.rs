@@ -5,13 +5,13 @@ use std::time::{Duration, Instant};
 use log::{Level, log};
 
 use crate::config::text::Quoted;
-use crate::control::status::{ChannelEvent, TunnelEvent};
-use crate::control::ubus::Ubus;
-use crate::control::{collect, to_json};
+use crate::forward::table::{DownstreamId, UpstreamId};
 use crate::proxy::channel::State;
-use crate::proxy::table::{DownstreamId, UpstreamId};
 use crate::proxy::upstream::Summary;
 use crate::proxy::{Event, Proxy};
+use crate::services::ubus::Ubus;
+use crate::status::{ChannelEvent, TunnelEvent};
+use crate::status::{collect, to_json};
 use crate::time::RateLimit;
 use crate::wire::ChannelKey;
 

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use crate::config::text::Printable;
 use crate::config::{self, Loaded};
-use crate::control::request::Failure;
+use crate::services::request::Failure;
 
 pub fn load(path: &Path) -> Result<Loaded, Failure> {
     let name = path.to_string_lossy();

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use super::tuner::{Plan, Reception, Tuner};
 use crate::amt::gateway::Obstacle;
-use crate::control::probe::Report;
 use crate::proxy::channel::Hindrance;
+use crate::status::probe::Report;
 use crate::sys::poll::{Poller, Ready};
 use crate::time::bit_rate;
 use crate::wire::ip::Header;

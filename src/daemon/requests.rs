@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 use super::Daemon;
 use super::probe::background::{self, Asker};
 use crate::config::text::Quoted;
-use crate::control::request::{Failure, Page, Reply, Request};
-use crate::control::status::{Status, Warning};
-use crate::control::ubus::Incoming;
-use crate::control::{collect, render};
+use crate::services::request::{Failure, Reply, Request};
+use crate::services::ubus::Incoming;
+use crate::status::Page;
+use crate::status::{Status, Warning};
+use crate::status::{collect, render};
 use crate::sys::poll::Ready;
 
 /// How long after an overflow status warns of it.

@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use super::ports::{LinkPort, Output, OutputPort, RelayPort};
 use crate::amt::Relay;
+use crate::forward::table::Table;
 use crate::proxy::Downstream;
-use crate::proxy::table::Table;
 use crate::sys::batch::{Address, BATCH, SendBatch};
 use crate::sys::udp;
 use crate::wire::ip::Header;

@@ -7,8 +7,8 @@ use std::time::Instant;
 use super::admit;
 use super::deliver::Delivery;
 use super::ports::Output;
+use crate::forward::table::Ingress;
 use crate::proxy::Proxy;
-use crate::proxy::table::Ingress;
 use crate::wire::ip::Header;
 use crate::wire::{ChannelKey, DropReason, Drops};
 

@@ -2,8 +2,8 @@
 
 use super::fast::{Inlet, PathReason};
 use super::ports::{Input, InputPort, Output, OutputPort};
+use crate::forward::table::{DownstreamId, Ingress};
 use crate::proxy::Upstream;
-use crate::proxy::table::{DownstreamId, Ingress};
 use crate::sys::netlink::Link;
 use crate::wire::Family;
 

@@ -7,5 +7,8 @@ pub mod fast;
 mod forwarder;
 pub mod ports;
 mod renumbering;
+pub mod table;
+mod tunnels;
 
 pub use forwarder::{Forwarder, admit};
+pub use tunnels::Endpoint;

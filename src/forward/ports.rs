@@ -7,7 +7,7 @@ use std::os::fd::AsFd;
 use super::renumbering::Renumbering;
 use crate::amt::Gateway;
 use crate::config;
-use crate::proxy::table::{DownstreamId, UpstreamId};
+use crate::forward::table::{DownstreamId, UpstreamId};
 use crate::sys::batch::{Address, SendBatch};
 use crate::sys::netlink::{Framing, Link};
 use crate::sys::packet::{Listen, PacketSocket};

@@ -9,8 +9,9 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use super::{Node, PATIENCE, Process, holds_within, scratch_folder, wait_until};
-use crate::control::request::{Format, Page, Reply, Request};
-use crate::control::socket;
+use crate::services::request::{Reply, Request};
+use crate::services::socket;
+use crate::status::{Format, Page};
 
 const UBUS_SOCKET: &str = "ubus.sock";
 

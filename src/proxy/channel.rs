@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use rand::rngs::StdRng;
 
 use super::policy::Refusal;
-use super::table::{Ingress, Reading, UpstreamId};
 use crate::amt::Backoff;
 use crate::amt::gateway::Obstacle;
+use crate::forward::table::{Ingress, Reading, UpstreamId};
 use crate::membership::SourceSet;
 use crate::time::bit_rate;
 

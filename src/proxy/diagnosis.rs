@@ -4,8 +4,8 @@ use std::time::Instant;
 
 use super::Proxy;
 use super::channel::{Hindrance, State};
-use super::table::{Ingress, Reading};
 use crate::amt::gateway::Health;
+use crate::forward::table::{Ingress, Reading};
 use crate::wire::ChannelKey;
 
 impl Proxy {

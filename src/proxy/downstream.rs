@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use rand::rngs::StdRng;
 
-use super::table::DownstreamId;
 use super::{Attachment, Bridge, Transmit};
 use crate::amt::relay::Relay;
 use crate::config::{self, DownstreamKind};
+use crate::forward::table::DownstreamId;
 use crate::membership::{Router, Subscription};
 use crate::time::earliest;
 use crate::wire::gmp::{Datagram, Message, Query, Version};

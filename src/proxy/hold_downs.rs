@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use super::channel::{Channel, State};
-use super::table::Ingress;
+use crate::forward::table::Ingress;
 use crate::wire::ChannelKey;
 
 const MAX_HOLD_DOWNS: usize = 256;

@@ -5,10 +5,10 @@ use std::time::Instant;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use super::table::{DownstreamId, UpstreamId};
 use super::{Downstream, Proxy, Upstream};
 use crate::amt::gateway::Surroundings;
 use crate::config::{self, Config, DownstreamKind};
+use crate::forward::table::{DownstreamId, UpstreamId};
 use crate::wire::Family;
 
 type Continues<'a, Old, New> = &'a dyn Fn(&Old, &New) -> bool;

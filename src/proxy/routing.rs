@@ -6,10 +6,10 @@ use std::time::Instant;
 
 use super::channel::Channel;
 use super::policy::{self, Refusal};
-use super::table::{self, DownstreamId, Ingress, Route};
 use super::upstream::{Upstream, UpstreamSide};
 use super::{Event, Proxy};
 use crate::config;
+use crate::forward::table::{self, DownstreamId, Ingress, Route};
 use crate::membership::{Filter, SourceSet, Subscription};
 use crate::wire::{ChannelKey, Family};
 

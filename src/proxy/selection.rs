@@ -5,9 +5,9 @@ use std::time::Instant;
 
 use super::Proxy;
 use super::channel::{Hindrance, State};
-use super::table::{Cursor, Ingress, UpstreamId};
 use super::upstream::Upstream;
 use crate::amt::gateway::{Choice, Criteria, Gateway};
+use crate::forward::table::{Cursor, Ingress, UpstreamId};
 use crate::wire::ChannelKey;
 
 impl Proxy {

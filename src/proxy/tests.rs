@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use super::policy::Refusal;
-use super::table::Ingress;
 use super::{Attachment, Proxy, Transmit};
 use crate::config;
+use crate::forward::table::Ingress;
 use crate::testing::{ip, millis, rng, secs, source, sources};
 use crate::wire::gmp::RecordType::{self, *};
 use crate::wire::gmp::{Datagram, Message, Record};

@@ -7,11 +7,11 @@ use rand::rngs::StdRng;
 
 use super::native::Native;
 use super::policy::{self, Refusal};
-use super::table::UpstreamId;
 use super::translator::Translator;
 use super::{Attachment, Transmit};
 use crate::amt::gateway::{Gateway, Health, Obstacle};
 use crate::config::{self, UpstreamKind};
+use crate::forward::table::UpstreamId;
 use crate::wire::{ChannelKey, Family};
 
 pub struct Upstream {

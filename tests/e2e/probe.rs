@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 use std::thread;
 
-use amtd::control::request::{Failure, Request};
-use amtd::control::socket;
+use amtd::services::request::{Failure, Request};
+use amtd::services::socket;
 
 use crate::support::amt::*;
 use crate::support::relay::{Script, ScriptedRelay};

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use amtd::config::{self, Config};
 use amtd::forward::admit;
-use amtd::proxy::table::{DownstreamId, Ingress};
+use amtd::forward::table::{DownstreamId, Ingress};
 use amtd::proxy::{Attachment, Proxy, Transmit};
 use amtd::wire::ip::Header;
 use amtd::wire::{DropReason, Family};

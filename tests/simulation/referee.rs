@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
-use amtd::control::collect::collect;
-use amtd::control::request::Page;
-use amtd::control::table;
 use amtd::proxy::Proxy;
+use amtd::status::Page;
+use amtd::status::collect::collect;
+use amtd::status::table;
 use amtd::wire::{Family, addr};
 
 use crate::host::Host;

@@ -9,11 +9,11 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use amtd::amt::relay::Endpoint;
 use amtd::config::{AMT_PORT, Config, Querier};
+use amtd::forward::Endpoint;
+use amtd::forward::table::Ingress;
 use amtd::membership::Router;
 use amtd::proxy::Transmit;
-use amtd::proxy::table::Ingress;
 use amtd::time::earliest;
 use amtd::wire::gmp::{Datagram, Version};
 use amtd::wire::ip::{Header, udp_packet};

@@ -2,10 +2,11 @@
 //! that an Update costs the same however many tunnels there are.
 
 use std::collections::{HashMap, HashSet};
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
 use litemap::LiteMap;
 
+use crate::forward::Endpoint;
 use crate::membership::{Filter, SourceSet, Subscription};
 
 /// Each packet walks these tables, at a cost that follows their capacity and not their length.
@@ -15,14 +16,6 @@ macro_rules! shrink_if_sparse {
             $table.shrink_to_fit();
         }
     };
-}
-
-/// A tunnel's two ends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Endpoint {
-    pub gateway: SocketAddr,
-    /// The address that its Update was sent to, which its data must come from (§5.3.3.6.3).
-    pub local: IpAddr,
 }
 
 #[derive(Debug, Default)]

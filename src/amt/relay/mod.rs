@@ -16,7 +16,6 @@ use std::time::{Duration, Instant};
 use rand::Rng;
 use rand::rngs::StdRng;
 
-pub use self::members::Endpoint;
 use self::peers::Peers;
 use self::recent_leaves::RecentLeaves;
 use self::secret::Secret;
@@ -25,6 +24,7 @@ pub use self::tunnels::Tunnel;
 use self::tunnels::Tunnels;
 use super::site::Site;
 use crate::config::{self, Querier};
+use crate::forward::Endpoint;
 use crate::membership::{SourceSet, Subscription};
 use crate::time::{earliest, is_due};
 use crate::wire::amt::{self, Credential, Flags, Message};

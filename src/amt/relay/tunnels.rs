@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use litemap::LiteMap;
 
-use super::members::{Endpoint, Members};
+use super::members::Members;
 use super::peers::Peers;
+use crate::forward::Endpoint;
 use crate::membership::{Filter, GroupState};
 use crate::time::{RateLimit, earliest, is_due};
 use crate::wire::amt::Credential;

@@ -8,13 +8,13 @@ use std::thread::{self, JoinHandle};
 
 use super::DEFAULT_TIMEOUT;
 use crate::config::{self, ChannelUrl};
-use crate::control::probe::Report;
-use crate::control::request::{Failure, Reply};
-use crate::control::socket::ClientId;
-use crate::control::to_json;
-use crate::control::ubus::Caller;
 use crate::daemon::tuner::Plan;
 use crate::proxy::Proxy;
+use crate::services::request::{Failure, Reply};
+use crate::services::socket::ClientId;
+use crate::services::ubus::Caller;
+use crate::status::probe::Report;
+use crate::status::to_json;
 use crate::sys::poll::{Poller, Ready};
 
 const MAX_RUNNING: usize = 2;

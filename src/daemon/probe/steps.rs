@@ -7,11 +7,11 @@ use super::Sample;
 use crate::amt::dns::Lookup;
 use crate::amt::gateway::{Obstacle, Tunnel};
 use crate::config::{RelayChoice, UpstreamKind};
-use crate::control::collect::milliseconds;
-use crate::control::probe::{Report, Step};
 use crate::daemon::tuner::Reception;
 use crate::daemon::tuner::history::{Advertisement, Contact};
 use crate::proxy::channel::Hindrance;
+use crate::status::collect::milliseconds;
+use crate::status::probe::{Report, Step};
 use crate::wire::{ChannelKey, Family};
 
 const GENERAL_REMEDY: &str = "check the channel's address, or name another relay.";

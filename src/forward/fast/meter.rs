@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use bytemuck::Zeroable;
 
 use super::layout::{Counters, Losses, PASS_TICKS, PassReason, Stream, TICK_SHIFT};
-use crate::proxy::table::Meter;
+use crate::forward::table::Meter;
 use crate::sys::bpf;
 use crate::wire::{DropReason, Drops, Family};
 

@@ -19,7 +19,7 @@ use self::layout::*;
 use self::meter::{Folded, Moment};
 pub use self::reason::PathReason;
 use super::ends::Ends;
-use crate::proxy::table::{self, Cursor, Ingress, Table};
+use crate::forward::table::{self, Cursor, Ingress, Table};
 use crate::wire::{ChannelKey, Drops, addr};
 
 /// Where an ingress of the table is to be found.

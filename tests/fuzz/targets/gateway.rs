@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 
 use amtd::amt::dns;
 use amtd::config::{self, Config, DownstreamKind, Negotiate, RelayChoice, UpstreamKind};
-use amtd::control::request::{Format, Page};
-use amtd::control::{self, collect};
 use amtd::forward::admit;
-use amtd::proxy::table::Ingress;
+use amtd::forward::table::Ingress;
 use amtd::proxy::{Attachment, Proxy, Transmit};
+use amtd::status::{self, collect};
+use amtd::status::{Format, Page};
 use amtd::time::earliest;
 use amtd::wire::amt::{Credential, Flags, Message};
 use amtd::wire::gmp::{self, Datagram, Query};
@@ -120,7 +120,7 @@ impl Gateway {
     pub fn render_status(&self) {
         let status = collect::collect(&self.proxy, Page::default(), self.now);
         for format in [Format::Json, Format::Table, Format::Prometheus] {
-            assert!(!control::render(&status, format).contains('\x1b'), "a terminal would obey");
+            assert!(!status::render(&status, format).contains('\x1b'), "a terminal would obey");
         }
     }
 

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use amtd::config::{self, ChannelUrl, text};
-use amtd::control;
-use amtd::control::request::{Page, Request};
-use amtd::control::socket::encoding;
-use amtd::control::ubus::{Networks, methods};
 use amtd::daemon;
+use amtd::services::request::Request;
+use amtd::services::socket::encoding;
+use amtd::services::ubus::{Networks, methods};
+use amtd::status;
+use amtd::status::Page;
 use amtd::sys::netlink;
 use amtd::wire::ubus::{Builder, Field, Message, Value};
 
@@ -19,7 +20,7 @@ pub fn config(bytes: &[u8]) {
     match config::parse("amt", bytes) {
         Ok(loaded) => {
             loaded.warnings.iter().for_each(|warning| assert_printable(warning));
-            control::to_json(&loaded.effective);
+            status::to_json(&loaded.effective);
             let mut gateway = Gateway::new(&loaded.config);
             gateway.run_for(Duration::from_secs(2));
             gateway.render_status();

@@ -5,8 +5,8 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use amtd::amt::Relay;
-use amtd::amt::relay::Endpoint;
 use amtd::config::{self, Querier};
+use amtd::forward::Endpoint;
 use amtd::wire::amt::{Credential, Flags, Message};
 use amtd::wire::{ChannelKey, Family, Prefix};
 

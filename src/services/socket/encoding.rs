@@ -2,7 +2,8 @@
 
 use std::io::{self, BufRead, ErrorKind, Read};
 
-use crate::control::request::{Failure, Format, Page, Reply, Request};
+use crate::services::request::{Failure, Reply, Request};
+use crate::status::{Format, Page};
 
 const FORMATS: [(Format, &str); 3] =
     [(Format::Json, "json"), (Format::Table, "table"), (Format::Prometheus, "prometheus")];

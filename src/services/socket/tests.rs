@@ -2,7 +2,7 @@ use std::io::BufReader;
 use std::thread;
 
 use super::*;
-use crate::control::request::{Format, Page};
+use crate::status::{Format, Page};
 
 /// A server in a directory of its own, on a clock that only the test moves.
 struct Bench {

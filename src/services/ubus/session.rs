@@ -7,7 +7,7 @@ use log::{debug, warn};
 
 use super::stream::Stream;
 use super::{Backoff, Caller, Incoming, Networks, methods};
-use crate::control::request::{Failure, Reply};
+use crate::services::request::{Failure, Reply};
 use crate::sys::poll::Ready;
 use crate::wire::ubus::{Builder, EVENT_OBJECT, Field, Message, kind, status};
 

@@ -2,16 +2,16 @@
 
 use std::time::{Duration, Instant};
 
-use super::request::Page;
-use super::status::{self, Status, Warning};
+use super::Page;
 use crate::amt::Relay;
 use crate::amt::gateway::{Health, Tunnel};
 use crate::config::{self, DownstreamKind, UpstreamKind};
+use crate::forward::table::Ingress;
 use crate::proxy::channel::{Channel, State};
 use crate::proxy::policy::Refusal;
-use crate::proxy::table::Ingress;
 use crate::proxy::upstream::UpstreamSide;
 use crate::proxy::{Downstream, Proxy, Upstream};
+use crate::status::{self, Status, Warning};
 use crate::wire::{ChannelKey, Family};
 
 /// Of a relay's gateways, how many a channel lists as viewers.

@@ -1,6 +1,6 @@
 //! A status with every role and every optional field, for the tests of what renders it.
 
-use super::status::*;
+use super::*;
 use crate::wire::{DropReason, Drops};
 
 pub fn status() -> Status {

@@ -5,7 +5,8 @@ use std::io::{Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 
 use super::*;
-use crate::control::request::{Failure, Format, Page};
+use crate::services::request::Failure;
+use crate::status::{Format, Page};
 use crate::wire::ubus::tests::{recorded, table};
 use crate::wire::ubus::{Builder, Field, MAX_LEN, Message, kind, message_len, status};
 
@@ -234,7 +235,7 @@ fn a_failure_reaches_the_caller_in_words() {
 
 #[test]
 fn a_thousand_busy_channels_fit_in_one_answer() {
-    use crate::control::status::{Channel, Loss, Status, Viewer};
+    use crate::status::{Channel, Loss, Status, Viewer};
     let address = "2001:db8:1111:2222:3333:4444:5555:6666";
     let viewer = Viewer { downstream: "lan".into(), address: address.parse().ok() };
     let channel = Channel {

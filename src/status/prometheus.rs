@@ -5,7 +5,7 @@
 
 use std::fmt::Display;
 
-use super::status::{Channel, Relay, Status, Tunnel};
+use super::{Channel, Relay, Status, Tunnel};
 use crate::config::text::Printable;
 
 #[cfg(test)]

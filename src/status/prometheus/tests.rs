@@ -1,5 +1,5 @@
 use super::*;
-use crate::control::example;
+use crate::status::example;
 use crate::wire::DropReason;
 
 #[test]

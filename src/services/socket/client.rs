@@ -8,7 +8,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::{DENIED, MAX_REQUEST_BYTES, encoding, time_allowed};
 use crate::config::text::Printable;
-use crate::control::request::{Failure, Reply, Request};
+use crate::services::request::{Failure, Reply, Request};
 
 /// Blocks until the daemon at `path` has answered, or has had its time to.
 pub fn ask(path: &Path, request: &Request) -> Reply {

@@ -1,6 +1,6 @@
 use super::*;
 use crate::config::text::is_unprintable;
-use crate::control::example;
+use crate::status::example;
 
 #[test]
 fn every_role_is_laid_out() {

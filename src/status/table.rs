@@ -7,7 +7,7 @@ mod tests;
 
 use std::fmt::Display;
 
-use super::status::{Channel, Downstream, Loss, Relay, Status, Tunnel, Upstream};
+use super::{Channel, Downstream, Loss, Relay, Status, Tunnel, Upstream};
 use crate::config::AMT_PORT;
 use crate::config::text::Printable;
 use crate::wire::{DropReason, Drops};

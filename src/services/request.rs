@@ -1,5 +1,7 @@
 //! What a client can ask of the daemon, over the control socket or ubus.
 
+use crate::status::{Format, Page};
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Request {
     Status {
@@ -11,35 +13,11 @@ pub enum Request {
     Reconnect {
         upstream: String,
     },
-    /// Answered later, with a [`super::probe::Report`].
+    /// Answered later, with a [`crate::status::probe::Report`].
     Probe {
         address: String,
         relay: Option<String>,
     },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Format {
-    Json,
-    Table,
-    Prometheus,
-}
-
-/// Which of a relay's tunnels status lists.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Page {
-    pub offset: usize,
-    pub limit: usize,
-}
-
-impl Page {
-    pub const MAX_LIMIT: usize = 1000;
-}
-
-impl Default for Page {
-    fn default() -> Page {
-        Page { offset: 0, limit: 100 }
-    }
 }
 
 /// A JSON object as text, except for a status in another [`Format`].

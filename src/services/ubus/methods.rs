@@ -1,6 +1,7 @@
 //! The methods of the object `amt`: their signatures, and a call's arguments as a [`Request`].
 
-use crate::control::request::{Failure, Format, Page, Request};
+use crate::services::request::{Failure, Request};
+use crate::status::{Format, Page};
 use crate::wire::ubus::{Builder, Type, Value};
 
 const SIGNATURES: [(&str, &[(&str, Type)]); 4] = [
