@@ -3,6 +3,7 @@
 pub mod addr;
 pub mod amt;
 pub mod checksum;
+pub mod display;
 pub mod drops;
 pub mod gmp;
 pub mod ip;
