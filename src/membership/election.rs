@@ -12,14 +12,15 @@ use crate::wire::gmp::{Message, Query};
 const STARTUP_RESPONSE: Duration = Duration::from_secs(1);
 const SHORTEST_RESPONSE: Duration = Duration::from_millis(100);
 const STARTUP_INTERVAL: Duration = Duration::from_secs(2);
-/// The least time before a general query that is out of turn.
+/// The least time between a general query and an extra one that is ahead of the schedule.
 const EXTRA_QUERY_GAP: Duration = Duration::from_secs(1);
 /// RFC 4286 §3.1.1.
 const ADVERTISEMENT_PERIOD: Duration = Duration::from_secs(20);
 
+/// The querier election of one link and family, and the schedule of our general queries.
 #[derive(Debug, Default)]
 pub struct Election {
-    /// What we send from. Without it we are silent.
+    /// The source address of our messages. Without one we send nothing.
     address: Option<IpAddr>,
     other: Option<OtherQuerier>,
     startup_queries: u8,
@@ -30,6 +31,7 @@ pub struct Election {
 #[derive(Debug)]
 struct OtherQuerier {
     address: IpAddr,
+    /// The Other Querier Present timer (§8.5).
     until: Instant,
     robustness: u8,
     interval: Duration,
@@ -61,7 +63,7 @@ impl Election {
     }
 
     /// Repeats the start-up queries soon. A general query lowers no timer, so it can only help.
-    pub fn ask_again(&mut self, settings: &Querier, now: Instant) {
+    pub fn repeat_startup_queries(&mut self, settings: &Querier, now: Instant) {
         if self.other.is_none() {
             self.startup_queries = settings.robustness;
             self.query_soon(now);
@@ -104,13 +106,12 @@ impl Election {
         let Querier { query_interval, robustness, .. } = *settings;
         if self.other.is_some() {
             // Snooping switches pass reports only to routers that they know of.
+            if !settings.forward_non_querier {
+                return None;
+            }
             let period = ADVERTISEMENT_PERIOD;
-            self.next_send = settings.forward_non_querier.then(|| now + period);
-            return self.next_send.map(|_| Message::RouterAdvertisement {
-                period,
-                query_interval,
-                robustness,
-            });
+            self.next_send = Some(now + period);
+            return Some(Message::RouterAdvertisement { period, query_interval, robustness });
         }
         let mut max_response = settings.query_response_interval;
         if self.startup_queries > 0 {
@@ -151,7 +152,7 @@ impl Election {
         self.next_send = earliest([self.next_send, Some(soonest)]);
     }
 
-    fn loses_to(&self, rival: IpAddr) -> bool {
-        self.address.is_none_or(|ours| ours.is_unspecified() || rival < ours)
+    fn loses_to(&self, other: IpAddr) -> bool {
+        self.address.is_none_or(|ours| ours.is_unspecified() || other < ours)
     }
 }

@@ -10,8 +10,8 @@ use crate::wire::gmp::RecordType;
 /// INCLUDE (A), or EXCLUDE (X, Y) with X the sources whose timers run and Y the others (§6.2).
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct GroupState {
-    /// The group timer, which runs exactly in EXCLUDE mode.
-    exclude_until: Option<Instant>,
+    /// When the group timer expires. It is set in EXCLUDE mode, and only then.
+    group_timer: Option<Instant>,
     /// Sorted by address.
     sources: Vec<Source>,
 }
@@ -30,7 +30,7 @@ pub struct SpecificQueries {
 }
 
 impl GroupState {
-    /// Applies one record. `gmi` is when a timer set to the Group Membership Interval runs out.
+    /// Applies one record. `gmi` is when a timer set to the Group Membership Interval expires.
     pub fn apply(
         &mut self,
         kind: RecordType,
@@ -39,7 +39,7 @@ impl GroupState {
     ) -> SpecificQueries {
         use RecordType::*;
         let mut queries = SpecificQueries::default();
-        match (self.exclude_until, kind) {
+        match (self.group_timer, kind) {
             // INCLUDE (A)    IS_IN (B), ALLOW (B)   INCLUDE (A+B)        (B)=GMI
             // EXCLUDE (X,Y)  IS_IN (A), ALLOW (A)   EXCLUDE (X+A, Y-A)   (A)=GMI
             (_, IsInclude | Allow) => self.request(reported, gmi),
@@ -83,7 +83,8 @@ impl GroupState {
         queries
     }
 
-    /// Applies a record from the only listener there is, so that nobody would answer a query.
+    /// Applies a record to the state of a single listener. Nobody else could answer a query, so
+    /// whatever the table would query is dropped at once.
     pub fn apply_sole(
         &mut self,
         kind: RecordType,
@@ -96,10 +97,10 @@ impl GroupState {
         self.expire(now);
     }
 
-    /// §6.6.1: lets what is in doubt run out by `limit` unless someone speaks up.
+    /// §6.6.1: makes the queried timers expire by `limit`, unless a report restarts them first.
     pub fn lower_timers(&mut self, queries: &SpecificQueries, limit: Instant) {
         if queries.group {
-            self.exclude_until = self.exclude_until.map(|timer| timer.min(limit));
+            self.group_timer = self.group_timer.map(|timer| timer.min(limit));
         }
         for source in
             self.sources.iter_mut().filter(|source| queries.sources.contains(source.address))
@@ -108,7 +109,7 @@ impl GroupState {
         }
     }
 
-    /// Runs out the timers (§6.3, §6.5). Returns whether any did.
+    /// Acts on the timers that have expired (§6.3, §6.5). Returns whether there were any.
     pub fn expire(&mut self, now: Instant) -> bool {
         if !is_due(self.deadline(), now) {
             return false;
@@ -116,8 +117,8 @@ impl GroupState {
         for source in &mut self.sources {
             source.timer.take_if(|timer| *timer <= now);
         }
-        self.exclude_until.take_if(|timer| *timer <= now);
-        if self.exclude_until.is_none() {
+        self.group_timer.take_if(|timer| *timer <= now);
+        if self.group_timer.is_none() {
             self.sources.retain(|source| source.timer.is_some());
         }
         true
@@ -132,16 +133,16 @@ impl GroupState {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest(self.sources.iter().map(|source| source.timer).chain([self.exclude_until]))
+        earliest(self.sources.iter().map(|source| source.timer).chain([self.group_timer]))
     }
 
-    /// When all of it will have run out.
+    /// When the last of its timers expires.
     pub fn end(&self) -> Option<Instant> {
-        self.sources.iter().map(|source| source.timer).fold(self.exclude_until, Option::max)
+        self.sources.iter().map(|source| source.timer).fold(self.group_timer, Option::max)
     }
 
     pub fn group_timer(&self) -> Option<Instant> {
-        self.exclude_until
+        self.group_timer
     }
 
     pub fn source_timer(&self, source: IpAddr) -> Option<Instant> {
@@ -149,7 +150,7 @@ impl GroupState {
     }
 
     pub fn is_exclude(&self) -> bool {
-        self.exclude_until.is_some()
+        self.group_timer.is_some()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -164,8 +165,8 @@ impl GroupState {
         self.sources.len()
     }
 
-    /// The entries that it holds, which is what limits count: its sources, and one for EXCLUDE.
-    pub fn weight(&self) -> usize {
+    /// The size that limits apply to: one entry for each source, and one for EXCLUDE mode.
+    pub fn entry_count(&self) -> usize {
         self.sources.len() + usize::from(self.is_exclude())
     }
 
@@ -180,7 +181,7 @@ impl GroupState {
     }
 
     pub fn filter(&self) -> Filter {
-        match self.exclude_until {
+        match self.group_timer {
             None => Filter::Include(self.requested()),
             Some(_) => Filter::Exclude(self.sources_where(|source| source.timer.is_none())),
         }
@@ -206,7 +207,7 @@ impl GroupState {
     fn exclude(&mut self, reported: &SourceSet, timer: Option<Instant>, gmi: Instant) {
         self.sources.retain(|source| reported.contains(source.address));
         self.add_unknown(reported, timer);
-        self.exclude_until = Some(gmi);
+        self.group_timer = Some(gmi);
     }
 
     fn position(&self, address: IpAddr) -> Result<usize, usize> {

@@ -16,9 +16,10 @@ const DEFAULT_ROBUSTNESS: u8 = 2;
 const DEFAULT_QUERY_INTERVAL: Duration = Duration::from_secs(125);
 /// §8.11.
 const UNSOLICITED_REPORT_INTERVAL: Duration = Duration::from_secs(1);
-/// Queried sources kept for one answer (§9.1). Past it, the whole group is reported.
+/// Queried sources kept for one response (§9.1). Past it, the whole group is reported.
 const MAX_QUERIED_SOURCES: usize = 1024;
 
+/// The host side of IGMP or MLD: it reports our memberships upstream, and responds to queries.
 #[derive(Debug)]
 pub struct Host {
     family: Family,
@@ -26,20 +27,21 @@ pub struct Host {
     robustness: u8,
     /// §5.1: the changes still to be reported.
     changes: LiteMap<IpAddr, Change>,
-    /// When the changes not yet sent once were made.
+    /// When the latest change was made, if it has yet to be reported for the first time.
     changed_at: Option<Instant>,
     retransmit_at: Option<Instant>,
-    /// §5.2: the answers that are waiting for their random delay.
-    general_answer_at: Option<Instant>,
-    answers: LiteMap<IpAddr, Answer>,
-    /// No later than any of `answers`.
-    answer_at: Option<Instant>,
-    /// §7.2.1: until when IGMPv1 queriers, and IGMPv2 or MLDv1 queriers, are present.
-    v1_until: Option<Instant>,
-    v2_until: Option<Instant>,
+    /// §5.2: when the pending response to a general query is due.
+    interface_timer: Option<Instant>,
+    /// §5.2: the pending responses to specific queries.
+    responses: LiteMap<IpAddr, PendingResponse>,
+    /// No later than any of `responses`.
+    response_at: Option<Instant>,
+    /// §7.2.1: the Older Version Querier Present timers, for IGMPv1 and for IGMPv2 or MLDv1.
+    v1_querier_present: Option<Instant>,
+    v2_querier_present: Option<Instant>,
 }
 
-/// How many more reports carry the filter mode, and each source.
+/// A group's retransmission state (§5.1): how many more reports carry its mode, and each source.
 #[derive(Debug, Default)]
 struct Change {
     unsent: bool,
@@ -48,7 +50,7 @@ struct Change {
 }
 
 #[derive(Debug)]
-struct Answer {
+struct PendingResponse {
     at: Instant,
     /// Empty for the whole group.
     sources: SourceSet,
@@ -63,11 +65,11 @@ impl Host {
             changes: LiteMap::new(),
             changed_at: None,
             retransmit_at: None,
-            general_answer_at: None,
-            answers: LiteMap::new(),
-            answer_at: None,
-            v1_until: None,
-            v2_until: None,
+            interface_timer: None,
+            responses: LiteMap::new(),
+            response_at: None,
+            v1_querier_present: None,
+            v2_querier_present: None,
         }
     }
 
@@ -77,12 +79,12 @@ impl Host {
         if old == filter {
             return;
         }
-        let legacy = self.version(now) != Version::V3;
+        let older = self.version(now) != Version::V3;
         // Older versions know only whether a group is joined.
-        if !legacy || old.is_empty() || filter.is_empty() {
+        if !older || old.is_empty() || filter.is_empty() {
             let change = self.changes.entry(group).or_default();
             change.unsent = true;
-            if legacy || old.is_exclude() != filter.is_exclude() {
+            if older || old.is_exclude() != filter.is_exclude() {
                 change.mode = self.robustness;
                 change.sources.clear();
             } else {
@@ -109,9 +111,13 @@ impl Host {
 
     /// The records that would leave every group (§5.1).
     pub fn leave_records(&self) -> Vec<Record> {
-        let leave = |(&group, filter): (&IpAddr, &Filter)| match filter.is_exclude() {
-            true => Record { kind: RecordType::ToInclude, group, sources: Vec::new() },
-            false => Record { kind: RecordType::Block, group, sources: filter.sources().to_vec() },
+        let leave = |(&group, filter): (&IpAddr, &Filter)| match filter {
+            Filter::Exclude(_) => {
+                Record { kind: RecordType::ToInclude, group, sources: Vec::new() }
+            }
+            Filter::Include(sources) => {
+                Record { kind: RecordType::Block, group, sources: sources.to_vec() }
+            }
         };
         self.groups.iter().map(leave).collect()
     }
@@ -125,7 +131,7 @@ impl Host {
 
     /// Sends a current-state report at once, unasked.
     pub fn report_state(&mut self, now: Instant) {
-        self.general_answer_at = Some(now);
+        self.interface_timer = Some(now);
     }
 
     pub fn adopt_robustness(&mut self, query: &Query) {
@@ -139,27 +145,30 @@ impl Host {
         } else if query.group.is_none() {
             let until =
                 Some(now + DEFAULT_QUERY_INTERVAL * self.robustness.into() + query.max_response);
-            *if query.version == Version::V1 { &mut self.v1_until } else { &mut self.v2_until } =
-                until;
+            if query.version == Version::V1 {
+                self.v1_querier_present = until;
+            } else {
+                self.v2_querier_present = until;
+            }
         }
         if self.version(now) != version {
-            // §7.2.1: what was pending is in the wrong dialect now.
-            self.general_answer_at = None;
-            self.answers.clear();
+            // §7.2.1: a change of compatibility mode cancels all pending responses and reports.
+            self.interface_timer = None;
+            self.responses.clear();
             self.changes.clear();
         }
         let mut delayed = || now + random_delay(query.max_response, rng);
         match query.group {
-            Some(group) => self.schedule_answer(group, query.sources.clone().into(), delayed()),
+            Some(group) => self.schedule_response(group, query.sources.clone().into(), delayed()),
             // With nothing to report, there is nothing to wake up for.
             None if self.groups.is_empty() => {}
             None if self.version(now) == Version::V3 => {
-                self.general_answer_at = earliest([self.general_answer_at, Some(delayed())]);
+                self.interface_timer = earliest([self.interface_timer, Some(delayed())]);
             }
             // One packet per group, so they are spread out.
             None => {
                 for group in self.groups().collect::<Vec<_>>() {
-                    self.schedule_answer(group, SourceSet::default(), delayed());
+                    self.schedule_response(group, SourceSet::default(), delayed());
                 }
             }
         }
@@ -171,28 +180,32 @@ impl Host {
             return Vec::new();
         }
         let mut records = self.take_changes(now, rng);
-        records.extend(self.take_answers(now));
+        records.extend(self.take_responses(now));
         match self.version(now) {
             Version::V3 => gmp::pack_reports(self.family, records, mtu),
             version => {
                 records.dedup_by_key(|record| record.group);
-                let legacy = |Record { group, .. }| match self.groups.contains_key(&group) {
-                    true => Some(Message::LegacyReport { version, group }),
-                    false => (version == Version::V2).then_some(Message::Leave { group }),
-                };
-                records.into_iter().filter_map(legacy).collect()
+                let mut messages = Vec::new();
+                for Record { group, .. } in records {
+                    if self.groups.contains_key(&group) {
+                        messages.push(Message::LegacyReport { version, group });
+                    } else if version == Version::V2 {
+                        messages.push(Message::Leave { group });
+                    }
+                }
+                messages
             }
         }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.changed_at, self.retransmit_at, self.general_answer_at, self.answer_at])
+        earliest([self.changed_at, self.retransmit_at, self.interface_timer, self.response_at])
     }
 
     pub fn version(&self, now: Instant) -> Version {
-        if self.v1_until > Some(now) {
+        if self.v1_querier_present > Some(now) {
             Version::V1
-        } else if self.v2_until > Some(now) {
+        } else if self.v2_querier_present > Some(now) {
             Version::V2
         } else {
             Version::V3
@@ -216,18 +229,20 @@ impl Host {
     }
 
     /// §5.2, rules 2 to 5.
-    fn schedule_answer(&mut self, group: IpAddr, sources: SourceSet, at: Instant) {
-        if !self.groups.contains_key(&group) || is_due(self.general_answer_at, at) {
+    fn schedule_response(&mut self, group: IpAddr, sources: SourceSet, at: Instant) {
+        if !self.groups.contains_key(&group) || is_due(self.interface_timer, at) {
             return;
         }
-        let answer =
-            self.answers.entry(group).or_insert_with(|| Answer { at, sources: sources.clone() });
-        let merged = answer.sources.union(&sources);
+        let response = self
+            .responses
+            .entry(group)
+            .or_insert_with(|| PendingResponse { at, sources: sources.clone() });
+        let merged = response.sources.union(&sources);
         let whole =
-            sources.is_empty() || answer.sources.is_empty() || merged.len() > MAX_QUERIED_SOURCES;
-        answer.sources = if whole { SourceSet::default() } else { merged };
-        answer.at = answer.at.min(at);
-        self.answer_at = earliest([self.answer_at, Some(at)]);
+            sources.is_empty() || response.sources.is_empty() || merged.len() > MAX_QUERIED_SOURCES;
+        response.sources = if whole { SourceSet::default() } else { merged };
+        response.at = response.at.min(at);
+        self.response_at = earliest([self.response_at, Some(at)]);
     }
 
     fn take_changes(&mut self, now: Instant, rng: &mut StdRng) -> Vec<Record> {
@@ -252,9 +267,13 @@ impl Host {
             let (allow, block): (Vec<_>, Vec<_>) =
                 change.sources.keys().partition(|&&s| filter.admits(s));
             for (kind, sources) in [(RecordType::Allow, allow), (RecordType::Block, block)] {
-                records.extend((!sources.is_empty()).then_some(Record { kind, group, sources }));
+                if !sources.is_empty() {
+                    records.push(Record { kind, group, sources });
+                }
             }
-            change.sources.iter_mut().for_each(|(_, reports)| *reports -= 1);
+            for (_, reports) in change.sources.iter_mut() {
+                *reports -= 1;
+            }
             change.sources.retain(|_, reports| *reports > 0);
         }
         self.changes.retain(|_, change| change.mode > 0 || !change.sources.is_empty());
@@ -265,35 +284,37 @@ impl Host {
         records
     }
 
-    fn take_answers(&mut self, now: Instant) -> Vec<Record> {
+    fn take_responses(&mut self, now: Instant) -> Vec<Record> {
         let state = |group: IpAddr, filter: &Filter| {
             let kind =
                 if filter.is_exclude() { RecordType::IsExclude } else { RecordType::IsInclude };
             Record { kind, group, sources: filter.sources().to_vec() }
         };
         let mut records = Vec::new();
-        if self.general_answer_at.take_if(|at| *at <= now).is_some() {
+        if self.interface_timer.take_if(|at| *at <= now).is_some() {
             records.extend(self.groups.iter().map(|(&group, filter)| state(group, filter)));
         }
-        if is_due(self.answer_at, now) {
-            for (&group, answer) in self.answers.iter().filter(|(_, answer)| answer.at <= now) {
+        if is_due(self.response_at, now) {
+            for (&group, response) in
+                self.responses.iter().filter(|(_, response)| response.at <= now)
+            {
                 let Some(filter) = self.groups.get(&group) else { continue };
                 let sources: Vec<_> =
-                    answer.sources.addresses().filter(|&s| filter.admits(s)).collect();
-                if answer.sources.is_empty() {
+                    response.sources.addresses().filter(|&s| filter.admits(s)).collect();
+                if response.sources.is_empty() {
                     records.push(state(group, filter));
                 } else if !sources.is_empty() {
                     records.push(Record { kind: RecordType::IsInclude, group, sources });
                 }
             }
-            self.answers.retain(|_, answer| answer.at > now);
-            self.answer_at = self.answers.values().map(|answer| answer.at).min();
+            self.responses.retain(|_, response| response.at > now);
+            self.response_at = self.responses.values().map(|response| response.at).min();
         }
         records
     }
 }
 
-/// Short of `limit` by enough for the answer to arrive within it.
+/// A random delay that ends early enough for the response to arrive within `limit`.
 fn random_delay(limit: Duration, rng: &mut StdRng) -> Duration {
     limit * rng.random_range(10..=90) / 100
 }

@@ -1,4 +1,5 @@
-//! What each host on a link holds, and what the limits leave room for. A refusal names its option.
+//! The limits on hosts, groups and sources of one link. An error is the name of the option that
+//! sets the limit.
 
 use std::net::IpAddr;
 use std::time::Instant;
@@ -11,17 +12,18 @@ use crate::config::Querier;
 use crate::time::RateLimit;
 use crate::wire::gmp::RecordType;
 
-/// The limits on groups and sources multiply, so their product has a limit too: entries per group
-/// allowed, on average, for one host and for the link.
+/// The most groups, each with the most sources, would take too much memory. So a host, and the link,
+/// may hold only this many entries on average for each group that it is allowed.
 const HOST_ENTRIES_PER_GROUP: usize = 2;
 const LINK_ENTRIES_PER_GROUP: usize = 3;
 
+/// Counts the groups and entries of each host on a link, so that the limits can be enforced.
 #[derive(Debug, Default)]
 pub struct HostTable {
     hosts: LiteMap<IpAddr, HostLoad>,
     /// The sum of the hosts' entries.
     entries: usize,
-    /// Groups with members. One that is only still being queried keeps nobody out.
+    /// The groups that have members. One that was left, and is still being queried, does not count.
     groups: usize,
 }
 
@@ -33,7 +35,7 @@ struct HostLoad {
 }
 
 impl HostTable {
-    /// Finds the host a place in the table.
+    /// Checks that the table has room for a host, dropping hosts with no groups if it is full.
     pub fn admit_host(&mut self, host: IpAddr, limits: &Querier) -> Result<(), &'static str> {
         if !self.hosts.contains_key(&host) && self.hosts.len() >= limits.max_hosts {
             self.hosts.retain(|_, load| load.groups > 0);
@@ -48,13 +50,13 @@ impl HostTable {
         self.hosts.entry(host).or_default().rate.allow(limits.max_report_rate, now)
     }
 
-    /// Takes a group off the books before it changes; [`HostTable::charge`] puts it back after.
-    pub fn refund(&mut self, group: &LanGroup) {
-        self.book(group, usize::saturating_sub);
+    /// Takes a group out of the counts before it changes. [`HostTable::add`] counts it again after.
+    pub fn subtract(&mut self, group: &LanGroup) {
+        self.update_counts(group, usize::saturating_sub);
     }
 
-    pub fn charge(&mut self, group: &LanGroup) {
-        self.book(group, usize::saturating_add);
+    pub fn add(&mut self, group: &LanGroup) {
+        self.update_counts(group, usize::saturating_add);
     }
 
     pub fn host_count(&self) -> usize {
@@ -87,7 +89,8 @@ impl HostTable {
         }
     }
 
-    /// Keeps the sources that are known or that there is room for, and names a limit that cut any.
+    /// Keeps the sources that are known already or that fit the limits. If it drops any, it also
+    /// returns the name of the limit.
     pub fn fit_sources(
         &self,
         host: IpAddr,
@@ -114,7 +117,8 @@ impl HostTable {
         let mut limit = None;
         let fits = |&source: &IpAddr| {
             let (to_host, to_group) = (adds(listener, source), adds(group.state(), source));
-            // The group drops a source on IS_EX while its listener keeps it. It must get back in.
+            // Another host's IS_EX deletes a source from the group while this listener keeps it.
+            // Such a source may return even to a full group.
             let group_full = to_group && group_room == 0 && !listener.lists(source);
             let host_full = host_rooms.iter().find(|(room, _)| to_host && *room == 0);
             if let Some(name) =
@@ -124,7 +128,9 @@ impl HostTable {
                 return false;
             }
             group_room = group_room.saturating_sub(to_group.into());
-            host_rooms.iter_mut().for_each(|(room, _)| *room -= usize::from(to_host));
+            for (room, _) in &mut host_rooms {
+                *room -= usize::from(to_host);
+            }
             true
         };
         (sources.addresses().filter(fits).collect(), limit)
@@ -140,11 +146,12 @@ impl HostTable {
         ]
     }
 
-    fn book(&mut self, group: &LanGroup, apply: fn(usize, usize) -> usize) {
+    fn update_counts(&mut self, group: &LanGroup, apply: fn(usize, usize) -> usize) {
         self.groups = apply(self.groups, usize::from(!group.state().is_empty()));
-        for (host, entries) in group.charges() {
+        for (host, entries) in group.entries_by_host() {
             let load = self.hosts.entry(host).or_default();
-            (load.groups, load.entries) = (apply(load.groups, 1), apply(load.entries, entries));
+            load.groups = apply(load.groups, 1);
+            load.entries = apply(load.entries, entries);
             self.entries = apply(self.entries, entries);
         }
     }

@@ -34,29 +34,31 @@ impl Timing {
     }
 }
 
+/// A router's state for one group on a link, with the state of each host that has reported it.
 #[derive(Debug, Default)]
 pub struct LanGroup {
     state: GroupState,
     /// Sorted by address.
     listeners: Vec<(IpAddr, GroupState)>,
-    /// §7.3.2: until when IGMPv1 hosts, and IGMPv2 or MLDv1 hosts, are present.
-    v1_until: Option<Instant>,
-    v2_until: Option<Instant>,
+    /// §7.3.2: the Older Host Present timers, for IGMPv1 and for IGMPv2 or MLDv1.
+    v1_host_present: Option<Instant>,
+    v2_host_present: Option<Instant>,
     /// Until when hosts with no address, which cannot be told apart, are present.
     anonymous_until: Option<Instant>,
     /// §6.6.3: the specific queries that remain.
     group_queries: u8,
     source_queries: Vec<(IpAddr, u8)>,
-    /// Group queries that remain for snooping switches alone.
+    /// The group queries that remain to be sent only so that snooping switches prune the port.
     prune_queries: u8,
     next_query: Option<Instant>,
     /// The listeners that have yet to answer our last query, and when their time is up.
-    roll_call: Option<(Vec<IpAddr>, Instant)>,
-    /// The host that last left state behind which no listener accounts for.
-    debtor: Option<IpAddr>,
+    awaited_listeners: Option<(Vec<IpAddr>, Instant)>,
+    /// The group's state can outlast the listener that reported it. Such leftover entries count
+    /// towards the limits of this host, which was the last to leave some behind.
+    leftover_host: Option<IpAddr>,
 }
 
-/// One record and who sent it.
+/// One group record of a report, with the host that sent it and that host's version.
 pub struct Report<'a> {
     pub host: IpAddr,
     pub version: Version,
@@ -67,18 +69,21 @@ pub struct Report<'a> {
 impl LanGroup {
     pub fn apply(&mut self, report: &Report<'_>, timing: &Timing, now: Instant) {
         let gmi = self.note_sender(report, timing, now);
-        let (unaccounted, was_listener) =
-            (self.unaccounted(), self.listener(report.host).is_some());
+        let leftover_before = self.leftover_entries();
+        let was_listener = self.listener(report.host).is_some();
         self.listener_mut(report.host).apply_sole(report.kind, report.sources, gmi, now);
 
-        // §7.3.2: older hosts cannot answer for single sources, and IGMPv1 hosts not in time at all.
+        // §7.3.2: older hosts cannot answer for single sources, and IGMPv1 hosts answer too slowly
+        // for any specific query.
         let present = |until: Option<Instant>| until.is_some_and(|until| until > now);
-        let legacy = present(self.v1_until) || present(self.v2_until);
+        let older_hosts = present(self.v1_host_present) || present(self.v2_host_present);
         let none = SourceSet::default();
         let (kind, sources) = match report.kind {
-            RecordType::Block if legacy => (RecordType::Block, &none),
-            RecordType::ToExclude if legacy => (RecordType::ToExclude, &none),
-            RecordType::ToInclude if present(self.v1_until) => (RecordType::Allow, report.sources),
+            RecordType::Block if older_hosts => (RecordType::Block, &none),
+            RecordType::ToExclude if older_hosts => (RecordType::ToExclude, &none),
+            RecordType::ToInclude if present(self.v1_host_present) => {
+                (RecordType::Allow, report.sources)
+            }
             kind => (kind, report.sources),
         };
         let queries = self.state.apply(kind, sources, gmi);
@@ -87,20 +92,21 @@ impl LanGroup {
                 self.schedule_queries(&queries, timing, now);
             }
             // Report suppression hides listeners, so with older hosts only the queries can tell.
-            if timing.fast_leave && !legacy && !present(self.anonymous_until) {
-                self.drop_unwanted(queries, now);
+            if timing.fast_leave && !older_hosts && !present(self.anonymous_until) {
+                self.fast_leave(queries, now);
             }
         }
         self.listeners.retain(|(_, state)| !state.is_empty());
-        if self.debtor.is_none() || self.unaccounted() > unaccounted {
-            self.debtor = Some(report.host);
+        if self.leftover_host.is_none() || self.leftover_entries() > leftover_before {
+            self.leftover_host = Some(report.host);
         }
         // A switch that snoops IGMPv2 or MLDv1, as Linux does by default, takes BLOCK for a join and
         // skips queries with sources. Only a group query frees the port, and the last must come
         // after the host's own repeats.
         let has_left = was_listener && self.listener(report.host).is_none();
         if has_left && report.kind == RecordType::Block && timing.is_querier {
-            (self.prune_queries, self.next_query) = (timing.robustness + 1, Some(now));
+            self.prune_queries = timing.robustness + 1;
+            self.next_query = Some(now);
         }
     }
 
@@ -124,10 +130,10 @@ impl LanGroup {
         renews
     }
 
-    /// Whether a known listener has let our last query go unanswered. It may only have missed it,
-    /// as on Wi-Fi, and yet be cut off by us or by a switch.
-    pub fn take_missed_roll_call(&mut self, now: Instant) -> bool {
-        self.roll_call
+    /// Whether a known listener has let our last query go unanswered. It may only have missed the
+    /// query, as happens on Wi-Fi, and would then lose its stream through us or a snooping switch.
+    pub fn take_unanswered_query(&mut self, now: Instant) -> bool {
+        self.awaited_listeners
             .take_if(|(_, until)| *until <= now)
             .is_some_and(|(silent, _)| !silent.is_empty())
     }
@@ -140,12 +146,13 @@ impl LanGroup {
         }
     }
 
-    /// Runs out the timers. Returns whether any did.
+    /// Acts on the timers that have expired. Returns whether there were any.
     pub fn expire(&mut self, now: Instant) -> bool {
-        // A debtor with no debt may be long gone. What is left behind now is left by who runs out.
-        if self.unaccounted() == 0 {
+        // If there are no leftover entries yet, any that appear now are those of the listener whose
+        // timer expires.
+        if self.leftover_entries() == 0 {
             let due = self.listeners.iter().find(|(_, state)| is_due(state.deadline(), now));
-            self.debtor = due.map(|&(host, _)| host);
+            self.leftover_host = due.map(|&(host, _)| host);
         }
         let mut changed = self.state.expire(now);
         self.listeners.retain_mut(|(_, state)| {
@@ -168,7 +175,8 @@ impl LanGroup {
             suppress,
             ..general.clone()
         };
-        // A timer that is high again was answered for, and other routers must not lower theirs.
+        // A timer above the Last Member Query Time was restarted by a report. The S flag then keeps
+        // other routers from lowering theirs.
         let answered = |timer: Option<Instant>| timer > Some(now + timing.last_member_time());
         let mut queries = Vec::new();
         let asks_all = self.group_queries > 0 || self.prune_queries > 0;
@@ -201,14 +209,14 @@ impl LanGroup {
             self.group_queries > 0 || self.prune_queries > 0 || !self.source_queries.is_empty();
         let next = now + timing.last_member_interval;
         self.next_query = more.then_some(next);
-        self.roll_call = (!more && !asked.is_empty()).then_some((asked, next));
+        self.awaited_listeners = (!more && !asked.is_empty()).then_some((asked, next));
         queries
     }
 
     pub fn deadline(&self) -> Option<Instant> {
         let listeners = self.listeners.iter().map(|(_, state)| state.deadline());
-        let roll_call = self.roll_call.as_ref().map(|&(_, until)| until);
-        earliest(listeners.chain([self.state.deadline(), self.next_query, roll_call]))
+        let awaited_listeners = self.awaited_listeners.as_ref().map(|&(_, until)| until);
+        earliest(listeners.chain([self.state.deadline(), self.next_query, awaited_listeners]))
     }
 
     pub fn subscription(&self) -> Subscription {
@@ -235,44 +243,49 @@ impl LanGroup {
         self.position(host).ok().map(|index| &self.listeners[index].1)
     }
 
-    /// The entries that each host is charged for: its own, and those that it left behind.
-    pub fn charges(&self) -> impl Iterator<Item = (IpAddr, usize)> + '_ {
-        let unaccounted = self.unaccounted();
-        let debt = move |host| if Some(host) == self.debtor { unaccounted } else { 0 };
-        let absent = self.debtor.filter(|&host| unaccounted > 0 && self.listener(host).is_none());
-        let listeners =
-            self.listeners.iter().map(move |(host, state)| (*host, state.weight() + debt(*host)));
-        listeners.chain(absent.map(|host| (host, unaccounted)))
+    /// The entries that count towards each host's limits: its own, and those that it left behind.
+    pub fn entries_by_host(&self) -> impl Iterator<Item = (IpAddr, usize)> + '_ {
+        let leftover_entries = self.leftover_entries();
+        let left_by =
+            move |host| if Some(host) == self.leftover_host { leftover_entries } else { 0 };
+        let absent = self
+            .leftover_host
+            .filter(|&host| leftover_entries > 0 && self.listener(host).is_none());
+        let listeners = self
+            .listeners
+            .iter()
+            .map(move |(host, state)| (*host, state.entry_count() + left_by(*host)));
+        listeners.chain(absent.map(|host| (host, leftover_entries)))
     }
 
-    /// Sources that are listed or still being asked about.
+    /// How many sources are listed, or are no longer listed but still being queried.
     pub fn source_load(&self) -> usize {
         let gone = self.source_queries.iter().filter(|&&(source, _)| !self.state.lists(source));
         self.state.source_count() + gone.count()
     }
 
-    /// Notes who has spoken, in which version. Returns when what it reports runs out.
+    /// Notes that a host has reported, and in which version. Returns when its report expires.
     fn note_sender(&mut self, report: &Report<'_>, timing: &Timing, now: Instant) -> Instant {
-        let has_v1 = report.version == Version::V1 || self.v1_until > Some(now);
+        let has_v1 = report.version == Version::V1 || self.v1_host_present > Some(now);
         let gmi =
             now + if has_v1 { timing.v1_membership_interval() } else { timing.membership_interval };
         match (report.version, report.kind) {
-            (Version::V1, RecordType::IsExclude) => self.v1_until = Some(gmi),
-            (Version::V2, RecordType::IsExclude) => self.v2_until = Some(gmi),
+            (Version::V1, RecordType::IsExclude) => self.v1_host_present = Some(gmi),
+            (Version::V2, RecordType::IsExclude) => self.v2_host_present = Some(gmi),
             _ if report.host.is_unspecified() => self.anonymous_until = Some(gmi),
             _ => {}
         }
-        if let Some((silent, _)) = &mut self.roll_call {
+        if let Some((silent, _)) = &mut self.awaited_listeners {
             // An older host's report speaks for all, as it suppresses theirs.
             silent.retain(|&host| host != report.host && report.version == Version::V3);
         }
         gmi
     }
 
-    fn unaccounted(&self) -> usize {
+    fn leftover_entries(&self) -> usize {
         self.state
-            .weight()
-            .saturating_sub(self.listeners.iter().map(|(_, state)| state.weight()).sum())
+            .entry_count()
+            .saturating_sub(self.listeners.iter().map(|(_, state)| state.entry_count()).sum())
     }
 
     fn position(&self, host: IpAddr) -> Result<usize, usize> {
@@ -312,9 +325,9 @@ impl LanGroup {
         self.lower_timers(&fresh, limit);
     }
 
-    /// Fast leave: ends at once whatever is in doubt and no tracked host wants. The queries still
-    /// go out, for snooping switches and for a host whose report was lost.
-    fn drop_unwanted(&mut self, mut queries: SpecificQueries, now: Instant) {
+    /// Fast leave: drops at once whatever `queries` ask about and no tracked host wants. The queries
+    /// still go out, for snooping switches and for a host whose report was lost.
+    fn fast_leave(&mut self, mut queries: SpecificQueries, now: Instant) {
         let listeners = || self.listeners.iter().map(|(_, state)| state);
         queries.group &= !listeners().any(GroupState::is_exclude);
         queries.sources = queries
@@ -324,7 +337,9 @@ impl LanGroup {
             .collect();
         if queries.group {
             // Back in INCLUDE mode, the remaining hosts' sources must not wait for their answers.
-            listeners().for_each(|state| self.state.adopt_requests(state));
+            for state in listeners() {
+                self.state.adopt_requests(state);
+            }
         }
         self.state.lower_timers(&queries, now);
         self.state.expire(now);

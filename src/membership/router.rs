@@ -15,13 +15,15 @@ use crate::time::{earliest, is_due};
 use crate::wire::gmp::{Datagram, Message, Query, Record, RecordType, Version};
 use crate::wire::{ChannelKey, DropReason, addr};
 
+/// The router side of IGMP or MLD on one link: it queries, and keeps what the hosts report.
 #[derive(Debug)]
 pub struct Router {
     settings: Querier,
     election: Election,
     groups: LiteMap<IpAddr, LanGroup>,
     host_table: HostTable,
-    /// No later than each group's deadline, which takes a walk through all its listeners to find.
+    /// For each group, a time no later than its deadline. Finding the deadline itself takes a walk
+    /// through all of the group's listeners.
     wakes: LiteMap<IpAddr, Instant>,
     /// No later than any of `wakes`.
     wake: Option<Instant>,
@@ -84,13 +86,14 @@ impl Router {
             return Ok(());
         }
         self.host_table.admit_host(source, &self.settings).map_err(|limit| self.refuse(limit))?;
-        // The report pays for its first change, and each further one for itself.
-        let mut paid = self.host_table.take_token(source, &self.settings, now);
+        // Every report takes one token of the host's rate, which covers its first change. Each
+        // further change takes another.
+        let mut has_token = self.host_table.take_token(source, &self.settings, now);
         let mut result = Ok(());
         for record in records {
             // Past its rate a host can still renew what it has, so its picture does not freeze.
             let allowed = self.changes_nothing(source, &record)
-                || std::mem::take(&mut paid)
+                || std::mem::take(&mut has_token)
                 || self.host_table.take_token(source, &self.settings, now);
             result = if allowed {
                 self.handle_record(source, version, record, now).and(result)
@@ -136,7 +139,7 @@ impl Router {
         self.election.other_querier()
     }
 
-    /// RFC 4605 §3: by default, only the querier does.
+    /// Whether we forward to this link. By default only the querier does (RFC 4605 §3).
     pub fn forwards(&self) -> bool {
         self.settings.forward_non_querier || self.other_querier().is_none()
     }
@@ -166,14 +169,14 @@ impl Router {
         let mut finished = Vec::new();
         for (&address, wake) in self.wakes.iter_mut().filter(|(_, wake)| **wake <= now) {
             let Some(group) = self.groups.get_mut(&address) else { continue };
-            if group.take_missed_roll_call(now) {
-                self.election.ask_again(&self.settings, now);
+            if group.take_unanswered_query(now) {
+                self.election.repeat_startup_queries(&self.settings, now);
             }
-            self.host_table.refund(group);
+            self.host_table.subtract(group);
             if group.expire(now) {
                 self.changed.push(address);
             }
-            self.host_table.charge(group);
+            self.host_table.add(group);
             self.outgoing
                 .extend(group.take_queries(address, &timing, now).into_iter().map(Message::Query));
             match group.deadline() {
@@ -197,7 +200,7 @@ impl Router {
 
     fn handle_query(&mut self, from: IpAddr, query: &Query, now: Instant) {
         self.election.handle_query(from, query, &self.settings, now);
-        // §6.6.1. An IGMPv2 querier's queries count too: it alone hears the answers it asks for.
+        // §6.6.1: another router's specific query lowers our timers, even if it is an IGMPv2 query.
         if let Some(address) = query.group
             && let Some(group) = self.groups.get_mut(&address)
             && !query.suppress
@@ -255,7 +258,7 @@ impl Router {
                 .admit_listener(host, group, &self.settings)
                 .map_err(|limit| self.refuse(limit))?;
         }
-        // Those that were left and are only still being queried give way before the table grows.
+        // To bound the table, drop the groups that have been left and are only still being queried.
         if self.groups.len() >= 2 * self.settings.max_groups {
             self.groups
                 .retain(|_, group| !group.state().is_empty() || !group.listeners().is_empty());
@@ -264,13 +267,13 @@ impl Router {
         let group = self.groups.entry(record.group).or_default();
         let (sources, limit) =
             self.host_table.fit_sources(host, group, kind, sources, &self.settings);
-        let wish_before = group.subscription();
-        self.host_table.refund(group);
+        let subscription_before = group.subscription();
+        self.host_table.subtract(group);
         group.apply(&Report { host, version, kind, sources: &sources }, &timing, now);
         self.outgoing
             .extend(group.take_queries(record.group, &timing, now).into_iter().map(Message::Query));
-        self.host_table.charge(group);
-        if group.subscription() != wish_before {
+        self.host_table.add(group);
+        if group.subscription() != subscription_before {
             self.changed.push(record.group);
         }
         // A finished group goes at the next timeout.

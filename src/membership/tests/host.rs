@@ -140,7 +140,9 @@ fn queries_are_answered_within_their_time_with_what_they_ask() {
 fn pending_answers_are_combined() {
     let answers = |queries: [Query; 2]| {
         let mut bench = Bench::member(Include(sources("abc")));
-        queries.into_iter().for_each(|query| bench.hear(query));
+        for query in queries {
+            bench.hear(query);
+        }
         bench.run(secs(10))
     };
     let about = |letters| query(Version::V3, Some(group()), letters);

@@ -313,7 +313,9 @@ fn no_address_and_higher_addresses_never_win() {
     link.hear(ip("0.0.0.0"), general(10)).unwrap();
     link.hear(host(5), general(10)).unwrap();
     assert!(link.run(secs(1)).is_empty());
-    (0..9).for_each(|_| link.hear(host(9), general(10)).unwrap());
+    for _ in 0..9 {
+        link.hear(host(9), general(10)).unwrap();
+    }
     assert_eq!(link.run(secs(9)), [(1000, general(10))], "the rival is told at once, and once");
     assert_eq!(link.router.other_querier(), None);
 }
@@ -371,7 +373,9 @@ fn each_limit_refuses_the_excess_and_names_itself() {
 #[test]
 fn a_host_over_its_rate_can_only_renew() {
     let mut link = Link::running(Querier { max_report_rate: 1, ..Querier::default() });
-    (0..5).for_each(|_| link.report(10, Allow, "a"));
+    for _ in 0..5 {
+        link.report(10, Allow, "a");
+    }
     assert_eq!(link.report_on(10, ip(GROUP), Allow, "b"), Err(DropReason::RateLimited));
     assert_eq!(link.router.take_limit_hit(), Some("max_report_rate"));
     link.report(10, IsInclude, "a");
