@@ -5,6 +5,7 @@ use std::time::Duration;
 use rand::Rng;
 use rand::rngs::StdRng;
 
+/// The range of the delays between the tries of one kind of message.
 #[derive(Clone, Copy, Debug)]
 pub struct Backoff {
     pub initial: Duration,

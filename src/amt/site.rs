@@ -7,11 +7,12 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use crate::wire::{Prefix, addr};
 
+/// The source address and the groups that a site with a given global address may send with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Site {
     global: IpAddr,
     pub source: IpAddr,
-    /// For IPv6 those of global scope; the site may use the others too.
+    /// For IPv6 these are the groups of global scope. The site may use the other scopes too.
     pub groups: Prefix,
 }
 

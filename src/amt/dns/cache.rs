@@ -12,7 +12,7 @@ use super::queries::{Failure, Finished, Queries, Reply, back_off};
 pub const MAX_ENTRIES: usize = 4096;
 /// Records kept per answer, the most preferred ones.
 const MAX_RECORDS: usize = 32;
-/// CNAME and DNAME steps.
+/// How many CNAME and DNAME records are followed in a row.
 pub const MAX_ALIASES: usize = 8;
 /// Seconds. The floor keeps a TTL of zero from becoming a stream of queries.
 const MIN_TTL: u32 = 5;
@@ -22,13 +22,15 @@ const MAX_NEGATIVE_TTL: u32 = 900;
 const DEFAULT_NEGATIVE_TTL: u32 = 30;
 /// An expired answer that is asked for within this time is in use, and stands until replaced.
 const GRACE: Duration = Duration::from_secs(3);
-/// Past that, records are only a last resort (RFC 8767), for this long: a channel change then finds
-/// the relay that plays even with DNS down.
+/// After that, records are kept this long as a last resort (RFC 8767), so that a channel change
+/// still finds its relay while DNS is down.
 const MAX_STALE: Duration = Duration::from_secs(86_400);
-/// How long their renewal is waited for. Less than a race waits for DNS.
+/// How long to wait for fresh records before using stale ones (RFC 8767's client response timer).
+/// It is shorter than the time that a gateway's race waits for DNS.
 const RENEWAL_WAIT: Duration = Duration::from_millis(200);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
+/// What the cache knows of one question.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Answer {
     Pending,
@@ -54,7 +56,7 @@ impl Entry {
     }
 
     /// How long it is kept after it has expired.
-    fn afterlife(&self) -> Duration {
+    fn max_stale(&self) -> Duration {
         match &self.answer {
             Answer::Records(records) if !records.is_empty() => MAX_STALE,
             Answer::Alias(_) => MAX_STALE,
@@ -63,6 +65,7 @@ impl Entry {
     }
 }
 
+/// The answers to past questions. Looking up one that is missing or expired starts a query.
 #[derive(Default)]
 pub struct Cache {
     entries: LiteMap<Question, Entry>,
@@ -70,11 +73,11 @@ pub struct Cache {
 }
 
 impl Cache {
-    /// What is known now. Asks if that is nothing, or old.
+    /// Returns what is known now, and starts a query if the answer is missing or has expired.
     pub fn get(&mut self, question: &Question, queries: &mut Queries, now: Instant) -> Answer {
         if let Some(entry) = self.entries.get_mut(question) {
             if let Some(expired) = entry.expires.take_if(|expires| *expires <= now) {
-                if expired + entry.afterlife() <= now {
+                if expired + entry.max_stale() <= now {
                     entry.answer = Answer::Pending;
                 } else if expired + GRACE <= now {
                     entry.renewal_due = Some(now + RENEWAL_WAIT);
@@ -98,7 +101,7 @@ impl Cache {
         Answer::Pending
     }
 
-    /// Returns whether the answer is news.
+    /// Stores the result of a query. Returns whether [`Cache::get`] now gives another answer.
     pub fn store(
         &mut self,
         (question, result): Finished,
@@ -135,13 +138,13 @@ impl Cache {
         self.next_sweep
     }
 
-    /// Drops what nobody asked for again. Returns whether an answer has expired and awaits that,
-    /// or a stale one is no longer withheld.
+    /// Drops the expired answers that nobody asked for again. Returns whether callers should look
+    /// again: an answer has just expired, or a stale one is no longer withheld.
     pub fn sweep(&mut self, now: Instant) -> bool {
         if self.next_sweep.take_if(|at| *at <= now).is_none() {
             return false;
         }
-        self.entries.retain(|_, entry| entry.expires.is_none_or(|at| now < at + entry.afterlife()));
+        self.entries.retain(|_, entry| entry.expires.is_none_or(|at| now < at + entry.max_stale()));
         let expiries = self.entries.values().filter_map(|entry| entry.expires);
         let first = expiries.filter(|&at| now < at + GRACE).min();
         self.next_sweep = first.map(|at| at.max(now + SWEEP_INTERVAL));

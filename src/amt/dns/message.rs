@@ -33,7 +33,9 @@ impl Name {
     pub fn parse(text: &str) -> Option<Name> {
         let mut name = Name::default();
         let text = text.strip_suffix('.').unwrap_or(text);
-        text.split('.').try_for_each(|label| name.push(label.as_bytes()))?;
+        for label in text.split('.') {
+            name.push(label.as_bytes())?;
+        }
         Some(name)
     }
 
@@ -99,6 +101,7 @@ impl fmt::Display for Name {
     }
 }
 
+/// A name and the type of record that is asked for (RFC 1035 §4.1.2).
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Question {
     pub name: Name,
@@ -114,6 +117,7 @@ impl Question {
     }
 }
 
+/// The RDATA of a record, for the types that we read.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Data {
     Address(IpAddr),
@@ -136,6 +140,7 @@ pub enum Data {
     NegativeTtl(u32),
 }
 
+/// The relay field of an AMTRELAY record (RFC 8777 §4.2.4).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Relay {
     None,
@@ -143,6 +148,7 @@ pub enum Relay {
     Name(Name),
 }
 
+/// A resource record of class IN (RFC 1035 §4.1.3).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
     pub name: Name,
@@ -162,6 +168,7 @@ impl Record {
     }
 }
 
+/// What a server said to one query.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Response {
     /// The records that we understand, from all sections.

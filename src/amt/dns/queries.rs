@@ -42,13 +42,16 @@ pub enum Failure {
     Overloaded,
 }
 
+/// A complete response. `name_exists` is false for NXDOMAIN.
 pub struct Reply {
     pub name_exists: bool,
     pub records: Vec<Record>,
 }
 
+/// A question that is no longer being asked, and how it ended.
 pub type Finished = (Question, Result<Reply, Failure>);
 
+/// The questions that are being asked or wait their turn, and the servers to ask.
 pub struct Queries {
     servers: Vec<SocketAddr>,
     /// The server that answered last is asked first.

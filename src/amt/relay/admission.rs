@@ -11,9 +11,10 @@ use crate::membership::GroupState;
 use crate::wire::DropReason;
 use crate::wire::gmp::{Record, RecordType};
 
-/// The limits on tunnels and channels multiply, so their product has one too: this many on average.
+/// The most tunnels, each with the most channels, would take too much memory. So all tunnels
+/// together may hold only this many channels for each tunnel that is allowed.
 const CHANNELS_PER_TUNNEL: usize = 32;
-/// New streams per second from one address, where a quarter of `max_channels` is fewer.
+/// One address may start a quarter of `max_channels` new streams per second, but at least this many.
 const MIN_STREAM_RATE: u32 = 256;
 
 impl Relay {
@@ -65,8 +66,9 @@ impl Relay {
         };
         if !allowed {
             self.limit_hit = Some("max_reply_rate");
+            return Err(DropReason::RateLimited);
         }
-        if allowed { Ok(()) } else { Err(DropReason::RateLimited) }
+        Ok(())
     }
 
     /// A site discards joins whose source or group is not its own (the AMT draft, §7.6).
@@ -107,23 +109,23 @@ impl Relay {
         let Tunnels { members, peers, .. } = &mut self.tunnels;
         let members = members.get(&record.group);
         let is_new = |source| !members.is_some_and(|members| members.has(source));
-        let mut pace =
+        let mut check_stream_rate =
             || peers.allow_new_stream(gateway.ip(), rate, now).then_some(()).ok_or("max_channels");
         if record.kind.is_exclude()
             && !state.is_exclude()
-            && let Err(limit) = room.take(false, is_new(None), &mut pace)
+            && let Err(limit) = room.take(false, is_new(None), &mut check_stream_rate)
         {
             // The gateway now reports nothing else for the group, so this must renew what plays.
             let playing = state.filter().sources().difference(&record.sources.clone().into());
             (record.kind, record.sources) = (RecordType::Allow, playing.to_vec());
             return Some(limit);
         }
-        let (mut limit, ends_exclude) =
-            (None, state.is_exclude() && record.kind == RecordType::ToInclude);
+        let ends_exclude = state.is_exclude() && record.kind == RecordType::ToInclude;
+        let mut limit = None;
         record.sources.retain(|&source| {
             let result = match (state.lists(source), is_new(Some(source))) {
-                (false, is_stream) => room.take(true, is_stream, &mut pace),
-                (true, true) if ends_exclude => pace(),
+                (false, is_stream) => room.take(true, is_stream, &mut check_stream_rate),
+                (true, true) if ends_exclude => check_stream_rate(),
                 (true, _) => Ok(()),
             };
             limit = result.err().or(limit);
@@ -141,7 +143,8 @@ impl Relay {
         let all_sources = self.tunnels.members.get(&group).map_or(0, Members::source_count);
         let recent_leaves =
             if self.is_over_bandwidth() { self.recent_leaves.of(gateway) } else { usize::MAX };
-        let least = |rooms: &[Share]| *rooms.iter().min_by_key(|(room, _)| room).expect("a limit");
+        let least =
+            |rooms: &[Remaining]| *rooms.iter().min_by_key(|(room, _)| room).expect("a limit");
         Room {
             channels: refusal.map_or_else(
                 || {
@@ -169,30 +172,30 @@ impl Relay {
 }
 
 /// How much is left, and the option that sets it.
-type Share = (usize, &'static str);
+type Remaining = (usize, &'static str);
 
 /// What one record may still add. A stream is a channel that no other tunnel has.
 struct Room {
-    channels: Share,
-    streams: Share,
+    channels: Remaining,
+    streams: Remaining,
     sources: usize,
     group_sources: usize,
 }
 
 impl Room {
-    /// Takes the room for one channel. `pace` has the last word on a new stream.
+    /// Takes the room for one channel. A new stream that has room must also pass `check_stream_rate`.
     fn take(
         &mut self,
         is_source: bool,
         is_stream: bool,
-        pace: &mut dyn FnMut() -> Result<(), &'static str>,
+        check_stream_rate: &mut dyn FnMut() -> Result<(), &'static str>,
     ) -> Result<(), &'static str> {
         match *self {
             Room { channels: (0, name), .. } => return Err(name),
             Room { streams: (0, name), .. } if is_stream => return Err(name),
             Room { sources: 0, .. } if is_source => return Err("max_sources"),
             Room { group_sources: 0, .. } if is_source && is_stream => return Err("max_sources"),
-            _ if is_stream => pace()?,
+            _ if is_stream => check_stream_rate()?,
             _ => {}
         }
         self.channels.0 -= 1;

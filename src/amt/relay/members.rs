@@ -18,12 +18,13 @@ macro_rules! shrink_if_sparse {
     };
 }
 
+/// The tunnels that have joined one group, by the sources that they want.
 #[derive(Debug, Default)]
 pub struct Members {
     named: LiteMap<IpAddr, HashSet<Endpoint>>,
     /// Tunnels in EXCLUDE mode, and what they exclude.
     any: HashMap<Endpoint, SourceSet>,
-    /// If any-source joins of this group are refused or mapped, all that they get of it.
+    /// Set if any-source joins of this group are refused or mapped: they get only these sources.
     pub any_limited_to: Option<SourceSet>,
 }
 

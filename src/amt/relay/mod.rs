@@ -36,9 +36,10 @@ const QUERY_SOURCE: [IpAddr; 2] =
     [IpAddr::V4(Ipv4Addr::UNSPECIFIED), IpAddr::V6(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1))];
 /// VLC reads the QQIC as plain seconds, which it is only up to here.
 const LONGEST_QUERY_INTERVAL: Duration = Duration::from_secs(127);
-/// Unreachable messages further apart than this are not a run.
+/// Destination Unreachable messages further apart than this do not count as being in a row.
 const UNREACHABLE_GAP: Duration = Duration::from_secs(10);
 
+/// An AMT relay without I/O: it answers gateways, and keeps what each of their tunnels has joined.
 #[derive(Debug)]
 pub struct Relay {
     settings: config::Relay,
@@ -89,7 +90,8 @@ impl Relay {
         if (old.mtu_discovery, old.min_mtu) != (settings.mtu_discovery, settings.min_mtu) {
             self.tunnels.peers.forget_mtus();
         }
-        (self.querier, self.serves) = (querier.clone(), serves);
+        self.querier = querier.clone();
+        self.serves = serves;
         let own = settings.listen.iter().filter(|_| settings.site);
         self.sites = own.filter_map(|&address| Site::new(site_prefixes, address)).collect();
         self.tunnels.close_where(&|gateway, tunnel| {
@@ -136,7 +138,8 @@ impl Relay {
         }
     }
 
-    /// With nothing to send, one of several relays falls silent: a gateway stays while it is answered.
+    /// An anycast relay that has no upstream stops answering Requests. Its gateways would stay for as
+    /// long as it answered, and now discover another relay.
     pub fn set_has_upstream(&mut self, has_upstream: bool) {
         self.withdrawn = !has_upstream && self.settings.anycast_device.is_some();
     }
@@ -154,7 +157,8 @@ impl Relay {
         }
     }
 
-    /// §5.3.3.6.1: the path to a gateway has a smaller MTU, says ICMP or, if `first_hop`, our kernel.
+    /// §5.3.3.6.1: the path to a gateway has a smaller MTU. With `first_hop` our own kernel says so,
+    /// and otherwise an ICMP message does.
     pub fn handle_path_mtu(&mut self, gateway: IpAddr, mtu: u16, first_hop: bool, now: Instant) {
         if first_hop {
             self.tunnels.peers.learn_mtu(gateway, mtu, now);
@@ -192,7 +196,7 @@ impl Relay {
         self.tunnels.members.get(&group).map(|members| members.subscription()).unwrap_or_default()
     }
 
-    /// Keeps all but these sources from the tunnels that joined a group any-source (RFC 4604 §2.2).
+    /// Sends only these sources to the tunnels that joined a group any-source (RFC 4604 §2.2).
     pub fn limit_any_source(&mut self, group: IpAddr, sources: Option<SourceSet>) {
         if let Some(members) = self.tunnels.members.get_mut(&group) {
             members.any_limited_to = sources;
@@ -351,13 +355,11 @@ impl Relay {
             if known || record.joins() {
                 let (before, was_over) = (self.tunnels.channels(), self.is_over_bandwidth());
                 self.tunnels.apply(endpoint, credential, record, until, now);
-                match self.tunnels.channels() {
-                    after if after < before && was_over => {
-                        self.recent_leaves.add(endpoint.gateway, before - after, now)
-                    }
-                    after => {
-                        self.recent_leaves.fill(endpoint.gateway, after.saturating_sub(before))
-                    }
+                let after = self.tunnels.channels();
+                if after < before && was_over {
+                    self.recent_leaves.add(endpoint.gateway, before - after, now);
+                } else {
+                    self.recent_leaves.use_up(endpoint.gateway, after.saturating_sub(before));
                 }
             }
         }

@@ -13,6 +13,7 @@ const BUCKETS: usize = 4096;
 /// RFC 1191 §6.3, RFC 8201 §5.3.
 const MTU_LIFETIME: Duration = Duration::from_secs(600);
 
+/// The counts, path MTUs and rate limits that all tunnels from one address share.
 #[derive(Debug)]
 pub struct Peers {
     /// Only addresses with a tunnel.
@@ -50,7 +51,7 @@ impl Peers {
         self.new_streams[bucket(self.salt, address)].allow(per_second, now)
     }
 
-    /// In all of its tunnels.
+    /// How many channels an address has joined, in all of its tunnels together.
     pub fn channels(&self, address: IpAddr) -> usize {
         self.peers.get(&subscriber(address)).map_or(0, |peer| peer.channels)
     }
@@ -73,7 +74,9 @@ impl Peers {
         let key = subscriber(address);
         match self.peers.get_mut(&key) {
             Some(peer) if peer.tunnels > 1 => peer.tunnels -= 1,
-            _ => drop(self.peers.remove(&key)),
+            _ => {
+                self.peers.remove(&key);
+            }
         }
     }
 
@@ -88,7 +91,9 @@ impl Peers {
 
     pub fn forget_mtus(&mut self) {
         self.smallest_mtu = None;
-        self.peers.values_mut().for_each(|peer| peer.mtu = None);
+        for peer in self.peers.values_mut() {
+            peer.mtu = None;
+        }
     }
 
     pub fn mtu(&self, address: IpAddr, now: Instant) -> Option<u16> {

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 /// Long enough for the repeat of a join that came before its leave.
 const LIFETIME: Duration = Duration::from_secs(5);
 
+/// How many channels each gateway may still replace, and until when.
 #[derive(Debug, Default)]
 pub struct RecentLeaves(HashMap<SocketAddr, (usize, Instant)>);
 
@@ -20,7 +21,8 @@ impl RecentLeaves {
         self.0.insert(gateway, (self.of(gateway) + channels, now + LIFETIME));
     }
 
-    pub fn fill(&mut self, gateway: SocketAddr, joined: usize) {
+    /// Notes that a gateway has joined channels in place of those that it left.
+    pub fn use_up(&mut self, gateway: SocketAddr, joined: usize) {
         if let Some((channels, _)) = self.0.get_mut(&gateway) {
             *channels = channels.saturating_sub(joined);
         }

@@ -12,6 +12,7 @@ use crate::wire::amt::{self, Credential};
 
 type Key = Hmac<Sha256>;
 
+/// The relay's private secret, with which it computes and verifies each Response MAC.
 #[derive(Debug)]
 pub struct Secret {
     current: Key,

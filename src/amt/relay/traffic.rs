@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use crate::time::bit_rate;
 
-/// Nothing asks for a measurement once no channel can play, and the last must not stand for good.
+/// Nothing asks for a measurement once no channel plays, so a bit rate this old is measured again.
 const STALE: Duration = Duration::from_secs(2);
 
 /// What was sent to all tunnels together, outer headers included.
@@ -33,8 +33,8 @@ impl Traffic {
         self.last = Some(Measurement { at: now, bytes: self.bytes, channels });
     }
 
-    /// The bit rate with this many channels, each taken as average. A failed relay's gateways all
-    /// arrive between two measurements, and a viewer who leaves one channel is about to join another.
+    /// Estimates the bit rate with this many channels, from the last measured average per channel.
+    /// The measurement alone lags: all gateways of a failed relay can arrive before the next one.
     pub(super) fn expected(&self, channels: usize) -> u64 {
         let measured = self.last.map_or(0, |last| last.channels);
         self.bitrate.saturating_mul(channels as u64).checked_div(measured as u64).unwrap_or(0)

@@ -9,7 +9,7 @@ use litemap::LiteMap;
 use super::members::Members;
 use super::peers::Peers;
 use crate::forward::Endpoint;
-use crate::membership::{Filter, GroupState};
+use crate::membership::GroupState;
 use crate::time::{RateLimit, earliest, is_due};
 use crate::wire::amt::Credential;
 use crate::wire::gmp::Record;
@@ -17,13 +17,15 @@ use crate::wire::gmp::Record;
 /// Expiry walks all tunnels, so it runs no more often than this.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
+/// What the relay keeps for one gateway endpoint that has joined something.
 #[derive(Debug)]
 pub struct Tunnel {
     pub local: IpAddr,
-    /// The last one accepted. VLC never asks for another, so it outlives the secret.
+    /// The last one accepted. VLC never asks for another, so it stays valid when the secret changes.
     pub credential: Credential,
     pub opened: Instant,
-    /// Its own, so that forged Requests from its address cannot use up its replies.
+    /// The tunnel has a rate limit of its own, so that forged Requests from other ports of its
+    /// address cannot use up its replies.
     pub replies: RateLimit,
     /// Destination Unreachable messages in a row, and when the last came.
     pub unreachable: Option<(u32, Instant)>,
@@ -47,6 +49,7 @@ impl Tunnel {
     }
 }
 
+/// All tunnels of a relay, with the totals and the members of each group that follow from them.
 #[derive(Debug)]
 pub struct Tunnels {
     tunnels: HashMap<SocketAddr, Tunnel>,
@@ -54,7 +57,7 @@ pub struct Tunnels {
     pub peers: Peers,
     /// The sum of all tunnels' channels.
     channels: usize,
-    /// How many of those differ.
+    /// How many different channels there are among them.
     streams: usize,
     sweep_at: Option<Instant>,
     changed: Vec<IpAddr>,
@@ -119,7 +122,8 @@ impl Tunnels {
                 wake: None,
             }
         });
-        (tunnel.credential, tunnel.unreachable) = (credential, None);
+        tunnel.credential = credential;
+        tunnel.unreachable = None;
         let sources = record.sources.into();
         self.change(endpoint.gateway, record.group, &|state| {
             state.apply_sole(record.kind, &sources, until, now)
@@ -130,8 +134,10 @@ impl Tunnels {
         self.change_all(gateway, &|state| *state = GroupState::default());
     }
 
-    pub fn close_where(&mut self, doomed: &dyn Fn(SocketAddr, &Tunnel) -> bool) {
-        self.gateways_where(doomed).into_iter().for_each(|gateway| self.close(gateway));
+    pub fn close_where(&mut self, should_close: &dyn Fn(SocketAddr, &Tunnel) -> bool) {
+        for gateway in self.gateways_where(should_close) {
+            self.close(gateway);
+        }
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
@@ -139,7 +145,9 @@ impl Tunnels {
             return;
         }
         for gateway in self.gateways_where(&|_, tunnel| is_due(tunnel.wake, now)) {
-            self.change_all(gateway, &|state| _ = state.expire(now));
+            self.change_all(gateway, &|state| {
+                state.expire(now);
+            });
         }
         self.sweep_at = earliest(self.tunnels.values().map(|tunnel| tunnel.wake))
             .map(|at| at.max(now + SWEEP_INTERVAL));
@@ -173,12 +181,12 @@ impl Tunnels {
     fn change(&mut self, gateway: SocketAddr, group: IpAddr, edit: &dyn Fn(&mut GroupState)) {
         let Some(tunnel) = self.tunnels.get_mut(&gateway) else { return };
         let state = tunnel.groups.entry(group).or_default();
-        let (old, old_weight): (Filter, _) = (state.filter(), state.weight());
+        let (old, old_entries) = (state.filter(), state.entry_count());
         edit(state);
         let new = state.filter();
-        tunnel.channels = tunnel.channels + state.weight() - old_weight;
-        self.channels = self.channels + state.weight() - old_weight;
-        self.peers.count_channels(gateway.ip(), old_weight, state.weight());
+        tunnel.channels = tunnel.channels + state.entry_count() - old_entries;
+        self.channels = self.channels + state.entry_count() - old_entries;
+        self.peers.count_channels(gateway.ip(), old_entries, state.entry_count());
         tunnel.wake = earliest([tunnel.wake, state.deadline()]);
         self.sweep_at = earliest([self.sweep_at, tunnel.wake]);
         if state.is_empty() {

@@ -89,11 +89,15 @@ fn a_mac_holds_only_for_its_address_port_and_nonce() {
         damaged.credential.mac[bit / 8] ^= 1 << (bit % 8);
         wrong.push(damaged);
     }
-    wrong.iter().for_each(|&wrong| assert_eq!(rig.join(wrong, 2), Err(DropReason::BadMac)));
+    for &wrong in &wrong {
+        assert_eq!(rig.join(wrong, 2), Err(DropReason::BadMac));
+    }
     rig.assert_empty();
 
     rig.join(client, 1).unwrap();
-    wrong.iter().for_each(|&wrong| assert_eq!(rig.join(wrong, 2), Err(DropReason::BadMac)));
+    for &wrong in &wrong {
+        assert_eq!(rig.join(wrong, 2), Err(DropReason::BadMac));
+    }
     assert_eq!(rig.relay.groups().collect::<Vec<_>>(), [group(1)]);
 }
 
@@ -103,7 +107,9 @@ fn a_bad_report_under_a_good_mac_changes_nothing() {
     let client = rig.connect(gateway(1));
     let report = gmp::Message::Report(vec![record(RecordType::Allow, 1, "a")]);
     let mut packet = report.to_packet(ip("0.0.0.0"));
-    (0..packet.len()).for_each(|len| assert!(rig.update(client, &packet[..len]).is_err()));
+    for len in 0..packet.len() {
+        assert!(rig.update(client, &packet[..len]).is_err());
+    }
     *packet.last_mut().unwrap() ^= 1;
     assert_eq!(rig.update(client, &packet), Err(DropReason::BadChecksum));
     let query = rig.request(gateway(1), Family::V4).unwrap();

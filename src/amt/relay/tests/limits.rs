@@ -99,7 +99,9 @@ fn one_address_brings_in_no_more_channels_than_one_tunnel_may_hold() {
     rig.assert_refused(second, record(Allow, 2, "a"), "max_channels");
     let other = rig.open(gateway(2));
     assert_eq!((rig.join(other, 2), rig.join(second, 2)), (Ok(()), Ok(())));
-    [1, 2].into_iter().for_each(|number| rig.leave(second, number));
+    for number in [1, 2] {
+        rig.leave(second, number);
+    }
     assert_eq!(rig.join(first, 3), Ok(()));
 }
 
@@ -150,7 +152,9 @@ fn bandwidth_holds_back_a_rush_and_lets_viewers_change_channel() {
     let mut rig = Rig::with(|relay, _| relay.max_bandwidth = 10_000_000);
     let [first, _] = [1, 2].map(|number| rig.open(gateway(number)));
     rig.carry(4_000_000);
-    (3..=5).for_each(|number| _ = rig.open(gateway(number)));
+    for number in 3..=5 {
+        rig.open(gateway(number));
+    }
     rig.assert_turned_away(gateway(6), "max_bandwidth");
 
     rig.carry(10_000_000);
@@ -167,13 +171,17 @@ fn far_over_the_bandwidth_a_viewer_still_gets_one_channel_for_another() {
     let mut rig = Rig::with(|relay, _| relay.max_bandwidth = 10_000_000);
     let [first, second, _] = [1, 2, 3].map(|number| rig.open(gateway(number)));
     rig.carry(60_000_000);
-    [first, second].into_iter().for_each(|client| rig.leave(client, 1));
+    for client in [first, second] {
+        rig.leave(client, 1);
+    }
     rig.assert_turned_away(gateway(4), "max_bandwidth");
     assert!(!rig.connect(first.address).turned_away);
     assert_eq!(rig.join(first, 2), Ok(()));
     rig.assert_refused(first, record(Allow, 3, "a"), "max_bandwidth");
 
-    (0..5).for_each(|_| rig.carry(40_000_000));
+    for _ in 0..5 {
+        rig.carry(40_000_000);
+    }
     rig.assert_turned_away(second.address, "max_bandwidth");
 }
 

@@ -78,7 +78,9 @@ fn only_the_first_join_and_the_last_leave_of_a_thousand_concern_the_upstream() {
     let clients: Vec<_> = (0..1000).map(|number| rig.open(gateway(number))).collect();
     assert_eq!(rig.relay.take_changed(), [group(1)]);
     assert_eq!(rig.receivers(source('a'), group(1)).len(), 1000);
-    clients[1..].iter().for_each(|&client| rig.leave(client, 1));
+    for &client in &clients[1..] {
+        rig.leave(client, 1);
+    }
     assert!(rig.relay.take_changed().is_empty());
     rig.leave(clients[0], 1);
     assert_eq!(rig.relay.take_changed(), [group(1)]);
@@ -119,7 +121,9 @@ fn a_run_of_unreachable_messages_closes_a_tunnel() {
     let mut rig = Rig::new();
     let [client, neighbour] = ["198.18.0.1:9", "198.18.0.1:10"].map(|text| rig.open(at(text)));
     let bounce = |rig: &mut Rig, count| {
-        (0..count).for_each(|_| rig.relay.handle_unreachable(client.address, rig.now));
+        for _ in 0..count {
+            rig.relay.handle_unreachable(client.address, rig.now);
+        }
         rig.gets(client, 1)
     };
     assert_eq!(bounce(&mut rig, 5), "a");
