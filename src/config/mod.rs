@@ -26,6 +26,7 @@ use problems::Problems;
 /// The largest file that [`parse`] takes: room for some 8,000 channels.
 pub const MAX_FILE_SIZE: usize = 1 << 20;
 
+/// A configuration that was accepted, with the warnings that reading it gave.
 #[derive(Debug)]
 pub struct Loaded {
     pub config: Config,

@@ -38,6 +38,7 @@ pub enum Kind {
     Pool,
 }
 
+/// The definition of one option: its name, the values that it takes and its default.
 #[derive(Debug)]
 pub struct Spec {
     /// The values of the section's `type` that it applies to. Empty means all.

@@ -17,6 +17,7 @@ use crate::wire::Prefix;
 /// What a list holds at most, once lines with several entries are split.
 const MAX_ENTRIES: usize = 1024;
 
+/// A section whose options have been checked one by one, but not yet against each other.
 #[derive(Debug)]
 pub struct Section {
     pub kind: &'static str,

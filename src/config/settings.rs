@@ -11,6 +11,7 @@ use crate::wire::{Family, Prefix};
 
 pub const AMT_PORT: u16 = 2268;
 
+/// All settings of the daemon.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Config {
     pub main: Main,
@@ -33,6 +34,7 @@ impl Config {
     }
 }
 
+/// The `amt` section: the settings that belong to no single upstream or downstream.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Main {
     pub enabled: bool,
@@ -68,6 +70,7 @@ pub enum Interface {
     Network(String),
 }
 
+/// An `upstream` section: one place that channels can be fetched from.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Upstream {
     pub name: String,
@@ -100,12 +103,14 @@ pub struct JoinPolicy {
     pub sources: Vec<Prefix>,
 }
 
+/// An upstream's `type`, with the settings that only that type has.
 #[derive(Clone, Debug, PartialEq)]
 pub enum UpstreamKind {
     Amt(Gateway),
     Native(Option<Translation>),
 }
 
+/// The settings of an `amt` upstream: how it finds a relay and talks to it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Gateway {
     /// In order of preference; never empty.
@@ -126,7 +131,7 @@ impl Default for Gateway {
     }
 }
 
-/// One `list relay` entry.
+/// One `list relay` entry: a relay, or a way of finding one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum RelayChoice {
     Address(IpAddr),
@@ -138,6 +143,7 @@ pub enum RelayChoice {
     Site,
 }
 
+/// How a gateway uses the M and I flags, which ask for one address family inside the other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Negotiate {
     Auto,
@@ -145,6 +151,7 @@ pub enum Negotiate {
     Off,
 }
 
+/// How a native upstream translates between IPv4 and IPv6.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Translation {
     /// `option translate`: the family spoken on the upstream link.
@@ -158,6 +165,7 @@ pub struct Translation {
     pub source_pool: Option<Prefix>,
 }
 
+/// A `downstream` section: one place whose receivers ask for channels.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Downstream {
     pub name: String,
@@ -165,6 +173,7 @@ pub struct Downstream {
     pub kind: DownstreamKind,
 }
 
+/// A downstream's `type`, with the settings that only that type has.
 #[derive(Clone, Debug, PartialEq)]
 pub enum DownstreamKind {
     Lan(Interface),
@@ -212,6 +221,7 @@ impl Default for Querier {
     }
 }
 
+/// The settings of a `local` downstream: a TUN device for programs on this machine.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Local {
     pub device: String,
@@ -232,6 +242,7 @@ impl Default for Local {
     }
 }
 
+/// The settings of a `relay` downstream, which serves AMT gateways.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Relay {
     /// Unicast addresses; never empty. The first of each family is advertised.
@@ -287,6 +298,7 @@ impl Default for Relay {
     }
 }
 
+/// A `channel` section: names a group, maps it to sources, or keeps it joined.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Channel {
     pub name: Option<String>,

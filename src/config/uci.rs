@@ -1,7 +1,7 @@
 //! Reads UCI, OpenWrt's configuration syntax, into sections of uninterpreted text.
 //!
 //! Whatever `uci` accepts means the same here, oddities included, because LuCI and the init script
-//! read the same file through it. What an editor adds unasked is accepted besides.
+//! read the same file through it. We also accept what editors add, such as a byte order mark.
 
 use std::borrow::Cow;
 
@@ -20,6 +20,7 @@ const MAX_LIST_LENGTH: usize = 1024;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 const NO_BREAK_SPACE: &[u8] = "\u{a0}".as_bytes();
 
+/// A `config` line and the options under it, as they are written.
 #[derive(Debug)]
 pub struct Section {
     pub kind: String,
@@ -38,6 +39,7 @@ pub struct Entry {
     pub replaced: bool,
 }
 
+/// One word of a statement, with its quotes and escapes removed.
 #[derive(Debug)]
 pub struct Word {
     pub text: String,
@@ -86,7 +88,11 @@ fn decode(bytes: &[u8]) -> Cow<'_, [u8]> {
         _ => Cow::Borrowed(bytes),
     };
     if !bytes.contains(&b'\n') {
-        bytes.to_mut().iter_mut().filter(|byte| **byte == b'\r').for_each(|byte| *byte = b'\n');
+        for byte in bytes.to_mut() {
+            if *byte == b'\r' {
+                *byte = b'\n';
+            }
+        }
     }
     bytes
 }

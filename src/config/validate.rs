@@ -17,9 +17,9 @@ use super::uci;
 use super::value::{RELAY_KEYWORDS, Value};
 use crate::wire::{Family, addr};
 
-/// Of upstreams, and of downstreams.
+/// The most upstreams, and the most downstreams, that a file may have.
 const MAX_ENDS: usize = 512;
-/// Of one relay, `listen` and `anycast` together. Each is a socket.
+/// The most addresses of one relay, `listen` and `anycast` together. Each takes a socket.
 const MAX_RELAY_ADDRESSES: usize = 32;
 
 pub fn build(raw: &[uci::Section], problems: &mut Problems) -> (Config, Effective) {
@@ -434,7 +434,7 @@ fn check_always(
     }
 }
 
-/// The table's ranges fit the fields' types.
+/// Converts to the field's type, which every number in the option's range fits.
 fn number<T: TryFrom<u32> + Default>(section: &Section, option: &str) -> T {
     section.number(option).and_then(|number| number.try_into().ok()).unwrap_or_default()
 }

@@ -16,6 +16,7 @@ const MAX_TEXT_BYTES: usize = 255;
 /// `IFNAMSIZ` less its terminator.
 const MAX_DEVICE_BYTES: usize = 15;
 
+/// One checked value of an option, or one entry of a list.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Value {
     Flag(bool),

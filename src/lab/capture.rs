@@ -50,7 +50,7 @@ impl Frame {
     }
 }
 
-/// Records until dropped.
+/// Records the packets that pass a device, until it is dropped.
 #[must_use]
 pub struct Capture {
     frames: Arc<Mutex<Vec<Frame>>>,
@@ -66,7 +66,9 @@ impl Node {
         let frames = Arc::new(Mutex::new(Vec::new()));
         let shared = frames.clone();
         let worker = Worker::read(socket, move |bytes| {
-            shared.lock().unwrap().extend(bytes.get(skip..).and_then(Frame::new));
+            if let Some(frame) = bytes.get(skip..).and_then(Frame::new) {
+                shared.lock().unwrap().push(frame);
+            }
         });
         Capture { frames, _worker: worker }
     }

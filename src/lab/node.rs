@@ -254,11 +254,12 @@ pub(super) fn check_kernel() -> Result<(), String> {
         bridge("c", true).send().map_err(|error| {
             lacks("make a bridge", "Load its driver: sudo modprobe bridge", error)
         })?;
-        SYSCTLS.iter().try_for_each(|(key, value)| {
+        for (key, value) in SYSCTLS {
             fs::write(format!("/proc/sys/net/{key}"), value).map_err(|error| {
                 lacks("set up a network", "This needs IPv6 and a writable /proc/sys.", error)
-            })
-        })
+            })?;
+        }
+        Ok(())
     };
     Network::new()
         .and_then(|network| network.run(|| check(&network)))

@@ -12,6 +12,7 @@ use socket2::{Domain, Socket, Type};
 use super::{Node, Worker, ip};
 use crate::sys::lab::socket::allow_fragmentation;
 
+/// The addresses and the UDP port of a test stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Channel {
     pub source: IpAddr,
@@ -61,7 +62,7 @@ impl Default for Stream {
     }
 }
 
-/// Sends until dropped.
+/// Sends a stream of numbered packets, until it is dropped.
 #[must_use]
 pub struct Source {
     sent: Arc<AtomicU32>,

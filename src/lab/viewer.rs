@@ -15,6 +15,7 @@ use crate::sys::lab::socket::{Membership, change_membership};
 /// How many packets in a row show that a stream plays.
 const PLAYING: usize = 20;
 
+/// The sources that a viewer asks for, or asks to be spared.
 #[derive(Clone, Copy, Debug)]
 pub enum Filter<'a> {
     Include(&'a [IpAddr]),

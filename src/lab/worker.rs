@@ -11,6 +11,7 @@ use socket2::Socket;
 /// Bounds the traffic of a test that hangs.
 const LONGEST_LIFE: Duration = Duration::from_secs(600);
 
+/// A thread that repeats one step, and stops when this is dropped.
 pub struct Worker {
     stop: Arc<AtomicBool>,
     thread: Option<JoinHandle<()>>,

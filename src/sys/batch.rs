@@ -267,7 +267,9 @@ impl<'a> SendBatch<'a> {
             self.tally.bytes += bytes;
         } else {
             self.segmenting = false;
-            datagrams.iter().for_each(|datagram| self.push(to, datagram));
+            for datagram in datagrams {
+                self.push(to, datagram);
+            }
         }
     }
 
@@ -306,7 +308,9 @@ fn send_segments(
     size.1 = (prefix.len() + datagrams.first()?.len()) as u16;
     let mut vectors = [[vector(prefix); 2]; BATCH];
     let vectors = vectors.get_mut(..datagrams.len())?;
-    vectors.iter_mut().zip(datagrams).for_each(|(pair, datagram)| pair[1] = vector(datagram));
+    for (pair, datagram) in vectors.iter_mut().zip(datagrams) {
+        pair[1] = vector(datagram);
+    }
     let (name, name_len) = to.as_raw();
     (header.msg_name, header.msg_namelen) = (name.cast_mut().cast(), name_len);
     (header.msg_iov, header.msg_iovlen) = (vectors.as_mut_ptr().cast(), (2 * vectors.len()) as _);

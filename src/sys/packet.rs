@@ -24,6 +24,7 @@ pub enum Listen {
     OutgoingData,
 }
 
+/// An `AF_PACKET` socket that sends or receives IP packets on a device.
 #[derive(Debug)]
 pub struct PacketSocket {
     socket: Socket,
@@ -120,9 +121,10 @@ fn filter(device: u32, listen: Listen) -> Vec<sock_filter> {
         property(libc::SKF_AD_IFINDEX),
         test(BPF_JEQ, device, NEXT, REJECT),
         property(libc::SKF_AD_PKTTYPE),
-        match outgoing {
-            true => test(BPF_JEQ, libc::PACKET_OUTGOING.into(), NEXT, REJECT),
-            false => test(BPF_JEQ, libc::PACKET_OTHERHOST.into(), REJECT, NEXT),
+        if outgoing {
+            test(BPF_JEQ, libc::PACKET_OUTGOING.into(), NEXT, REJECT)
+        } else {
+            test(BPF_JEQ, libc::PACKET_OTHERHOST.into(), REJECT, NEXT)
         },
         property(libc::SKF_AD_PROTOCOL),
         test(BPF_JEQ, ether_type(Family::V6).into(), IPV6, NEXT),

@@ -58,6 +58,7 @@ pub struct Credential {
     pub nonce: u32,
 }
 
+/// One AMT message. An encapsulated packet is borrowed from the datagram, and not yet parsed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Message<'a> {
     Discovery {

@@ -4,6 +4,7 @@ use serde::{Serialize, Serializer};
 
 macro_rules! drop_reasons {
     ($($variant:ident $name:literal $meaning:literal,)*) => {
+        /// Why a packet was dropped. Status has a counter for each reason.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum DropReason {
             $(#[doc = $meaning] $variant,)*

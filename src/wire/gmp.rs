@@ -37,9 +37,10 @@ impl Version {
     }
 }
 
+/// A Membership Query or Multicast Listener Query of any version (RFC 3376 §4.1).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Query {
-    /// As received. We send only `V3`.
+    /// The version of a received query. Those that we send are always `V3`.
     pub version: Version,
     /// `None` in a general query.
     pub group: Option<IpAddr>,
@@ -59,7 +60,7 @@ impl Query {
     }
 }
 
-/// RFC 3376 §4.2.12.
+/// Whether a group record gives a host's current state or a change to it (RFC 3376 §4.2.12).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RecordType {
     IsInclude = 1,
@@ -85,6 +86,7 @@ impl RecordType {
     }
 }
 
+/// A group record: what a report says about one group (RFC 3376 §4.2.4).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
     pub kind: RecordType,
@@ -93,12 +95,13 @@ pub struct Record {
 }
 
 impl Record {
-    /// Whether it gives a host with no membership one.
+    /// Whether it would make a member of a host that is not one yet.
     pub fn joins(&self) -> bool {
         self.kind.is_exclude() || (self.kind != RecordType::Block && !self.sources.is_empty())
     }
 }
 
+/// An IGMP or MLD message. The two protocols differ only in their encoding.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
     Query(Query),
@@ -118,7 +121,7 @@ pub enum Message {
     },
 }
 
-/// A message and who sent it.
+/// An IGMP or MLD message, with the source address of its IP packet.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Datagram {
     pub source: IpAddr,
@@ -230,7 +233,9 @@ impl Message {
                 );
                 body.push(encode_float(query.interval.as_secs() as u32, 4) as u8);
                 body.extend((query.sources.len() as u16).to_be_bytes());
-                query.sources.iter().for_each(|&source| addr::write(source, &mut body));
+                for &source in &query.sources {
+                    addr::write(source, &mut body);
+                }
                 body
             }
             Message::Report(records) => {
@@ -240,7 +245,9 @@ impl Message {
                     body.extend([record.kind as u8, 0]);
                     body.extend((record.sources.len() as u16).to_be_bytes());
                     addr::write(record.group, &mut body);
-                    record.sources.iter().for_each(|&source| addr::write(source, &mut body));
+                    for &source in &record.sources {
+                        addr::write(source, &mut body);
+                    }
                 }
                 body
             }

@@ -46,6 +46,7 @@ pub struct Header {
     pub may_fragment: bool,
 }
 
+/// Which datagram a fragment belongs to, and where in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Fragment {
     pub id: u32,

@@ -12,6 +12,7 @@ pub const TS_NULL_PID: u16 = 0x1fff;
 /// More than a whole broadcast multiplex has. Any further PIDs are not checked.
 const TS_MAX_PIDS: usize = 128;
 
+/// How much of a stream was received and lost, and how that was measured.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LossFigures {
     /// `rtp` (counts packets) or `mpeg-ts` (counts 188-byte transport packets).
@@ -20,7 +21,7 @@ pub struct LossFigures {
     pub received: u64,
 }
 
-/// Measures one UDP flow.
+/// Measures the loss in one UDP flow from the numbering in its payloads.
 #[derive(Clone, Debug, Default)]
 pub struct LossMeter {
     rtp: RtpMeter,

@@ -14,6 +14,7 @@ const MAX_RANGES: usize = 64;
 /// Short, because a fast stream soon reuses IPv4's 16-bit identifications (RFC 4963).
 const LIFETIME: Duration = Duration::from_secs(2);
 
+/// Holds fragments until their datagram is whole, or has waited too long.
 #[derive(Debug, Default)]
 pub struct Reassembler {
     /// Oldest first.
@@ -109,9 +110,10 @@ impl Datagram {
         };
         let data = &packet[data_offset..header.len];
         let range = fragment.offset..fragment.offset + data.len();
-        let plausible = match fragment.more {
-            true => data.len().is_multiple_of(8),
-            false => *self.len.get_or_insert(range.end) == range.end,
+        let plausible = if fragment.more {
+            data.len().is_multiple_of(8)
+        } else {
+            *self.len.get_or_insert(range.end) == range.end
         };
         if !plausible || data.is_empty() || range.end > max_len {
             return None;

@@ -24,7 +24,9 @@ pub fn embed(prefix: Prefix, address: Ipv4Addr) -> Ipv6Addr {
         IpAddr::V6(v6) => v6.octets(),
         IpAddr::V4(_) => [0; 16],
     };
-    embedded_octets(prefix).zip(address.octets()).for_each(|(index, octet)| octets[index] = octet);
+    for (index, octet) in embedded_octets(prefix).zip(address.octets()) {
+        octets[index] = octet;
+    }
     octets.into()
 }
 
@@ -82,9 +84,10 @@ impl Rewriter {
         let class = packet[1];
         for offset in (0..payload.len().max(1)).step_by(room) {
             let data = &payload[offset..payload.len().min(offset + room)];
-            let (next_header, len) = match split {
-                true => (protocol::FRAGMENT, FRAGMENT_HEADER_LEN + data.len()),
-                false => (header.protocol, data.len()),
+            let (next_header, len) = if split {
+                (protocol::FRAGMENT, FRAGMENT_HEADER_LEN + data.len())
+            } else {
+                (header.protocol, data.len())
             };
             self.out.clear();
             self.out.extend([0x60 | (class >> 4), class << 4, 0, 0]);

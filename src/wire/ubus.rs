@@ -73,6 +73,7 @@ pub fn message_len(header: &[u8; HEADER_LEN]) -> Option<usize> {
     (version == 0 && (4..=MAX_LEN).contains(&len)).then_some(len + 8)
 }
 
+/// One received ubus message, whose fields are read on demand.
 #[derive(Clone, Copy, Debug)]
 pub struct Message<'a> {
     pub kind: u8,

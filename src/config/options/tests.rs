@@ -59,7 +59,10 @@ const MANUAL: &str = include_str!("../../../docs/configuration.md");
 fn facts(spec: &Spec) -> Vec<String> {
     let mut words: Vec<&str> = spec.default.split_whitespace().collect();
     words.extend(spec.types);
-    let mut facts = Vec::from_iter(spec.is_list.then(|| "| list: ".into()));
+    let mut facts = Vec::new();
+    if spec.is_list {
+        facts.push("| list: ".into());
+    }
     match spec.kind {
         Kind::Choice(choices) => words.extend(choices),
         Kind::Number(min, max, _) => facts.push(format!("| {min} to {max} ")),

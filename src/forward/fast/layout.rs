@@ -26,6 +26,7 @@ pub const TICK_SHIFT: i32 = 20;
 /// About ten seconds.
 pub const PASS_TICKS: u32 = 10_000;
 
+/// The eBPF maps through which the daemon and the program talk.
 pub struct Maps {
     /// [`Key`] to [`Route`]. Only the daemon writes it.
     pub routes: Map,
@@ -54,6 +55,7 @@ impl Maps {
     }
 }
 
+/// The source and group by which the program looks a route up.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Key {
@@ -68,7 +70,8 @@ impl From<&ChannelKey> for Key {
     }
 }
 
-/// All zeroes is a route that no packet matches, which keeps its source from the (*,G) route.
+/// Where a channel's packets come in and go out. No packet matches a route of all zeroes, so such a
+/// route keeps its source's packets from taking the (*,G) route.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Route {
@@ -96,6 +99,7 @@ pub struct Input {
     pub ports: [[u8; 2]; 2],
 }
 
+/// A prefix of the sources that an any-source route admits.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Range {
@@ -110,6 +114,7 @@ impl Range {
     }
 }
 
+/// A device that a route sends to, and the Ethernet header to send with.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, align(8))]
 pub struct Output {
@@ -128,6 +133,7 @@ impl Output {
     }
 }
 
+/// What one CPU has forwarded of one channel.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Counters {
@@ -143,7 +149,7 @@ pub struct Counters {
 pub struct Stream {
     /// Nanoseconds; zero until the first packet.
     pub first_packet: u64,
-    /// That of the first packet, and the one whose loss is measured.
+    /// The flow of the first packet. Loss is measured in this flow only.
     pub flow: Flow,
     pub send_failures: u32,
     /// A [`PassReason`], or zero.
@@ -154,6 +160,7 @@ pub struct Stream {
     pub sequences: Sequences,
 }
 
+/// One UDP flow within a channel: its source address and destination port.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Flow {
@@ -162,6 +169,7 @@ pub struct Flow {
     pub port: u32,
 }
 
+/// The packets received and lost, by one method of measuring.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Losses {
@@ -169,7 +177,7 @@ pub struct Losses {
     pub lost: u32,
 }
 
-/// Where the loss meter is in the stream. All zeroes is nowhere yet.
+/// Where the loss meter is in the stream. All zeroes means that it has seen nothing yet.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Sequences {

@@ -5,6 +5,7 @@
 
 use super::{Map, number};
 
+/// One of eBPF's eleven registers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Register(u8);
 
@@ -91,6 +92,7 @@ impl Place {
     }
 }
 
+/// The second operand of an instruction: a register or a constant.
 #[derive(Clone, Copy, Debug)]
 pub enum Operand {
     Register(Register),
@@ -115,6 +117,7 @@ impl From<usize> for Operand {
     }
 }
 
+/// An arithmetic operation, with its opcode as the value.
 #[derive(Clone, Copy, Debug)]
 pub enum Operation {
     Add = 0x00,
@@ -128,7 +131,7 @@ pub enum Operation {
     Move = 0xb0,
 }
 
-/// Unsigned.
+/// The condition of a jump, with its opcode as the value. Comparisons are unsigned.
 #[derive(Clone, Copy, Debug)]
 pub enum Condition {
     Equal = 0x10,
@@ -140,10 +143,11 @@ pub enum Condition {
     AtMost = 0xb0,
 }
 
+/// The target of a jump, which may be used before it is bound to an instruction.
 #[derive(Clone, Copy, Debug)]
 pub struct Label(u16);
 
-/// `struct bpf_insn`.
+/// One instruction as the kernel takes it: a `struct bpf_insn`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(C)]
 pub struct Instruction {
@@ -168,6 +172,7 @@ const FROM_REGISTER: u8 = 0x08;
 /// As the source of a wide constant, marks it as a map's descriptor.
 const PSEUDO_MAP_FD: Register = Register(1);
 
+/// Collects the instructions of one program, and resolves its jumps at the end.
 #[derive(Debug, Default)]
 pub struct Assembler {
     code: Vec<Instruction>,

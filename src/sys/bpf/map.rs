@@ -21,6 +21,7 @@ pub enum MapKind {
     PerCpuArray = 6,
 }
 
+/// An eBPF map in the kernel, with keys and values of fixed lengths.
 #[derive(Debug)]
 pub struct Map {
     pub(super) fd: OwnedFd,

@@ -10,6 +10,7 @@ const BPF_PROG_TYPE_SCHED_CLS: u32 = 3;
 /// Holds every machine to the rules of MIPS, so that a fault shows wherever the tests run.
 const BPF_F_STRICT_ALIGNMENT: u32 = 1;
 
+/// A program that the kernel has verified and loaded, ready to be attached.
 #[derive(Debug)]
 pub struct Program(pub(super) OwnedFd);
 

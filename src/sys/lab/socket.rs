@@ -16,6 +16,7 @@ struct GroupRequest {
     source: libc::sockaddr_storage,
 }
 
+/// One change to a socket's source filter for a group.
 #[derive(Clone, Copy, Debug)]
 pub enum Membership {
     Join,

@@ -10,6 +10,7 @@ pub(super) const LINK_HEADER_LEN: usize = 16;
 pub(super) const ADDRESS_HEADER_LEN: usize = 8;
 const IFLA_BR_MCAST_SNOOPING: u16 = 23;
 
+/// A network device and its addresses, as the kernel last described them.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Link {
     pub index: u32,
@@ -33,6 +34,7 @@ impl Link {
     }
 }
 
+/// The link header that a device's packets have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Framing {
     Ethernet,
@@ -41,6 +43,7 @@ pub enum Framing {
     Loopback,
 }
 
+/// An IP address that is assigned to a device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LinkAddress {
     pub address: IpAddr,

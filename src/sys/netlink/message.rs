@@ -6,6 +6,7 @@ pub(super) const HEADER_LEN: usize = 16;
 pub(super) const ATTRIBUTE_HEADER_LEN: usize = 4;
 pub(super) const ALIGNMENT: usize = 4;
 
+/// One netlink message, borrowed from the datagram that it came in.
 #[derive(Clone, Copy, Debug)]
 pub struct Message<'a> {
     pub kind: u16,

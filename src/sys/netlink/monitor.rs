@@ -15,6 +15,7 @@ use crate::sys::poll::{Poller, Ready};
 /// Bounds one wake-up, so that a storm of changes does not hold up packets.
 const DATAGRAMS_PER_WAKE_UP: usize = 256;
 
+/// What the kernel's latest notifications have changed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Changes {
     /// [`LinkMonitor::links`] differs from before.

@@ -18,7 +18,9 @@ fn ts(pid: u16, counter: u8) -> Vec<u8> {
 /// Lost and received.
 fn measure(payloads: impl IntoIterator<Item = Vec<u8>>) -> Option<(u64, u64)> {
     let mut meter = LossMeter::default();
-    payloads.into_iter().for_each(|payload| meter.observe(&payload));
+    for payload in payloads {
+        meter.observe(&payload);
+    }
     meter.figures().map(|figures| (figures.lost, figures.received))
 }
 
@@ -49,11 +51,15 @@ fn a_sender_that_restarts_is_not_loss() {
 }
 
 #[test]
-fn restart_keeps_the_totals_and_forgives_the_gap() {
+fn restart_keeps_the_totals_and_does_not_count_the_gap() {
     let mut meter = LossMeter::default();
-    [1, 2, 3, 5].into_iter().for_each(|n| meter.observe(&rtp(1, n)));
+    for n in [1, 2, 3, 5] {
+        meter.observe(&rtp(1, n));
+    }
     meter.restart();
-    (100..103).for_each(|n| meter.observe(&rtp(1, n)));
+    for n in 100..103 {
+        meter.observe(&rtp(1, n));
+    }
     assert_eq!(meter.figures(), Some(LossFigures { method: "rtp", lost: 1, received: 7 }));
 }
 
@@ -62,7 +68,9 @@ fn other_payloads_have_no_figures() {
     let mut rng = StdRng::seed_from_u64(1);
     let noise: Vec<Vec<u8>> =
         (0..5000).map(|_| (0..rng.random_range(0..60)).map(|_| rng.random()).collect()).collect();
-    noise.iter().for_each(|payload| assert_eq!(strip_rtp(payload), payload));
+    for payload in &noise {
+        assert_eq!(strip_rtp(payload), payload);
+    }
     assert_eq!(measure(noise), None);
     assert_eq!(measure(vec![vec![0x80; 100]; 10]), None);
 }
@@ -90,7 +98,9 @@ fn transport_packets_hidden_in_a_fragment_are_not_loss() {
 #[test]
 fn the_pid_table_is_bounded() {
     let mut meter = LossMeter::default();
-    (0..8191).for_each(|pid| meter.observe(&ts(pid, 0)));
+    for pid in 0..8191 {
+        meter.observe(&ts(pid, 0));
+    }
     assert_eq!(meter.ts.counters.capacity(), TS_MAX_PIDS);
 }
 

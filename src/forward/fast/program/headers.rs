@@ -15,6 +15,7 @@ pub const TUNNEL_UDP: Udp = Udp(scratch!(tunnel));
 pub const V4_MORE_FRAGMENTS: i32 = 0x2000;
 pub const V4_FRAGMENT_OFFSET: i32 = 0x1fff;
 
+/// The fields of an IP header that the program has copied to its scratch memory.
 #[derive(Clone, Copy)]
 pub struct Ip {
     pub family: Family,
@@ -91,6 +92,7 @@ impl Ip {
     }
 }
 
+/// The fields of a UDP header that the program has copied to its scratch memory.
 #[derive(Clone, Copy)]
 pub struct Udp(Place);
 

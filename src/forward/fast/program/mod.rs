@@ -83,7 +83,7 @@ struct Builder<'a> {
     link_len: usize,
     /// Leaves the packet to the kernel, and so to user space.
     pass: Label,
-    /// Leave it too, and with it the channel's next packets.
+    /// One for each reason to leave the packet, and the channel's next packets too, to user space.
     passes: [Label; PassReason::ALL.len()],
     /// Takes a finished frame.
     deliver: Label,
@@ -96,7 +96,7 @@ impl Builder<'_> {
     fn forward(&mut self, tunnel: Option<Family>, inner: Family) {
         self.read_multicast_header(inner);
         self.find_route(inner);
-        self.check_entrance(tunnel);
+        self.check_input(tunnel);
         self.find_stream();
         if let Some(outer) = tunnel {
             self.check_tunnel(outer);

@@ -158,7 +158,7 @@ impl Builder<'_> {
         }
     }
 
-    pub(super) fn check_entrance(&mut self, tunnel: Option<Family>) {
+    pub(super) fn check_input(&mut self, tunnel: Option<Family>) {
         let address_len = tunnel.map_or(0, Family::address_len);
         self.unless_same(skb::DEVICE, route!(input.device), self.pass);
         self.when(route!(input.address_len), NotEqual, address_len, self.pass);
