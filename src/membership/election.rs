@@ -3,9 +3,11 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use log::debug;
+
 use super::lan_group::Timing;
 use crate::config::Querier;
-use crate::time::{earliest, is_due};
+use crate::time::{RateLimit, earliest, is_due};
 use crate::wire::gmp::{Message, Query};
 
 /// The first queries come quickly and ask for quick answers, so streams return soon after a restart.
@@ -26,6 +28,8 @@ pub struct Election {
     startup_queries: u8,
     last_sent: Option<Instant>,
     next_send: Option<Instant>,
+    /// Forged queries could change the querier with every packet.
+    log_rate: RateLimit,
 }
 
 #[derive(Debug)]
@@ -48,10 +52,14 @@ impl Election {
 
     pub fn set_address(&mut self, address: Option<IpAddr>, settings: &Querier, now: Instant) {
         if self.address != address {
+            if let (Some(old), None) = (self.address, address) {
+                debug!("we cannot query any more, as our address {old} is gone");
+            }
             self.address = address;
             if self.other_querier().is_some_and(|other| !self.loses_to(other)) {
                 self.other = None;
             }
+            self.log_if_querier("we know of no querier with a lower address");
             self.start(settings, now);
         }
     }
@@ -88,6 +96,13 @@ impl Election {
             if query.interval.is_zero() { settings.query_interval } else { query.interval };
         let until = now + interval * robustness.into() + settings.query_response_interval / 2;
         let address = self.other_querier().filter(|_| query.group.is_some()).unwrap_or(from);
+        if self.other_querier() != Some(address) && self.log_rate.allow(1, now) {
+            let why = match self.address {
+                Some(ours) if !ours.is_unspecified() => "its address is lower than ours",
+                _ => "we have no address",
+            };
+            debug!("{address} is querier, as {why}");
+        }
         if self.other.replace(OtherQuerier { address, until, robustness, interval }).is_none() {
             self.next_send = Some(now);
         }
@@ -95,7 +110,9 @@ impl Election {
 
     /// The general query, or router advertisement, that is due.
     pub fn handle_timeout(&mut self, settings: &Querier, now: Instant) -> Option<Message> {
-        if self.other.take_if(|other| other.until <= now).is_some() {
+        if let Some(other) = self.other.take_if(|other| other.until <= now) {
+            debug!("{} is no longer querier, as its queries have stopped", other.address);
+            self.log_if_querier("the Other Querier Present timer expired");
             self.start(settings, now);
         }
         if !is_due(self.next_send, now) {
@@ -144,6 +161,12 @@ impl Election {
             last_member_interval: settings.last_member_interval,
             is_querier: self.other.is_none(),
             fast_leave: settings.fast_leave,
+        }
+    }
+
+    fn log_if_querier(&self, why: &str) {
+        if let (Some(address), None) = (self.address, &self.other) {
+            debug!("we are querier from {address}, as {why}");
         }
     }
 

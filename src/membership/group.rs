@@ -1,10 +1,12 @@
 //! A router's state for one group, and the tables of §6.4 that change it.
 
+use std::fmt;
 use std::net::IpAddr;
 use std::time::Instant;
 
 use super::{Filter, SourceSet};
 use crate::time::{earliest, is_due};
+use crate::wire::display::Sources;
 use crate::wire::gmp::RecordType;
 
 /// INCLUDE (A), or EXCLUDE (X, Y) with X the sources whose timers run and Y the others (§6.2).
@@ -27,6 +29,22 @@ struct Source {
 pub struct SpecificQueries {
     pub group: bool,
     pub sources: SourceSet,
+}
+
+/// Names, for the log, the timers that [`GroupState::expire`] is about to act on.
+pub struct DueTimers {
+    group: bool,
+    sources: SourceSet,
+}
+
+impl fmt::Display for DueTimers {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.sources.is_empty() {
+            return f.write_str("the group timer");
+        }
+        let group = if self.group { "the group timer and " } else { "" };
+        write!(f, "{group}the source timers of {}", Sources(&self.sources))
+    }
 }
 
 impl GroupState {
@@ -84,17 +102,17 @@ impl GroupState {
     }
 
     /// Applies a record to the state of a single listener. Nobody else could answer a query, so
-    /// whatever the table would query is dropped at once.
+    /// whatever the table would query is dropped at once. Returns whether anything was.
     pub fn apply_sole(
         &mut self,
         kind: RecordType,
         reported: &SourceSet,
         gmi: Instant,
         now: Instant,
-    ) {
+    ) -> bool {
         let queries = self.apply(kind, reported, gmi);
         self.lower_timers(&queries, now);
-        self.expire(now);
+        self.expire(now)
     }
 
     /// §6.6.1: makes the queried timers expire by `limit`, unless a report restarts them first.
@@ -122,6 +140,18 @@ impl GroupState {
             self.sources.retain(|source| source.timer.is_some());
         }
         true
+    }
+
+    /// The timers that have expired by `now`, if any have.
+    pub fn due_timers(&self, now: Instant) -> Option<DueTimers> {
+        if !is_due(self.deadline(), now) {
+            return None;
+        }
+        let mut sources = SourceSet::default();
+        for source in self.sources.iter().filter(|source| is_due(source.timer, now)) {
+            sources.insert(source.address);
+        }
+        Some(DueTimers { group: is_due(self.group_timer, now), sources })
     }
 
     /// Requests the sources that `other` requests, for at least as long.

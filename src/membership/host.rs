@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use litemap::LiteMap;
+use log::debug;
 use rand::Rng;
 use rand::rngs::StdRng;
 
@@ -39,6 +40,8 @@ pub struct Host {
     /// §7.2.1: the Older Version Querier Present timers, for IGMPv1 and for IGMPv2 or MLDv1.
     v1_querier_present: Option<Instant>,
     v2_querier_present: Option<Instant>,
+    /// The compatibility mode that the log last showed.
+    logged_mode: Version,
 }
 
 /// A group's retransmission state (§5.1): how many more reports carry its mode, and each source.
@@ -70,6 +73,7 @@ impl Host {
             response_at: None,
             v1_querier_present: None,
             v2_querier_present: None,
+            logged_mode: Version::V3,
         }
     }
 
@@ -151,6 +155,7 @@ impl Host {
                 self.v2_querier_present = until;
             }
         }
+        self.log_compatibility_mode(now);
         if self.version(now) != version {
             // §7.2.1: a change of compatibility mode cancels all pending responses and reports.
             self.interface_timer = None;
@@ -176,6 +181,7 @@ impl Host {
 
     /// The messages that are due, each fitting `mtu`.
     pub fn take_messages(&mut self, mtu: usize, now: Instant, rng: &mut StdRng) -> Vec<Message> {
+        self.log_compatibility_mode(now);
         if !is_due(self.deadline(), now) {
             return Vec::new();
         }
@@ -226,6 +232,20 @@ impl Host {
 
     pub fn is_member(&self) -> bool {
         !self.groups.is_empty()
+    }
+
+    /// Nothing wakes us when an older querier times out, so that is logged at the next activity.
+    fn log_compatibility_mode(&mut self, now: Instant) {
+        let mode = self.version(now);
+        if mode != self.logged_mode {
+            let why = if mode < self.logged_mode {
+                "a querier uses it"
+            } else {
+                "the older querier timed out"
+            };
+            debug!("our compatibility mode is {}, as {why}", mode.name(self.family));
+            self.logged_mode = mode;
+        }
     }
 
     /// §5.2, rules 2 to 5.

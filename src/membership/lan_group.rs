@@ -3,9 +3,13 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use log::{Level, debug, log_enabled};
+
 use super::group::SpecificQueries;
 use super::{Filter, GroupState, SourceSet, Subscription};
 use crate::time::{earliest, is_due};
+use crate::wire::Family;
+use crate::wire::display::Sources;
 use crate::wire::gmp::{Query, RecordType, Version};
 
 /// Keeps a source-specific query within the smallest IPv6 MTU.
@@ -43,6 +47,8 @@ pub struct LanGroup {
     /// §7.3.2: the Older Host Present timers, for IGMPv1 and for IGMPv2 or MLDv1.
     v1_host_present: Option<Instant>,
     v2_host_present: Option<Instant>,
+    /// The compatibility mode that the log last showed, if that was an older version.
+    logged_mode: Option<Version>,
     /// Until when hosts with no address, which cannot be told apart, are present.
     anonymous_until: Option<Instant>,
     /// §6.6.3: the specific queries that remain.
@@ -61,6 +67,7 @@ pub struct LanGroup {
 /// One group record of a report, with the host that sent it and that host's version.
 pub struct Report<'a> {
     pub host: IpAddr,
+    pub group: IpAddr,
     pub version: Version,
     pub kind: RecordType,
     pub sources: &'a SourceSet,
@@ -71,30 +78,34 @@ impl LanGroup {
         let gmi = self.note_sender(report, timing, now);
         let leftover_before = self.leftover_entries();
         let was_listener = self.listener(report.host).is_some();
-        self.listener_mut(report.host).apply_sole(report.kind, report.sources, gmi, now);
+        let mut is_leave =
+            self.listener_mut(report.host).apply_sole(report.kind, report.sources, gmi, now);
 
         // §7.3.2: older hosts cannot answer for single sources, and IGMPv1 hosts answer too slowly
         // for any specific query.
-        let present = |until: Option<Instant>| until.is_some_and(|until| until > now);
-        let older_hosts = present(self.v1_host_present) || present(self.v2_host_present);
+        let older = self.older_version(now);
         let none = SourceSet::default();
         let (kind, sources) = match report.kind {
-            RecordType::Block if older_hosts => (RecordType::Block, &none),
-            RecordType::ToExclude if older_hosts => (RecordType::ToExclude, &none),
-            RecordType::ToInclude if present(self.v1_host_present) => {
+            RecordType::Block if older.is_some() => (RecordType::Block, &none),
+            RecordType::ToExclude if older.is_some() => (RecordType::ToExclude, &none),
+            RecordType::ToInclude if older == Some(Version::V1) => {
                 (RecordType::Allow, report.sources)
             }
             kind => (kind, report.sources),
         };
         let queries = self.state.apply(kind, sources, gmi);
+        let mut why_not_fast = self.why_no_fast_leave(timing, now);
         if queries != SpecificQueries::default() {
             if timing.is_querier {
-                self.schedule_queries(&queries, timing, now);
+                // A host whose report was suppressed can leave without having been a listener.
+                is_leave |= self.schedule_queries(&queries, timing, now);
             }
-            // Report suppression hides listeners, so with older hosts only the queries can tell.
-            if timing.fast_leave && !older_hosts && !present(self.anonymous_until) {
-                self.fast_leave(queries, now);
+            if why_not_fast.is_none() && !self.fast_leave(queries, now) {
+                why_not_fast = Some("other hosts still listen");
             }
+        }
+        if is_leave {
+            log_leave(report, why_not_fast);
         }
         self.listeners.retain(|(_, state)| !state.is_empty());
         if self.leftover_host.is_none() || self.leftover_entries() > leftover_before {
@@ -132,10 +143,14 @@ impl LanGroup {
 
     /// Whether a known listener has let our last query go unanswered. It may only have missed the
     /// query, as happens on Wi-Fi, and would then lose its stream through us or a snooping switch.
-    pub fn take_unanswered_query(&mut self, now: Instant) -> bool {
-        self.awaited_listeners
-            .take_if(|(_, until)| *until <= now)
-            .is_some_and(|(silent, _)| !silent.is_empty())
+    pub fn take_unanswered_query(&mut self, group: IpAddr, now: Instant) -> bool {
+        match self.awaited_listeners.take_if(|(_, until)| *until <= now) {
+            Some((silent, _)) if !silent.is_empty() => {
+                debug!("{group}: the hosts {} did not answer our last query", Sources(&silent));
+                true
+            }
+            _ => false,
+        }
     }
 
     /// §6.6.1: a specific query was sent, by us or by the querier.
@@ -147,7 +162,11 @@ impl LanGroup {
     }
 
     /// Acts on the timers that have expired. Returns whether there were any.
-    pub fn expire(&mut self, now: Instant) -> bool {
+    pub fn expire(&mut self, group: IpAddr, now: Instant) -> bool {
+        if log_enabled!(Level::Debug) {
+            self.log_due_timers(group, now);
+        }
+        self.log_compatibility_mode(group, now);
         // If there are no leftover entries yet, any that appear now are those of the listener whose
         // timer expires.
         if self.leftover_entries() == 0 {
@@ -275,11 +294,58 @@ impl LanGroup {
             _ if report.host.is_unspecified() => self.anonymous_until = Some(gmi),
             _ => {}
         }
+        self.log_compatibility_mode(report.group, now);
         if let Some((silent, _)) = &mut self.awaited_listeners {
             // An older host's report speaks for all, as it suppresses theirs.
             silent.retain(|&host| host != report.host && report.version == Version::V3);
         }
         gmi
+    }
+
+    /// §7.3.2: the version of the oldest hosts present, unless all speak IGMPv3 or MLDv2.
+    fn older_version(&self, now: Instant) -> Option<Version> {
+        if self.v1_host_present > Some(now) {
+            Some(Version::V1)
+        } else if self.v2_host_present > Some(now) {
+            Some(Version::V2)
+        } else {
+            None
+        }
+    }
+
+    /// Fast leave needs to know every listener. Without that, only the queries can tell who is left.
+    fn why_no_fast_leave(&self, timing: &Timing, now: Instant) -> Option<&'static str> {
+        if !timing.fast_leave {
+            Some("fast_leave is off")
+        } else if self.older_version(now).is_some() {
+            Some("older hosts are present, which suppress each other's reports")
+        } else if self.anonymous_until > Some(now) {
+            Some("hosts with no address are present, which cannot be told apart")
+        } else {
+            None
+        }
+    }
+
+    fn log_compatibility_mode(&mut self, group: IpAddr, now: Instant) {
+        let mode = self.older_version(now);
+        if mode == self.logged_mode {
+            return;
+        }
+        let [old, new] = [self.logged_mode, mode].map(|mode| mode.unwrap_or(Version::V3));
+        let why = if new < old { "a host reports in it" } else { "the older hosts timed out" };
+        debug!("{group}: the compatibility mode is {}, as {why}", new.name(Family::of(group)));
+        self.logged_mode = mode;
+    }
+
+    fn log_due_timers(&self, group: IpAddr, now: Instant) {
+        for (host, state) in &self.listeners {
+            if let Some(timers) = state.due_timers(now) {
+                debug!("{group}: {host} did not report in time for {timers}");
+            }
+        }
+        if let Some(timers) = self.state.due_timers(now) {
+            debug!("{group}: {timers} expired");
+        }
     }
 
     fn leftover_entries(&self) -> usize {
@@ -302,7 +368,13 @@ impl LanGroup {
     }
 
     /// Asks only about what is not already being asked about, so a repeated leave prolongs nothing.
-    fn schedule_queries(&mut self, queries: &SpecificQueries, timing: &Timing, now: Instant) {
+    /// Returns whether there was anything new to ask.
+    fn schedule_queries(
+        &mut self,
+        queries: &SpecificQueries,
+        timing: &Timing,
+        now: Instant,
+    ) -> bool {
         let limit = now + timing.last_member_time();
         let fresh = SpecificQueries {
             group: queries.group && self.state.group_timer() > Some(limit),
@@ -313,7 +385,7 @@ impl LanGroup {
                 .collect(),
         };
         if fresh == SpecificQueries::default() {
-            return;
+            return false;
         }
         if fresh.group {
             self.group_queries = timing.robustness;
@@ -323,11 +395,13 @@ impl LanGroup {
             .extend(fresh.sources.addresses().map(|source| (source, timing.robustness)));
         self.next_query = Some(now);
         self.lower_timers(&fresh, limit);
+        true
     }
 
     /// Fast leave: drops at once whatever `queries` ask about and no tracked host wants. The queries
     /// still go out, for snooping switches and for a host whose report was lost.
-    fn fast_leave(&mut self, mut queries: SpecificQueries, now: Instant) {
+    /// Returns whether it dropped anything.
+    fn fast_leave(&mut self, mut queries: SpecificQueries, now: Instant) -> bool {
         let listeners = || self.listeners.iter().map(|(_, state)| state);
         queries.group &= !listeners().any(GroupState::is_exclude);
         queries.sources = queries
@@ -342,6 +416,13 @@ impl LanGroup {
             }
         }
         self.state.lower_timers(&queries, now);
-        self.state.expire(now);
+        self.state.expire(now)
+    }
+}
+
+fn log_leave(&Report { host, group, .. }: &Report<'_>, why_not_fast: Option<&str>) {
+    match why_not_fast {
+        None => debug!("{group}: fast leave for {host}, as no other host wants what it left"),
+        Some(why) => debug!("{group}: no fast leave for {host}, as {why}"),
     }
 }

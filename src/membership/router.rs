@@ -169,11 +169,11 @@ impl Router {
         let mut finished = Vec::new();
         for (&address, wake) in self.wakes.iter_mut().filter(|(_, wake)| **wake <= now) {
             let Some(group) = self.groups.get_mut(&address) else { continue };
-            if group.take_unanswered_query(now) {
+            if group.take_unanswered_query(address, now) {
                 self.election.repeat_startup_queries(&self.settings, now);
             }
             self.host_table.subtract(group);
-            if group.expire(now) {
+            if group.expire(address, now) {
                 self.changed.push(address);
             }
             self.host_table.add(group);
@@ -244,7 +244,11 @@ impl Router {
         let timing = self.election.timing(&self.settings);
         let (joins, kind, sources) = (record.joins(), record.kind, record.sources.into());
         if let Some(group) = self.groups.get_mut(&record.group)
-            && group.renew(&Report { host, version, kind, sources: &sources }, &timing, now)
+            && group.renew(
+                &Report { host, group: record.group, version, kind, sources: &sources },
+                &timing,
+                now,
+            )
         {
             self.wake_by(record.group, now + timing.membership_interval);
             return Ok(());
@@ -269,7 +273,11 @@ impl Router {
             self.host_table.fit_sources(host, group, kind, sources, &self.settings);
         let subscription_before = group.subscription();
         self.host_table.subtract(group);
-        group.apply(&Report { host, version, kind, sources: &sources }, &timing, now);
+        group.apply(
+            &Report { host, group: record.group, version, kind, sources: &sources },
+            &timing,
+            now,
+        );
         self.outgoing
             .extend(group.take_queries(record.group, &timing, now).into_iter().map(Message::Query));
         self.host_table.add(group);
