@@ -3,6 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
+use log::{Level, debug, log_enabled};
+
 use super::members::Members;
 use super::tunnels::Tunnels;
 use super::{Relay, Tunnel};
@@ -65,10 +67,26 @@ impl Relay {
             None => self.tunnels.peers.allow_reply(gateway.ip(), rate, now),
         };
         if !allowed {
-            self.limit_hit = Some("max_reply_rate");
+            self.note_limit_hit(gateway, "max_reply_rate", now);
             return Err(DropReason::RateLimited);
         }
         Ok(())
+    }
+
+    pub(super) fn note_limit_hit(
+        &mut self,
+        gateway: SocketAddr,
+        option: &'static str,
+        now: Instant,
+    ) {
+        self.limit_hit = Some(option);
+        self.log_refusal(gateway, option, now);
+    }
+
+    pub(super) fn log_refusal(&mut self, gateway: SocketAddr, option: &str, now: Instant) {
+        if log_enabled!(Level::Debug) && self.refusal_log_rate.allow(1, now) {
+            debug!("refused what {gateway} asked for, because of the option {option}");
+        }
     }
 
     /// A site discards joins whose source or group is not its own (the AMT draft, §7.6).

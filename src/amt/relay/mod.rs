@@ -13,6 +13,7 @@ mod tunnels;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
+use log::debug;
 use rand::Rng;
 use rand::rngs::StdRng;
 
@@ -26,7 +27,7 @@ use super::site::Site;
 use crate::config::{self, Querier};
 use crate::forward::Endpoint;
 use crate::membership::{SourceSet, Subscription};
-use crate::time::{earliest, is_due};
+use crate::time::{RateLimit, earliest, is_due};
 use crate::wire::amt::{self, Credential, Flags, Message};
 use crate::wire::gmp::{self, Datagram, Query, Record, Version};
 use crate::wire::{ChannelKey, DropReason, Family, Prefix, addr};
@@ -55,6 +56,8 @@ pub struct Relay {
     traffic: Traffic,
     recent_leaves: RecentLeaves,
     limit_hit: Option<&'static str>,
+    /// Anyone can make the relay refuse something, so only a few refusals are logged.
+    refusal_log_rate: RateLimit,
 }
 
 impl Relay {
@@ -75,6 +78,7 @@ impl Relay {
             traffic: Traffic::default(),
             recent_leaves: RecentLeaves::default(),
             limit_hit: None,
+            refusal_log_rate: RateLimit::default(),
         }
     }
 
@@ -94,7 +98,7 @@ impl Relay {
         self.serves = serves;
         let own = settings.listen.iter().filter(|_| settings.site);
         self.sites = own.filter_map(|&address| Site::new(site_prefixes, address)).collect();
-        self.tunnels.close_where(&|gateway, tunnel| {
+        self.tunnels.close_where("the reloaded settings rule it out", &|gateway, tunnel| {
             old.port != settings.port
                 || !settings.listen.contains(&tunnel.local)
                 || !admission::allows(settings, gateway)
@@ -114,6 +118,7 @@ impl Relay {
             return Err(DropReason::BadSource);
         }
         if !admission::allows(&self.settings, gateway) {
+            self.log_refusal(gateway, "allow", now);
             return Err(DropReason::NotAllowed);
         }
         self.secret.rotate(self.settings.secret_lifetime, 2 * self.query_interval(), now);
@@ -131,7 +136,7 @@ impl Relay {
             Message::Teardown { credential, gateway: named } if self.settings.teardown => {
                 let gateway = named.unwrap_or(gateway);
                 self.authenticate(gateway, credential)?;
-                self.tunnels.close(gateway);
+                self.tunnels.close(gateway, "it sent a Teardown");
                 Ok(None)
             }
             _ => Err(DropReason::Unexpected),
@@ -141,7 +146,15 @@ impl Relay {
     /// An anycast relay that has no upstream stops answering Requests. Its gateways would stay for as
     /// long as it answered, and now discover another relay.
     pub fn set_has_upstream(&mut self, has_upstream: bool) {
-        self.withdrawn = !has_upstream && self.settings.anycast_device.is_some();
+        let withdrawn = !has_upstream && self.settings.anycast_device.is_some();
+        if withdrawn && !self.withdrawn {
+            debug!(
+                "ignoring Requests, as no upstream works and gateways should find another relay"
+            );
+        } else if self.withdrawn && !withdrawn {
+            debug!("answering Requests again");
+        }
+        self.withdrawn = withdrawn;
     }
 
     /// §5.3.3.6.4: a Destination Unreachable came back for a gateway.
@@ -153,17 +166,20 @@ impl Relay {
             .map_or(0, |(run, _)| run);
         tunnel.unreachable = Some((run.saturating_add(1), now));
         if (1..=run).contains(&self.settings.max_unreachable) {
-            self.tunnels.close(gateway);
+            self.tunnels.close(gateway, "ICMP keeps saying that it is unreachable");
         }
     }
 
     /// §5.3.3.6.1: the path to a gateway has a smaller MTU. With `first_hop` our own kernel says so,
     /// and otherwise an ICMP message does.
     pub fn handle_path_mtu(&mut self, gateway: IpAddr, mtu: u16, first_hop: bool, now: Instant) {
-        if first_hop {
-            self.tunnels.peers.learn_mtu(gateway, mtu, now);
-        } else if self.settings.mtu_discovery {
-            self.tunnels.peers.learn_mtu(gateway, mtu.max(self.settings.min_mtu), now);
+        if !first_hop && !self.settings.mtu_discovery {
+            return;
+        }
+        let (taken, reporter) =
+            if first_hop { (mtu, "our kernel") } else { (mtu.max(self.settings.min_mtu), "ICMP") };
+        if self.tunnels.peers.learn_mtu(gateway, taken, now) {
+            debug!("the path MTU to {gateway} is now {taken}, as {reporter} reports {mtu}");
         }
     }
 
@@ -293,7 +309,9 @@ impl Relay {
     ) -> Result<Vec<u8>, DropReason> {
         self.check_reply_rate(gateway, now)?;
         let refusal = self.refusal(gateway);
-        self.limit_hit = refusal.or(self.limit_hit);
+        if let Some(limit) = refusal {
+            self.note_limit_hit(gateway, limit, now);
+        }
         // A Max Resp Code of 1 in either family.
         let at_once = Duration::from_millis(1);
         let query = Query::general(at_once, self.querier.robustness, self.query_interval());
@@ -331,7 +349,7 @@ impl Relay {
         let (_, records) =
             report.filter(|&(version, _)| version != Version::V1).ok_or(DropReason::Unexpected)?;
         if self.tunnels.get(endpoint.gateway).is_some_and(|tunnel| tunnel.local != endpoint.local) {
-            self.tunnels.close(endpoint.gateway);
+            self.tunnels.close(endpoint.gateway, "it now sends to another of our addresses");
         }
         let until = now
             + self.query_interval() * self.querier.robustness.into()
@@ -346,7 +364,8 @@ impl Relay {
             record.sources.retain(|&source| addr::is_routable_source(source));
             result = self.keep_own_site(&mut record).and(result);
             if let Some(limit) = self.fit(endpoint.gateway, &mut record, refusal, now) {
-                (self.limit_hit, result) = (Some(limit), Err(DropReason::OverLimit));
+                self.note_limit_hit(endpoint.gateway, limit, now);
+                result = Err(DropReason::OverLimit);
             }
             let known = self
                 .tunnels

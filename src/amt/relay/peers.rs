@@ -80,13 +80,15 @@ impl Peers {
         }
     }
 
-    /// Only ever lowers it (RFC 1191 §3).
-    pub fn learn_mtu(&mut self, address: IpAddr, mtu: u16, now: Instant) {
-        let Some(peer) = self.peers.get_mut(&subscriber(address)) else { return };
+    /// Only ever lowers the path MTU (RFC 1191 §3). Returns whether it did.
+    pub fn learn_mtu(&mut self, address: IpAddr, mtu: u16, now: Instant) -> bool {
+        let Some(peer) = self.peers.get_mut(&subscriber(address)) else { return false };
+        let is_lower = valid(peer.mtu, now).is_none_or(|known| mtu < known);
         for known in [&mut peer.mtu, &mut self.smallest_mtu] {
             *known =
                 Some((valid(*known, now).map_or(mtu, |known| known.min(mtu)), now + MTU_LIFETIME));
         }
+        is_lower
     }
 
     pub fn forget_mtus(&mut self) {

@@ -33,7 +33,9 @@ impl Secret {
         let due = self.since + lifetime;
         if now >= due {
             let old = std::mem::replace(&mut self.current, new_key(&mut self.rng));
-            (self.previous, self.since) = (Some((old, due + grace)), now);
+            self.previous = Some((old, due + grace));
+            self.since = now;
+            log::debug!("replaced the secret of the Response MAC, as secret_lifetime has passed");
         }
         self.previous.take_if(|(_, until)| *until <= now);
     }

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use litemap::LiteMap;
+use log::debug;
 
 use super::members::Members;
 use super::peers::Peers;
@@ -110,6 +111,7 @@ impl Tunnels {
         now: Instant,
     ) {
         let tunnel = self.tunnels.entry(endpoint.gateway).or_insert_with(|| {
+            debug!("opened a tunnel from {} to {}", endpoint.local, endpoint.gateway);
             self.peers.add_tunnel(endpoint.gateway.ip());
             Tunnel {
                 local: endpoint.local,
@@ -125,18 +127,19 @@ impl Tunnels {
         tunnel.credential = credential;
         tunnel.unreachable = None;
         let sources = record.sources.into();
-        self.change(endpoint.gateway, record.group, &|state| {
-            state.apply_sole(record.kind, &sources, until, now)
+        self.change(endpoint.gateway, record.group, "it left its last channel", &|state| {
+            state.apply_sole(record.kind, &sources, until, now);
         });
     }
 
-    pub fn close(&mut self, gateway: SocketAddr) {
-        self.change_all(gateway, &|state| *state = GroupState::default());
+    /// `why` is for the log, where it follows "closed the tunnel to GATEWAY, as".
+    pub fn close(&mut self, gateway: SocketAddr, why: &str) {
+        self.change_all(gateway, why, &|state| *state = GroupState::default());
     }
 
-    pub fn close_where(&mut self, should_close: &dyn Fn(SocketAddr, &Tunnel) -> bool) {
+    pub fn close_where(&mut self, why: &str, should_close: &dyn Fn(SocketAddr, &Tunnel) -> bool) {
         for gateway in self.gateways_where(should_close) {
-            self.close(gateway);
+            self.close(gateway, why);
         }
     }
 
@@ -145,7 +148,7 @@ impl Tunnels {
             return;
         }
         for gateway in self.gateways_where(&|_, tunnel| is_due(tunnel.wake, now)) {
-            self.change_all(gateway, &|state| {
+            self.change_all(gateway, "its last membership timed out", &|state| {
                 state.expire(now);
             });
         }
@@ -169,16 +172,23 @@ impl Tunnels {
             .collect()
     }
 
-    fn change_all(&mut self, gateway: SocketAddr, edit: &dyn Fn(&mut GroupState)) {
+    fn change_all(&mut self, gateway: SocketAddr, why: &str, edit: &dyn Fn(&mut GroupState)) {
         let Some(tunnel) = self.tunnels.get_mut(&gateway) else { return };
         tunnel.wake = None;
         for group in tunnel.groups.keys().copied().collect::<Vec<_>>() {
-            self.change(gateway, group, edit);
+            self.change(gateway, group, why, edit);
         }
     }
 
     /// The one place where a tunnel's membership changes, and everything derived from it follows.
-    fn change(&mut self, gateway: SocketAddr, group: IpAddr, edit: &dyn Fn(&mut GroupState)) {
+    /// If that leaves the tunnel empty, it is closed and the log gives `why`.
+    fn change(
+        &mut self,
+        gateway: SocketAddr,
+        group: IpAddr,
+        why: &str,
+        edit: &dyn Fn(&mut GroupState),
+    ) {
         let Some(tunnel) = self.tunnels.get_mut(&gateway) else { return };
         let state = tunnel.groups.entry(group).or_default();
         let (old, old_entries) = (state.filter(), state.entry_count());
@@ -204,6 +214,7 @@ impl Tunnels {
             }
         }
         if tunnel.groups.is_empty() {
+            debug!("closed the tunnel to {gateway}, as {why}");
             self.tunnels.remove(&gateway);
             self.peers.remove_tunnel(gateway.ip());
         }
