@@ -17,6 +17,20 @@ pub mod kind {
     pub const SRV: u16 = 33;
     pub const DNAME: u16 = 39;
     pub const AMTRELAY: u16 = 260;
+
+    pub fn name(kind: u16) -> &'static str {
+        match kind {
+            A => "A",
+            CNAME => "CNAME",
+            SOA => "SOA",
+            PTR => "PTR",
+            AAAA => "AAAA",
+            SRV => "SRV",
+            DNAME => "DNAME",
+            AMTRELAY => "AMTRELAY",
+            _ => "?",
+        }
+    }
 }
 
 const CLASS_IN: u16 = 1;
@@ -24,6 +38,8 @@ const MAX_NAME_LEN: usize = 255;
 const MAX_LABEL_LEN: usize = 63;
 /// Records read from one message. Any more are ignored.
 const MAX_RECORDS: usize = 256;
+/// Records that the log shows of one response. Any more are only counted.
+const MAX_RECORDS_SHOWN: usize = 6;
 
 /// A name in wire form: uncompressed, in lower case, without the root's zero.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -117,6 +133,12 @@ impl Question {
     }
 }
 
+impl fmt::Display for Question {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", kind::name(self.kind), self.name)
+    }
+}
+
 /// The RDATA of a record, for the types that we read.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Data {
@@ -138,6 +160,30 @@ pub enum Data {
     },
     /// From a SOA record: how long a negative answer lasts (RFC 2308 §5).
     NegativeTtl(u32),
+}
+
+/// As in a zone file, except that a SOA record shows only its last field.
+impl fmt::Display for Data {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Data::Address(address) => write!(f, "{address}"),
+            Data::Name(name) => write!(f, "{name}."),
+            Data::Service { priority, weight, port, target } => {
+                write!(f, "{priority} {weight} {port} {target}.")
+            }
+            Data::Relay { precedence, discovery_optional, relay } => {
+                write!(f, "{precedence} {} ", u8::from(*discovery_optional))?;
+                match relay {
+                    Relay::None => f.write_str("0 ."),
+                    Relay::Address(address) => {
+                        write!(f, "{} {address}", if address.is_ipv4() { 1 } else { 2 })
+                    }
+                    Relay::Name(name) => write!(f, "3 {name}."),
+                }
+            }
+            Data::NegativeTtl(minimum) => write!(f, "minimum {minimum}"),
+        }
+    }
 }
 
 /// The relay field of an AMTRELAY record (RFC 8777 §4.2.4).
@@ -207,6 +253,45 @@ impl Response {
             let answer = |records| Response::Records { name_exists: code == 0, records };
             reader.records(count.min(MAX_RECORDS)).map_or(Response::Failure, answer)
         })
+    }
+}
+
+/// Shows a response on one line of the log: its RCODE and its first records.
+pub struct Summary<'a> {
+    pub question: &'a Question,
+    pub response: &'a Response,
+    /// The bytes that `response` was parsed from.
+    pub message: &'a [u8],
+}
+
+impl fmt::Display for Summary<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let code = self.message.get(3).map_or(0, |flags| flags & 0x0f);
+        let names = ["NOERROR", "FORMERR", "SERVFAIL", "NXDOMAIN", "NOTIMP", "REFUSED"];
+        match names.get(usize::from(code)) {
+            Some(name) => f.write_str(name)?,
+            None => write!(f, "RCODE {code}")?,
+        }
+        let records = match self.response {
+            Response::Records { records, .. } => records,
+            Response::Truncated => return f.write_str(", truncated"),
+            Response::Failure if matches!(code, 0 | 3) => return f.write_str(", malformed"),
+            Response::Failure => return Ok(()),
+        };
+        if records.is_empty() {
+            return f.write_str(", no records");
+        }
+        for (index, record) in records.iter().enumerate() {
+            if index == MAX_RECORDS_SHOWN {
+                return write!(f, " and {} more", records.len() - index);
+            }
+            f.write_str(", ")?;
+            if record.name != self.question.name {
+                write!(f, "{}. ", record.name)?;
+            }
+            write!(f, "{} {} (TTL {})", kind::name(record.kind), record.data, record.ttl)?;
+        }
+        Ok(())
     }
 }
 
@@ -307,5 +392,37 @@ impl<'a> Reader<'a> {
             }
             _ => return None,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The summary of a response with these flags, and these AMTRELAY records of the name asked for.
+    fn summary(flags: u16, relays: &[&[u8]]) -> String {
+        let question = Question { name: Name::parse("example.net").unwrap(), kind: kind::AMTRELAY };
+        let mut message = question.encode(1);
+        message[2..4].copy_from_slice(&flags.to_be_bytes());
+        message[7] = relays.len() as u8;
+        for data in relays {
+            message.extend([0xc0, 12, 1, 4, 0, 1, 0, 0, 0, 60, 0, data.len() as u8]);
+            message.extend(*data);
+        }
+        let response = Response::parse(&message, 1, &question).unwrap();
+        Summary { question: &question, response: &response, message: &message }.to_string()
+    }
+
+    #[test]
+    fn a_summary_gives_the_code_and_the_first_records() {
+        assert_eq!(summary(0x8003, &[]), "NXDOMAIN, no records");
+        assert_eq!(summary(0x8005, &[]), "REFUSED");
+        assert_eq!(summary(0x8009, &[]), "RCODE 9");
+        assert_eq!(summary(0x8200, &[]), "NOERROR, truncated");
+        assert_eq!(
+            summary(0x8000, &[&[10, 0x81, 192, 0, 2, 1], b"\x14\x03\x02a\n\xc0\x0c"]),
+            "NOERROR, AMTRELAY 10 1 1 192.0.2.1 (TTL 60), AMTRELAY 20 0 3 a?.example.net. (TTL 60)"
+        );
+        assert!(summary(0x8000, &[&[0, 0][..]; 9]).ends_with("0 0 0 . (TTL 60) and 3 more"));
     }
 }

@@ -1,13 +1,16 @@
 //! Questions on their way to a server: pacing, retries and the choice of server.
 
 use std::collections::VecDeque;
+use std::fmt;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use log::debug;
 use rand::rngs::StdRng;
 use rand::{Rng, RngCore};
 
-use super::message::{Question, Record, Response};
+use super::message::{Question, Record, Response, Summary};
+use crate::time::RateLimit;
 
 /// RFC 8777 §3.2.2 allows 10 queries in 100 ms. The margin covers the time from our clock to the wire.
 const BURST: usize = 10;
@@ -42,6 +45,18 @@ pub enum Failure {
     Overloaded,
 }
 
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Failure::NoServer => f.write_str("no server is set"),
+            Failure::Silent(server) => write!(f, "{server} does not answer"),
+            Failure::Unreachable(server) => write!(f, "{server} cannot be reached"),
+            Failure::Refused(server) => write!(f, "{server} refused or failed the look-up"),
+            Failure::Overloaded => f.write_str("too many look-ups are under way"),
+        }
+    }
+}
+
 /// A complete response. `name_exists` is false for NXDOMAIN.
 pub struct Reply {
     pub name_exists: bool,
@@ -61,6 +76,8 @@ pub struct Queries {
     /// When the last few messages left, oldest first.
     sent: VecDeque<Instant>,
     next_exchange: u32,
+    /// Anyone can send responses that match no query, so only a few are logged.
+    mismatch_log_rate: RateLimit,
     pub rng: StdRng,
 }
 
@@ -68,6 +85,8 @@ struct Query {
     question: Question,
     /// When to try again, or to give up.
     due: Instant,
+    /// The server that has until `due` to answer. `None` if the next try need not wait for one.
+    awaited: Option<SocketAddr>,
     tries_left: usize,
     timeouts: u32,
     next_server: usize,
@@ -75,6 +94,13 @@ struct Query {
     /// Earlier tries stay open, since a slow answer is as good as any.
     exchanges: Vec<Exchange>,
     failure: Option<Failure>,
+}
+
+impl Query {
+    fn retry_at_once(&mut self, now: Instant) {
+        self.due = now;
+        self.awaited = None;
+    }
 }
 
 struct Exchange {
@@ -100,6 +126,7 @@ impl Queries {
             active: Vec::new(),
             sent: VecDeque::new(),
             next_exchange: 0,
+            mismatch_log_rate: RateLimit::default(),
             rng,
         }
     }
@@ -136,6 +163,15 @@ impl Queries {
         let index = retry.or_else(|| self.activate(now))?;
         let query = &mut self.active[index];
         let server = query.next_server % self.servers.len().min(MAX_SERVERS);
+        let address = self.servers[server];
+        if let Some(silent) = query.awaited.replace(address) {
+            debug!("dns: the query to {silent} for {} timed out", query.question);
+        }
+        debug!(
+            "dns: query to {address} over {} for {}",
+            if query.tcp { "TCP" } else { "UDP" },
+            query.question
+        );
         let exchange = ExchangeId(self.next_exchange);
         let (message_id, tcp) = (self.rng.next_u32() as u16, query.tcp);
         self.next_exchange = self.next_exchange.wrapping_add(1);
@@ -149,7 +185,7 @@ impl Queries {
         }
         self.sent.push_back(now);
         let message = query.question.encode(message_id);
-        Some(Transmit { exchange, server: self.servers[server], tcp, message })
+        Some(Transmit { exchange, server: address, tcp, message })
     }
 
     /// A question that has run out of tries.
@@ -158,7 +194,9 @@ impl Queries {
             self.active.iter().position(|query| query.due <= now && query.tries_left == 0)?;
         let query = self.active.swap_remove(index);
         let silent = Failure::Silent(self.servers[query.exchanges.first().map_or(0, |e| e.server)]);
-        Some((query.question, Err(query.failure.unwrap_or(silent))))
+        let failure = query.failure.unwrap_or(silent);
+        debug!("dns: giving up on {}, as {failure}", query.question);
+        Some((query.question, Err(failure)))
     }
 
     pub fn is_open(&self, id: ExchangeId) -> bool {
@@ -174,7 +212,20 @@ impl Queries {
         let (index, position) = self.find(id)?;
         let query = &mut self.active[index];
         let Exchange { message_id, server, tcp, .. } = query.exchanges[position];
-        match Response::parse(bytes, message_id, &query.question)? {
+        let (question, address) = (&query.question, self.servers[server]);
+        let Some(response) = Response::parse(bytes, message_id, question) else {
+            if self.mismatch_log_rate.allow(1, now) {
+                debug!(
+                    "dns: ignored a message from {address} that does not match the query for {question}"
+                );
+            }
+            return None;
+        };
+        debug!(
+            "dns: response from {address} for {question}: {}",
+            Summary { question, response: &response, message: bytes }
+        );
+        match response {
             Response::Records { name_exists, records } => {
                 self.preferred = server;
                 let question = self.active.swap_remove(index).question;
@@ -185,7 +236,7 @@ impl Queries {
                 if !std::mem::replace(&mut query.tcp, true) {
                     query.tries_left += 1;
                     query.next_server = server;
-                    query.due = now;
+                    query.retry_at_once(now);
                 }
             }
             Response::Truncated | Response::Failure => self.fail(id, Failure::Refused, now),
@@ -197,10 +248,12 @@ impl Queries {
     pub fn fail(&mut self, id: ExchangeId, why: fn(SocketAddr) -> Failure, now: Instant) {
         let Some((index, position)) = self.find(id) else { return };
         let query = &mut self.active[index];
-        query.failure = Some(why(self.servers[query.exchanges.remove(position).server]));
+        let failure = why(self.servers[query.exchanges.remove(position).server]);
+        debug!("dns: a query for {} failed, as {failure}", query.question);
+        query.failure = Some(failure);
         let was_latest = position == query.exchanges.len();
         if query.exchanges.is_empty() || (was_latest && query.tries_left > 0) {
-            query.due = now;
+            query.retry_at_once(now);
         }
     }
 
@@ -215,6 +268,7 @@ impl Queries {
         self.active.push(Query {
             question: self.waiting.pop_front()?.0,
             due: now,
+            awaited: None,
             tries_left: self.servers.len().clamp(MIN_TRIES, MAX_SERVERS),
             timeouts: 0,
             next_server: self.preferred,
