@@ -27,9 +27,13 @@ pub mod sys;
 
 pub mod config;
 
+pub mod reason;
+
 pub mod wire;
 
 pub mod time;
+
+mod names;
 
 #[cfg(test)]
 mod testing;

@@ -41,11 +41,12 @@ fn run(parser: &mut Parser) -> Result<(), Error> {
 fn render(report: &Report) -> String {
     let mut text = format!("{}\n", report.channel);
     for step in &report.steps {
-        let (verdict, name) = (if step.ok { "ok" } else { "FAILED" }, step.step.replace('_', " "));
+        let (verdict, name) =
+            (if step.ok { "ok" } else { "FAILED" }, step.step.name().replace('_', " "));
         text += &format!("{verdict:7}{name:13}{:>8}  {}\n", milliseconds(step.ms), step.detail);
     }
-    if let (Some(reason), Some(remedy)) = (&report.reason, &report.remedy) {
-        return format!("{text}\n{reason}\n{remedy}\n");
+    if let Some(reason) = &report.reason {
+        return format!("{text}\n{}\n{}\n", reason.cause(), reason.remedy());
     }
     let loss = match report.lost {
         Some(lost) => format!("{lost} lost"),

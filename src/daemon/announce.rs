@@ -6,11 +6,13 @@ use log::{Level, log};
 
 use crate::config::text::Quoted;
 use crate::forward::table::{DownstreamId, UpstreamId};
-use crate::proxy::channel::State;
+use crate::proxy::channel::ChannelState;
 use crate::proxy::upstream::Summary;
 use crate::proxy::{Event, Proxy};
+use crate::reason::Reason;
 use crate::services::ubus::Ubus;
 use crate::status::{ChannelEvent, TunnelEvent};
+use crate::status::{DownstreamState, UpstreamState};
 use crate::status::{collect, to_json};
 use crate::time::RateLimit;
 use crate::wire::ChannelKey;
@@ -24,7 +26,7 @@ const TIME_TO_ATTACH: Duration = Duration::from_millis(500);
 #[derive(Default)]
 pub struct Announcer {
     upstreams: Vec<(UpstreamId, Summary)>,
-    downstreams: Vec<(DownstreamId, (&'static str, Option<String>))>,
+    downstreams: Vec<(DownstreamId, (DownstreamState, Option<Reason>))>,
     channel_lines: RateLimit,
     suppressed: u64,
     attaching_until: Option<Instant>,
@@ -49,7 +51,8 @@ impl Announcer {
                     (key, state.name(), self.log_change(proxy, key, state, now))
                 }
                 Event::Left(key, last) => {
-                    let level = if last == State::Refused { Level::Debug } else { Level::Info };
+                    let level =
+                        if last == ChannelState::Refused { Level::Debug } else { Level::Info };
                     self.log_channel(level, key, "left", now);
                     (key, "left", None)
                 }
@@ -68,17 +71,17 @@ impl Announcer {
         let before = std::mem::take(&mut self.downstreams);
         for downstream in &proxy.downstreams {
             let is_new = before.iter().all(|(id, _)| *id != downstream.id);
-            if is_new && downstream.attachment.is_err() && self.attaching_until.is_some() {
+            if is_new && !downstream.attachment.is_up() && self.attaching_until.is_some() {
                 continue;
             }
-            let entry = (downstream.id, collect::downstream_state(downstream));
+            let entry = (downstream.id, downstream.state());
             if !before.contains(&entry) {
                 let name = &downstream.settings.name;
-                match (&entry.1, downstream.link()) {
+                match (&entry.1, downstream.device()) {
                     ((state, Some(reason)), _) => {
                         log::warn!("downstream {name}: {state}: {reason}")
                     }
-                    (_, Some(link)) => log::info!("downstream {name}: up on {}", link.device),
+                    (_, Some(link)) => log::info!("downstream {name}: up on {}", link.name),
                     (_, None) => log::info!("downstream {name}: up"),
                 }
             }
@@ -91,7 +94,7 @@ impl Announcer {
         for upstream in &proxy.upstreams {
             let summary = upstream.summary();
             let old = before.iter().find(|(id, _)| *id == upstream.id).map(|(_, summary)| summary);
-            if old.is_none() && upstream.attachment.is_err() && self.attaching_until.is_some() {
+            if old.is_none() && !upstream.attachment.is_up() && self.attaching_until.is_some() {
                 continue;
             }
             if old.is_none_or(|old| (old.state, old.relay) != (summary.state, summary.relay)) {
@@ -99,16 +102,10 @@ impl Announcer {
                     (&upstream.settings.name, summary.clone());
                 let level = match state {
                     // Having no 6rd is normal for the shipped settings.
-                    "down"
-                        if upstream
-                            .gateway()
-                            .is_some_and(|gateway| gateway.unusable().is_some()) =>
-                    {
-                        Level::Info
-                    }
-                    "down" => Level::Warn,
-                    "established" if relay.is_some() => Level::Info,
-                    _ if old.is_some_and(|old| old.state == "down") => Level::Info,
+                    UpstreamState::Down if reason == Some(Reason::NoSixRd) => Level::Info,
+                    UpstreamState::Down => Level::Warn,
+                    UpstreamState::Established if relay.is_some() => Level::Info,
+                    _ if old.is_some_and(|old| old.state == UpstreamState::Down) => Level::Info,
                     _ => Level::Debug,
                 };
                 let relay = relay.map(|relay| relay.ip());
@@ -133,27 +130,27 @@ impl Announcer {
         &mut self,
         proxy: &Proxy,
         key: ChannelKey,
-        state: State,
+        state: ChannelState,
         now: Instant,
-    ) -> Option<String> {
+    ) -> Option<Reason> {
         let status = collect::channel(proxy, key, proxy.channel(key)?, now);
         let name = status.name.map(|name| format!("{} ", Quoted(&name))).unwrap_or_default();
         let viewer = status.viewers.first().map_or(String::new(), |viewer| match viewer.address {
             Some(address) => format!(" for {address} on {}", viewer.downstream),
             None => format!(" for {}", viewer.downstream),
         });
-        let reason = status.reason.as_deref().unwrap_or_default();
+        let reason = status.reason.as_ref().map(Reason::to_string).unwrap_or_default();
         let (level, text) = match state {
-            State::Waiting => (Level::Info, format!("{name}wanted{viewer}")),
-            State::Playing => (
+            ChannelState::Waiting => (Level::Info, format!("{name}wanted{viewer}")),
+            ChannelState::Playing => (
                 Level::Info,
                 format!("{name}playing from upstream {}", status.upstream.unwrap_or_default()),
             ),
-            State::Stalled => (Level::Warn, format!("{name}stalled: {reason}")),
-            State::Refused if status.site_local.is_some() => {
+            ChannelState::Stalled => (Level::Warn, format!("{name}stalled: {reason}")),
+            ChannelState::Refused if status.site_local.is_some() => {
                 (Level::Debug, format!("{name}refused{viewer}: {reason}"))
             }
-            State::Refused => (Level::Warn, format!("{name}refused{viewer}: {reason}")),
+            ChannelState::Refused => (Level::Warn, format!("{name}refused{viewer}: {reason}")),
         };
         self.log_channel(level, key, &text, now);
         status.reason

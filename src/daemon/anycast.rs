@@ -41,10 +41,10 @@ enum State {
 
 impl Anycast {
     pub fn update(&mut self, proxy: &mut Proxy, links: &[Link], now: Instant) {
-        let has_upstream = proxy.upstreams.iter().any(|upstream| upstream.attachment.is_ok());
+        let has_upstream = proxy.upstreams.iter().any(|upstream| upstream.attachment.is_up());
         let mut old = std::mem::take(&mut self.places);
         for downstream in &mut proxy.downstreams {
-            let listens = downstream.attachment.is_ok();
+            let listens = downstream.attachment.is_up();
             let Some(relay) = downstream.relay_mut() else { continue };
             relay.set_has_upstream(has_upstream);
             let settings = relay.settings();

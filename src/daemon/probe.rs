@@ -7,8 +7,8 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use super::tuner::{Plan, Reception, Tuner};
-use crate::amt::gateway::Obstacle;
-use crate::proxy::channel::Hindrance;
+use crate::proxy::channel::Progress;
+use crate::reason::Reason;
 use crate::status::probe::Report;
 use crate::sys::poll::{Poller, Ready};
 use crate::time::bit_rate;
@@ -70,12 +70,12 @@ fn is_hopeless(reception: &Reception) -> bool {
     let Some(channel) = reception.channel().filter(|channel| channel.path.is_none()) else {
         return false;
     };
-    let awaits_answer = |obstacle: &Obstacle| {
-        matches!(obstacle, Obstacle::Silent(_) | Obstacle::AnycastSilent | Obstacle::DnsSilent)
+    let awaits_answer = |reason: &Reason| {
+        matches!(reason, Reason::RelaySilent { .. } | Reason::AnycastSilent | Reason::DnsPending)
     };
-    match channel.hindrance() {
-        Some((_, Hindrance::Failing(obstacle))) => !awaits_answer(obstacle),
-        Some((_, Hindrance::Inapplicable(_))) => true,
+    match channel.progress() {
+        Some((_, Progress::Failing(reason))) => !awaits_answer(reason),
+        Some((_, Progress::Inapplicable(_))) => true,
         _ => channel.refusal.is_some(),
     }
 }

@@ -8,6 +8,7 @@ use super::probe::background::{self, Asker};
 use crate::config::text::Quoted;
 use crate::services::request::{Failure, Reply, Request};
 use crate::services::ubus::Incoming;
+use crate::status::PacketPath;
 use crate::status::Page;
 use crate::status::{Status, Warning};
 use crate::status::{collect, render};
@@ -88,8 +89,12 @@ impl Daemon {
         let mut status = collect::collect(&self.proxy, page, now);
         for ((key, _), channel) in self.proxy.channels().zip(&mut status.channels) {
             if channel.path.is_some() {
-                channel.path_reason = self.forwarder.fast.reason(key).map(|why| why.to_string());
-                channel.path = Some(if channel.path_reason.is_some() { "user" } else { "fast" });
+                channel.path_reason = self.forwarder.fast.reason(key);
+                channel.path = Some(if channel.path_reason.is_some() {
+                    PacketPath::User
+                } else {
+                    PacketPath::Fast
+                });
             }
         }
         status.warnings.extend(self.missing_addresses());

@@ -17,12 +17,13 @@ use super::dns::DnsClient;
 use crate::amt::gateway::Surroundings;
 use crate::config::{self, ChannelUrl, Config, DownstreamKind, UpstreamKind};
 use crate::forward::ports::TunnelPort;
-use crate::forward::table::{Ingress, UpstreamId};
+use crate::forward::table::{Input, UpstreamId};
 use crate::proxy::channel::Channel;
-use crate::proxy::{Proxy, Transmit, policy};
+use crate::proxy::{Attachment, Proxy, Transmit, policy};
+use crate::reason::Reason;
 use crate::sys::batch::{BATCH, RecvBatch};
 use crate::sys::poll::{Poller, Ready};
-use crate::sys::udp::{self, Bounce};
+use crate::sys::udp::Bounce;
 use crate::time::{earliest, is_due};
 use crate::wire::amt::Message;
 use crate::wire::checksum::Checksum;
@@ -108,10 +109,10 @@ impl Tuner {
         for (index, &(_, device)) in plan.upstreams.iter().enumerate() {
             let (id, mut port) = (proxy.upstreams[index].id, TunnelPort::open(0, poller)?);
             port.set_device(device)?;
-            proxy.attach_upstream(id, Ok(None), now);
+            proxy.attach_upstream(id, Attachment::Unbound, now);
             ports.push((id, port));
         }
-        proxy.attach_downstream(proxy.downstreams[0].id, Ok(None), now);
+        proxy.attach_downstream(proxy.downstreams[0].id, Attachment::Unbound, now);
         Ok(Tuner {
             poller: poller.clone(),
             dns,
@@ -163,8 +164,12 @@ impl Tuner {
                 let bounces = std::iter::from_fn(|| socket.take_bounce());
                 for bounce in bounces.take(if ready.has_error(socket) { BATCH } else { 0 }) {
                     if let Bounce::Unreachable { peer, error } = bounce {
-                        let error = udp::describe(&error);
-                        reception.proxy.handle_relay_unreachable(*upstream, peer, &error, now);
+                        reception.proxy.handle_relay_unreachable(
+                            *upstream,
+                            peer,
+                            error.into(),
+                            now,
+                        );
                     }
                 }
                 for index in 0..self.batch.receive(socket) {
@@ -184,20 +189,19 @@ impl Tuner {
     fn transmit(&mut self) {
         let Reception { proxy, history, .. } = &mut self.reception;
         for transmit in proxy.take_transmits() {
-            let Transmit::ToRelay { upstream, to, payload } = transmit else { continue };
+            let Transmit::ToRelay { upstream, datagram } = transmit else { continue };
             let Some((_, port)) = self.ports.iter_mut().find(|(id, _)| *id == upstream) else {
                 continue;
             };
             let now = Instant::now();
-            history.note_sent(to, &payload, now);
-            let sender = proxy.upstreams.iter_mut().find(|sender| sender.id == upstream);
-            let gateway = sender.and_then(|sender| sender.gateway_mut());
-            if let Err(error) = port.send_to(&payload, to, gateway) {
-                proxy.handle_relay_unreachable(upstream, to, &udp::describe(&error), now);
+            history.note_sent(datagram.to, &datagram.payload, now);
+            match port.send(&datagram) {
+                Ok(Some(address)) => proxy.handle_local_address(upstream, datagram.to, address),
+                Ok(None) => {}
+                Err(error) => {
+                    proxy.handle_relay_unreachable(upstream, datagram.to, error.into(), now)
+                }
             }
-        }
-        for (id, port) in &mut self.ports {
-            port.leave_old_addresses(proxy.upstream(*id).and_then(|own| own.gateway()));
         }
     }
 }
@@ -214,21 +218,17 @@ impl Reception {
         self.proxy.channel(self.url.key)
     }
 
-    /// Why no datagram is coming, as a sentence: the cause, a semicolon, and the remedy.
-    pub fn diagnose(&self, now: Instant) -> String {
-        if let (Some(seen), Some(wanted)) = (self.other_port, self.url.port) {
-            return format!(
-                "The stream is sent to port {seen}, not {wanted}; use that port in the address."
-            );
-        }
+    /// Why no datagram is coming.
+    pub fn diagnose(&self, now: Instant) -> Reason {
         let reading = self.proxy.table.reading(self.url.key);
+        // To the proxy it plays as long as any packets come.
         self.proxy.diagnose(self.url.key, &reading, now).unwrap_or_else(|| {
-            if self.has_delivered {
-                return "The data has stopped; check that the channel is still on the air.".into();
+            let path = self.channel().and_then(|channel| channel.path?.relay);
+            match (self.other_port, self.url.port, path.filter(|_| self.has_delivered)) {
+                (Some(port), Some(wanted), _) => Reason::WrongPort { port, wanted },
+                (_, _, Some(relay)) => Reason::RelayDataStopped { relay: relay.ip() },
+                _ => Reason::NotUdp,
             }
-            "Packets arrive, but no sound UDP datagram; check that the channel is a UDP stream, and \
-             that no firewall drops fragments."
-                .into()
         })
     }
 
@@ -247,10 +247,10 @@ impl Reception {
             return Ok(());
         };
         let header = Header::parse_data(packet)?;
-        let ingress = Ingress { upstream, relay: Some(from) };
+        let input = Input { upstream, relay: Some(from) };
         let entry = self.proxy.table.lookup(header.source, header.destination);
-        let Some(entry) = entry.filter(|entry| entry.route.ingress == ingress) else {
-            self.proxy.handle_stray(ingress, header.source, header.destination, now);
+        let Some(entry) = entry.filter(|entry| entry.route.input == input) else {
+            self.proxy.handle_stray(input, header.source, header.destination, now);
             return Err(DropReason::NotJoined);
         };
         if !policy::in_list(&entry.route.sources, header.source) {

@@ -12,8 +12,11 @@ use crate::amt::Relay;
 use crate::amt::gateway::Surroundings;
 use crate::config::{self, DownstreamKind, Interface, UpstreamKind};
 use crate::forward::Forwarder;
-use crate::forward::ports::{Input, InputPort, LinkPort, LocalPort, Output, OutputPort, RelayPort};
-use crate::proxy::{Attachment, Bridge, Downstream, Proxy};
+use crate::forward::ports::{
+    InputPort, LinkPort, LocalPort, Output, OutputPort, RelayPort, UpstreamEnd,
+};
+use crate::proxy::{Attachment, Bridge, Device, Downstream, Proxy};
+use crate::reason::{OsError, Reason};
 use crate::services::ubus::Networks;
 use crate::sys::netlink::{self, Link};
 use crate::sys::packet::Listen;
@@ -31,7 +34,7 @@ pub struct Wiring<'a> {
     pub needs_retry: bool,
 }
 
-type Attached = Result<Option<Attachment>, String>;
+type Attached = Result<Attachment, Reason>;
 
 /// A network with such addresses is one of ours, whether we serve it or not.
 fn is_private(address: IpAddr) -> bool {
@@ -54,8 +57,8 @@ impl<'a> Wiring<'a> {
             let position = forwarder.inputs.iter().position(|input| input.id == id);
             let mut port = position.map(|position| forwarder.inputs.remove(position).port);
             let attached = self.upstream(&upstream.settings, has_relay, &mut port);
-            forwarder.inputs.extend(port.map(|port| Input { id, port }));
-            proxy.attach_upstream(id, attached, now);
+            forwarder.inputs.extend(port.map(|port| UpstreamEnd { id, port }));
+            proxy.attach_upstream(id, attached.unwrap_or_else(Attachment::Down), now);
         }
         for index in 0..proxy.downstreams.len() {
             let downstream = &proxy.downstreams[index];
@@ -70,11 +73,11 @@ impl<'a> Wiring<'a> {
                 DownstreamKind::Relay(relay) => self.relay(relay, &mut port),
             };
             forwarder.outputs.extend(port.map(|port| Output { id, port }));
-            proxy.attach_downstream(id, attached, now);
+            proxy.attach_downstream(id, attached.unwrap_or_else(Attachment::Down), now);
         }
 
         let mtu = |downstream: &Downstream| {
-            downstream.link().map(|link| link.mtu).or(downstream.relay().map(Relay::usual_mtu))
+            downstream.device().map(|link| link.mtu).or(downstream.relay().map(Relay::usual_mtu))
         };
         let smallest_mtu = proxy.downstreams.iter().filter_map(mtu).min();
         for translator in
@@ -91,7 +94,7 @@ impl<'a> Wiring<'a> {
             let is_lan = proxy
                 .downstreams
                 .iter()
-                .any(|d| d.link().is_some_and(|lan| lan.index == link.index));
+                .any(|d| d.device().is_some_and(|lan| lan.index == link.index));
             home.extend(link.addresses.iter().map(|own| {
                 Prefix::new(own.address, own.prefix_len)
                     .filter(|_| is_lan || is_private(own.address))
@@ -115,21 +118,21 @@ impl<'a> Wiring<'a> {
             if port.is_none() {
                 let opened =
                     stable_port::open(&settings.name, self.ports_file, self.links, self.poller);
-                *port = Some(InputPort::Tunnel(self.attempt("open a UDP socket", opened)?));
+                *port = Some(InputPort::Tunnel(self.socket(opened)?));
             }
             if let Some(InputPort::Tunnel(tunnel)) = port {
-                self.attempt("bind to its device", tunnel.set_device(link.map(|link| link.index)))?;
+                self.socket(tunnel.set_device(link.map(|link| link.index)))?;
             }
-            return Ok(link.map(attachment));
+            return Ok(link.map(device).map_or(Attachment::Unbound, Attachment::Device));
         }
         let old = port
             .take()
             .and_then(|port| if let InputPort::Native(port) = port { Some(port) } else { None });
-        let link = link?.ok_or("It has no device; set one with 'option device'.")?;
+        let link = link?.ok_or(Reason::NoDevice)?;
         let mut native = self.link_port(old, link, Listen::MembershipAndData)?;
-        self.attempt("open a packet socket", native.set_tap(has_relay, link, self.poller))?;
+        self.socket(native.set_tap(has_relay, link, self.poller))?;
         *port = Some(InputPort::Native(native));
-        Ok(Some(attachment(link)))
+        Ok(Attachment::Device(device(link)))
     }
 
     fn lan(
@@ -148,28 +151,23 @@ impl<'a> Wiring<'a> {
             .any(|other| matches!(&other.port, OutputPort::Lan(lan) if lan.device == link.index))
         {
             self.needs_retry = true;
-            return Err(format!(
-                "Device {} is served by another downstream already; remove one of the two.",
-                link.name
-            ));
+            return Err(Reason::DeviceServedTwice { device: link.name.clone() });
         }
         *port = Some(OutputPort::Lan(self.link_port(old, link, Listen::Membership)?));
         // With IPv6 off on the router, hosts still join, and would time out with no queries.
         // With VLAN filtering, the LAN is a device on top of the bridge.
         let carrier = self.links.iter().find(|carrier| Some(carrier.index) == link.carrier);
-        let mut lan = Attachment { bridge: bridge(carrier.unwrap_or(link)), ..attachment(link) };
+        let mut lan = Device { bridge: bridge(carrier.unwrap_or(link)), ..device(link) };
         lan.sources[Family::V6.index()].get_or_insert(link_local_of(link.mac));
-        Ok(Some(lan))
+        Ok(Attachment::Device(lan))
     }
 
     fn local(&mut self, settings: &config::Local, port: &mut Option<OutputPort>) -> Attached {
         port.take_if(|port| !matches!(port, OutputPort::Local(local) if !local.broken && local.settings == *settings));
         if port.is_none() {
-            let action = format!(
-                "create the TUN device {} (on OpenWrt this needs kmod-tun)",
-                settings.device
-            );
-            let tun = self.attempt(&action, create_tun(settings, self.poller))?;
+            let device = settings.device.clone();
+            let created = create_tun(settings, self.poller);
+            let tun = self.attempt(created, |error| Reason::CannotCreateTun { device, error })?;
             *port = Some(OutputPort::Local(LocalPort {
                 tun,
                 settings: settings.clone(),
@@ -185,14 +183,14 @@ impl<'a> Wiring<'a> {
         }
         // The device's own addresses are its hosts', so we query from others.
         let sources = [None, Some(IpAddr::from([0xfe80, 0, 0, 0, 0, 0, 0, 1]))];
-        Ok(Some(Attachment { sources, ..attachment(link) }))
+        Ok(Attachment::Device(Device { sources, ..device(link) }))
     }
 
     fn relay(&mut self, settings: &config::Relay, port: &mut Option<OutputPort>) -> Attached {
         let OutputPort::Relay(relay) =
             port.get_or_insert_with(|| OutputPort::Relay(RelayPort::default()))
         else {
-            return Ok(None);
+            return Ok(Attachment::Unbound);
         };
         let addresses = || {
             settings
@@ -207,7 +205,10 @@ impl<'a> Wiring<'a> {
             if relay.sockets.iter().all(|socket| socket.local() != address) {
                 let opened = Udp::for_relay(address)
                     .and_then(|socket| self.poller.watch(&socket).map(|()| socket));
-                match self.attempt(&format!("listen on {address}"), opened) {
+                match self.attempt(opened, |error| match error.0 {
+                    libc::EADDRINUSE => Reason::PortInUse { address },
+                    _ => Reason::CannotListen { address, error },
+                }) {
                     Ok(socket) => relay.sockets.push(socket),
                     Err(reason) => failure = Some(reason),
                 }
@@ -216,11 +217,11 @@ impl<'a> Wiring<'a> {
         // One address that fails must not cut off the tunnels on the others.
         let listens =
             relay.sockets.iter().any(|socket| settings.listen.contains(&socket.local().ip()));
-        if listens && failure.is_some() && relay.failure != failure {
-            log::error!("{}", failure.as_deref().unwrap_or_default());
+        if let Some(reason) = failure.as_ref().filter(|_| listens && relay.failure != failure) {
+            log::error!("{reason}");
         }
         relay.failure.clone_from(&failure);
-        failure.filter(|_| !listens).map_or(Ok(None), Err)
+        failure.filter(|_| !listens).map_or(Ok(Attachment::Unbound), Err)
     }
 
     fn link_port(
@@ -228,14 +229,14 @@ impl<'a> Wiring<'a> {
         old: Option<LinkPort>,
         link: &Link,
         listen: fn(Family) -> Listen,
-    ) -> Result<LinkPort, String> {
+    ) -> Result<LinkPort, Reason> {
         match old.filter(|old| old.device == link.index) {
             Some(old) => Ok(LinkPort { mtu: link.mtu as usize, ..old }),
-            None => self.attempt("open a packet socket", LinkPort::open(link, listen, self.poller)),
+            None => self.socket(LinkPort::open(link, listen, self.poller)),
         }
     }
 
-    fn find(&self, interface: &Interface) -> Result<&'a Link, String> {
+    fn find(&self, interface: &Interface) -> Result<&'a Link, Reason> {
         let device = match interface {
             Interface::Device(device) => device,
             Interface::Network(network) => {
@@ -245,28 +246,29 @@ impl<'a> Wiring<'a> {
                     .iter()
                     .find(|(name, _)| name == network)
                     .map(|(_, device)| device);
-                found.ok_or_else(|| format!("Network '{network}' is not up; check its name and its connection (outside OpenWrt, use 'option device')."))?
+                found.ok_or_else(|| Reason::NetworkDown { network: network.clone() })?
             }
         };
         match self.links.iter().find(|link| link.name == *device) {
             Some(link) if link.up => Ok(link),
-            Some(_) => Err(format!("Device {device} is down; check its cable and its settings.")),
-            None => Err(format!(
-                "Device {device} does not exist; check its name. It is used as soon as it appears."
-            )),
+            Some(_) => Err(Reason::DeviceDown { device: device.clone() }),
+            None => Err(Reason::DeviceMissing { device: device.clone() }),
         }
     }
 
-    fn attempt<T>(&mut self, action: &str, result: io::Result<T>) -> Result<T, String> {
+    fn socket<T>(&mut self, result: io::Result<T>) -> Result<T, Reason> {
+        self.attempt(result, |error| Reason::CannotOpenSocket { error })
+    }
+
+    fn attempt<T>(
+        &mut self,
+        result: io::Result<T>,
+        explain: impl FnOnce(OsError) -> Reason,
+    ) -> Result<T, Reason> {
         self.needs_retry |= result.is_err();
         result.map_err(|error| match error.kind() {
-            io::ErrorKind::PermissionDenied => {
-                format!("Not permitted to {action}; run amtd with CAP_NET_RAW and CAP_NET_ADMIN.")
-            }
-            io::ErrorKind::AddrInUse => format!(
-                "Cannot {action}: another program uses that port; stop it or choose another."
-            ),
-            _ => format!("Cannot {action}: {error}."),
+            io::ErrorKind::PermissionDenied => Reason::NotPermitted,
+            _ => explain(error.into()),
         })
     }
 }
@@ -290,12 +292,12 @@ fn bridge(link: &Link) -> Option<Bridge> {
     Some(Bridge { name: link.name.clone(), snoops: link.snooping? })
 }
 
-fn attachment(link: &Link) -> Attachment {
+fn device(link: &Link) -> Device {
     let usable = || link.addresses.iter().filter(|own| !own.tentative).map(|own| own.address);
     let is_link_local =
         |address: &IpAddr| matches!(address, IpAddr::V6(v6) if v6.is_unicast_link_local());
-    Attachment {
-        device: link.name.clone(),
+    Device {
+        name: link.name.clone(),
         index: link.index,
         mtu: link.mtu as usize,
         sources: [usable().find(IpAddr::is_ipv4), usable().filter(is_link_local).min()],

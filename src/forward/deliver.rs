@@ -172,7 +172,7 @@ impl Delivery<'_> {
     fn count_too_big(&mut self, header: &Header) {
         self.drops.count(DropReason::TooBig);
         if let Some(entry) = self.table.lookup(header.source, header.destination) {
-            entry.meter.too_big += 1;
+            entry.meter.last_too_big = Some(self.now);
         }
     }
 }

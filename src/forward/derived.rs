@@ -7,13 +7,13 @@ use std::time::Instant;
 use super::admit;
 use super::deliver::Delivery;
 use super::ports::Output;
-use crate::forward::table::Ingress;
+use crate::forward::table::Input;
 use crate::proxy::Proxy;
 use crate::wire::ip::Header;
 use crate::wire::{ChannelKey, DropReason, Drops};
 
 pub struct Derived<'a> {
-    pub ingress: Ingress,
+    pub input: Input,
     pub arrived_on: u32,
     pub outputs: &'a mut [Output],
     pub scratch: &'a mut Vec<u8>,
@@ -27,22 +27,16 @@ impl Derived<'_> {
         let Proxy { table, drops, downstreams, .. } = proxy;
         let mut delivery =
             Delivery { table, drops, downstreams, scratch: self.scratch, now: self.now };
-        let result = forward(
-            self.ingress,
-            Some(self.arrived_on),
-            header,
-            packet,
-            self.outputs,
-            &mut delivery,
-        );
+        let result =
+            forward(self.input, Some(self.arrived_on), header, packet, self.outputs, &mut delivery);
         excuse(result, translated).unwrap_or_else(|reason| drops.count(reason));
     }
 
     /// Forwards a packet to those who joined it in the other family. Returns whether anyone has.
     pub fn translate(&mut self, header: &Header, packet: &[u8], proxy: &mut Proxy) -> bool {
-        let Derived { ingress, now, .. } = *self;
+        let Derived { input, now, .. } = *self;
         let Proxy { upstreams, table, drops, downstreams, .. } = proxy;
-        let upstream = upstreams.iter_mut().find(|upstream| upstream.id == ingress.upstream);
+        let upstream = upstreams.iter_mut().find(|upstream| upstream.id == input.upstream);
         let Some(translator) = upstream.and_then(|upstream| upstream.translator_mut()) else {
             return false;
         };
@@ -50,7 +44,7 @@ impl Derived<'_> {
         let is_watched = |&group: &IpAddr| match translator.needs_loan(header.source) {
             true => table
                 .get(&ChannelKey::any_source(group))
-                .is_some_and(|entry| entry.route.ingress == ingress),
+                .is_some_and(|entry| entry.route.input == input),
             false => table.has_group(group),
         };
         let groups =
@@ -63,7 +57,7 @@ impl Derived<'_> {
         let mut emit = |packet: &mut [u8]| {
             Header::parse_data(packet)
                 .and_then(|header| {
-                    forward(ingress, None, header, packet, self.outputs, &mut delivery)
+                    forward(input, None, header, packet, self.outputs, &mut delivery)
                 })
                 .unwrap_or_else(|reason| delivery.drops.count(reason));
         };
@@ -88,14 +82,14 @@ pub fn excuse(result: Result<(), DropReason>, translated: bool) -> Result<(), Dr
 }
 
 fn forward(
-    ingress: Ingress,
+    input: Input,
     arrived_on: Option<u32>,
     mut header: Header,
     packet: &mut [u8],
     outputs: &mut [Output],
     delivery: &mut Delivery<'_>,
 ) -> Result<(), DropReason> {
-    admit(delivery.table, ingress, &mut header, packet, delivery.now)?;
+    admit(delivery.table, input, &mut header, packet, delivery.now)?;
     for output in outputs.iter_mut().filter(|output| !output.is_lan_on(arrived_on)) {
         let entry = delivery.table.lookup(header.source, header.destination);
         if entry.is_some_and(|entry| entry.route.outputs.contains(&output.id)) {

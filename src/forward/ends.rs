@@ -1,27 +1,27 @@
 //! What the forwarding table's names stand for, as the fast path needs to know it.
 
 use super::fast::{Inlet, PathReason};
-use super::ports::{Input, InputPort, Output, OutputPort};
-use crate::forward::table::{DownstreamId, Ingress};
+use super::ports::{InputPort, Output, OutputPort, UpstreamEnd};
+use crate::forward::table::{DownstreamId, Input};
 use crate::proxy::Upstream;
 use crate::sys::netlink::Link;
 use crate::wire::Family;
 
 pub struct Ends<'a> {
-    pub inputs: &'a [Input],
+    pub inputs: &'a [UpstreamEnd],
     pub outputs: &'a [Output],
     pub upstreams: &'a [Upstream],
     pub links: &'a [Link],
 }
 
 impl Ends<'_> {
-    pub fn inlet(&self, ingress: Ingress) -> Result<Inlet, PathReason> {
+    pub fn inlet(&self, input: Input) -> Result<Inlet, PathReason> {
         // A packet in the upstream's own family may be wanted in the other one too.
-        if self.upstreams.iter().any(|u| u.id == ingress.upstream && u.translator().is_some()) {
+        if self.upstreams.iter().any(|u| u.id == input.upstream && u.translator().is_some()) {
             return Err(PathReason::Translated);
         }
-        let input = self.inputs.iter().find(|input| input.id == ingress.upstream);
-        match (input.map(|input| &input.port), ingress.relay) {
+        let end = self.inputs.iter().find(|end| end.id == input.upstream);
+        match (end.map(|end| &end.port), input.relay) {
             (Some(InputPort::Native(port)), None) => Ok(Inlet::Native { device: port.device }),
             (Some(InputPort::Tunnel(port)), Some(relay)) => {
                 let socket = port.socket(Family::of(relay.ip())).ok_or(PathReason::NoDevice)?;

@@ -8,14 +8,14 @@ use super::deliver::Delivery;
 use super::derived::{self, Derived};
 use super::ends::Ends;
 use super::fast::FastPath;
-use super::ports::{Input, InputPort, Output, OutputPort};
+use super::ports::{InputPort, Output, OutputPort, UpstreamEnd};
 use crate::forward::Endpoint;
-use crate::forward::table::{DownstreamId, Ingress, Table, UpstreamId};
+use crate::forward::table::{DownstreamId, Input, Table, UpstreamId};
 use crate::proxy::{Proxy, Transmit, policy};
 use crate::sys::batch::{BATCH, RecvBatch};
 use crate::sys::netlink::Link;
 use crate::sys::poll::Ready;
-use crate::sys::udp::{self, Bounce, Udp};
+use crate::sys::udp::{Bounce, Udp};
 use crate::wire::ip::Header;
 use crate::wire::{DropReason, amt, oversize};
 
@@ -24,7 +24,7 @@ const GATEWAY_BATCHES: usize = 16;
 
 #[derive(Default)]
 pub struct Forwarder {
-    pub inputs: Vec<Input>,
+    pub inputs: Vec<UpstreamEnd>,
     pub outputs: Vec<Output>,
     pub fast: FastPath,
     path: Path,
@@ -62,12 +62,7 @@ impl Forwarder {
                     for socket in port.sockets.iter().filter(|socket| ready.has(socket)) {
                         for bounce in bounces(socket, ready) {
                             if let Bounce::Unreachable { peer, error } = bounce {
-                                proxy.handle_relay_unreachable(
-                                    input.id,
-                                    peer,
-                                    &udp::describe(&error),
-                                    now,
-                                );
+                                proxy.handle_relay_unreachable(input.id, peer, error.into(), now);
                             }
                         }
                         for index in 0..path.batch.receive(socket) {
@@ -116,13 +111,20 @@ impl Forwarder {
                     Some(OutputPort::Local(port)) => _ = port.tun.send(&packet),
                     _ => {}
                 },
-                Transmit::ToRelay { upstream, to, payload } => {
-                    let sender = proxy.upstreams.iter_mut().find(|sender| sender.id == upstream);
-                    let gateway = sender.and_then(|sender| sender.gateway_mut());
-                    if let Some(InputPort::Tunnel(port)) = input(&mut self.inputs, upstream)
-                        && let Err(error) = port.send_to(&payload, to, gateway)
-                    {
-                        proxy.handle_relay_unreachable(upstream, to, &udp::describe(&error), now);
+                Transmit::ToRelay { upstream, datagram } => {
+                    if let Some(InputPort::Tunnel(port)) = input(&mut self.inputs, upstream) {
+                        match port.send(&datagram) {
+                            Ok(Some(address)) => {
+                                proxy.handle_local_address(upstream, datagram.to, address)
+                            }
+                            Ok(None) => {}
+                            Err(error) => proxy.handle_relay_unreachable(
+                                upstream,
+                                datagram.to,
+                                error.into(),
+                                now,
+                            ),
+                        }
                     }
                 }
                 Transmit::ToGateway { downstream, endpoint, payload } => {
@@ -134,11 +136,6 @@ impl Forwarder {
                         proxy.drops.count(DropReason::SendFailed);
                     }
                 }
-            }
-        }
-        for input in &mut self.inputs {
-            if let InputPort::Tunnel(port) = &mut input.port {
-                port.leave_old_addresses(proxy.upstream(input.id).and_then(|own| own.gateway()));
             }
         }
     }
@@ -266,11 +263,11 @@ impl Path {
             .and_then(|upstream| upstream.gateway()?.tunnel(from))
             .ok_or(DropReason::WrongPeer)?;
         let header = Header::parse_data(packet)?;
-        let ingress = Ingress { upstream, relay: Some(from) };
+        let input = Input { upstream, relay: Some(from) };
         let result =
-            self.accept(index, amt::DATA_HEADER.len(), header, ingress, &mut proxy.table, now);
+            self.accept(index, amt::DATA_HEADER.len(), header, input, &mut proxy.table, now);
         if matches!(result, Err(DropReason::NotJoined | DropReason::WrongUpstream)) {
-            proxy.handle_stray(ingress, header.source, header.destination, now);
+            proxy.handle_stray(input, header.source, header.destination, now);
         }
         result
     }
@@ -291,7 +288,7 @@ impl Path {
             }
             other => other?,
         };
-        let ingress = Ingress { upstream, relay: None };
+        let input = Input { upstream, relay: None };
         let merged = self.batch.segment_size(index);
         if merged.is_some() {
             // Its parts must not overtake the packets before it.
@@ -300,14 +297,14 @@ impl Path {
             header.seal_udp(self.batch.datagram_mut(index));
         }
         let packet = self.batch.datagram(index);
-        let mut derived = Derived { ingress, arrived_on, outputs, scratch: &mut self.scratch, now };
+        let mut derived = Derived { input, arrived_on, outputs, scratch: &mut self.scratch, now };
         if let Some(size) = merged {
             let mut emit = |header, part: &mut [u8]| derived.forward_part(header, part, proxy);
             oversize::split_merged(&header, packet, size, &mut self.part, &mut emit);
             return Ok(());
         }
         let translated = derived.translate(&header, packet, proxy);
-        derived::excuse(self.accept(index, 0, header, ingress, &mut proxy.table, now), translated)
+        derived::excuse(self.accept(index, 0, header, input, &mut proxy.table, now), translated)
     }
 
     fn accept(
@@ -315,14 +312,14 @@ impl Path {
         index: usize,
         offset: usize,
         mut header: Header,
-        ingress: Ingress,
+        input: Input,
         table: &mut Table,
         now: Instant,
     ) -> Result<(), DropReason> {
         let range = offset..offset + header.len;
         let outputs = admit(
             table,
-            ingress,
+            input,
             &mut header,
             &mut self.batch.datagram_mut(index)[range.clone()],
             now,
@@ -363,13 +360,13 @@ impl Path {
 /// The checks that need the table. A packet that passes is counted and has its hop limit lowered.
 pub fn admit<'t>(
     table: &'t mut Table,
-    ingress: Ingress,
+    input: Input,
     header: &mut Header,
     packet: &mut [u8],
     now: Instant,
 ) -> Result<&'t [DownstreamId], DropReason> {
     let entry = table.lookup(header.source, header.destination).ok_or(DropReason::NotJoined)?;
-    if entry.route.ingress != ingress {
+    if entry.route.input != input {
         return Err(DropReason::WrongUpstream);
     }
     if entry.route.outputs.is_empty() {
@@ -379,7 +376,7 @@ pub fn admit<'t>(
         return Err(DropReason::NotAllowed);
     }
     if header.hop_limit <= 1 {
-        entry.meter.ttl_expired += 1;
+        entry.meter.last_ttl_expired = Some(now);
         return Err(DropReason::TtlExpired);
     }
     header.decrement_hop_limit(packet);
@@ -387,7 +384,7 @@ pub fn admit<'t>(
     Ok(&entry.route.outputs)
 }
 
-fn input(inputs: &mut [Input], id: UpstreamId) -> Option<&mut InputPort> {
+fn input(inputs: &mut [UpstreamEnd], id: UpstreamId) -> Option<&mut InputPort> {
     inputs.iter_mut().find(|input| input.id == id).map(|input| &mut input.port)
 }
 

@@ -6,7 +6,6 @@ mod ends;
 pub mod fast;
 mod forwarder;
 pub mod ports;
-mod renumbering;
 pub mod table;
 mod tunnels;
 

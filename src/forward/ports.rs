@@ -1,13 +1,13 @@
 //! The open sockets and devices of the upstreams and downstreams.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::IpAddr;
 use std::os::fd::AsFd;
 
-use super::renumbering::Renumbering;
-use crate::amt::Gateway;
+use crate::amt::gateway::Outgoing;
 use crate::config;
 use crate::forward::table::{DownstreamId, UpstreamId};
+use crate::reason::Reason;
 use crate::sys::batch::{Address, SendBatch};
 use crate::sys::netlink::{Framing, Link};
 use crate::sys::packet::{Listen, PacketSocket};
@@ -19,7 +19,7 @@ use crate::wire::Family;
 use crate::wire::amt::Message;
 use crate::wire::ip::Header;
 
-pub struct Input {
+pub struct UpstreamEnd {
     pub id: UpstreamId,
     pub port: InputPort,
 }
@@ -45,7 +45,6 @@ pub struct TunnelPort {
     pub sockets: Vec<Udp>,
     /// The device that they are confined to.
     pub device: Option<u32>,
-    renumbering: Renumbering,
 }
 
 /// A device that we speak IGMP and MLD on.
@@ -72,7 +71,7 @@ pub struct RelayPort {
     /// On ICMP errors to sources.
     pub errors: RateLimit,
     /// Why one of its addresses has no socket.
-    pub failure: Option<String>,
+    pub failure: Option<Reason>,
 }
 
 impl Output {
@@ -89,7 +88,7 @@ impl TunnelPort {
             .or_else(|_| Udp::for_gateway(Family::V6, 0));
         let sockets: Vec<_> = [v4].into_iter().chain(v6).collect();
         sockets.iter().try_for_each(|socket| poller.watch(socket))?;
-        Ok(TunnelPort { sockets, device: None, renumbering: Renumbering::default() })
+        Ok(TunnelPort { sockets, device: None })
     }
 
     pub fn set_device(&mut self, device: Option<u32>) -> io::Result<()> {
@@ -104,29 +103,19 @@ impl TunnelPort {
         self.sockets.get(family.index())
     }
 
-    /// Call it after each batch of [`TunnelPort::send_to`].
-    pub fn leave_old_addresses(&mut self, gateway: Option<&Gateway>) {
-        if let Some(gateway) = gateway {
-            self.renumbering.say_farewell(&self.sockets, gateway);
+    /// Returns the address that a Request has left from.
+    pub fn send(&self, datagram: &Outgoing) -> io::Result<Option<IpAddr>> {
+        let Outgoing { from, to, ref payload } = *datagram;
+        let socket = self.socket(Family::of(to.ip()));
+        let socket = socket.ok_or(io::Error::from_raw_os_error(libc::EAFNOSUPPORT))?;
+        if let Some(from) = from {
+            // This fails if the address is gone, but then so is its data.
+            _ = socket.send_from(from, payload, to);
+            return Ok(None);
         }
-    }
-
-    /// `gateway` is `None` for the last leaves of one that has ended.
-    pub fn send_to(
-        &mut self,
-        payload: &[u8],
-        to: SocketAddr,
-        gateway: Option<&mut Gateway>,
-    ) -> io::Result<()> {
-        let socket = self
-            .sockets
-            .get(Family::of(to.ip()).index())
-            .ok_or(io::Error::from_raw_os_error(libc::EAFNOSUPPORT))?;
         socket.send_to(payload, to)?;
-        if let (Some(gateway), Ok(Message::Request { .. })) = (gateway, Message::parse(payload)) {
-            self.renumbering.check_address(socket, to, gateway);
-        }
-        Ok(())
+        let is_request = matches!(Message::parse(payload), Ok(Message::Request { .. }));
+        Ok(if is_request { socket.source_for(to).ok() } else { None })
     }
 }
 

@@ -20,7 +20,7 @@ pub struct DownstreamId(pub u32);
 
 /// Where a packet came in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Ingress {
+pub struct Input {
     pub upstream: UpstreamId,
     /// `None` on a native link.
     pub relay: Option<SocketAddr>,
@@ -30,7 +30,7 @@ pub struct Ingress {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Route {
     /// The only place it may come from.
-    pub ingress: Ingress,
+    pub input: Input,
     pub outputs: Vec<DownstreamId>,
     /// On a (*,G) route, the upstream's `source` list. Empty admits all.
     pub sources: Vec<Prefix>,
@@ -39,7 +39,7 @@ pub struct Route {
 impl Route {
     /// Whether one's packets are the other's too: they come the same way, to the same viewers.
     fn overlaps(&self, other: &Route) -> bool {
-        self.ingress == other.ingress
+        self.input == other.input
             && self.outputs.iter().any(|output| other.outputs.contains(output))
     }
 }
@@ -60,8 +60,9 @@ pub struct Meter {
     pub source: Option<IpAddr>,
     /// Of the packets from `source` to `port`.
     pub loss: LossMeter,
-    pub ttl_expired: u64,
-    pub too_big: u64,
+    /// When a packet last had too low a TTL, and when one was last too big for an output.
+    pub last_ttl_expired: Option<Instant>,
+    pub last_too_big: Option<Instant>,
 }
 
 impl Meter {
@@ -89,8 +90,8 @@ pub struct Reading {
     pub last_packet: Option<Instant>,
     pub port: Option<u16>,
     pub loss: Option<LossFigures>,
-    pub ttl_expired: u64,
-    pub too_big: u64,
+    pub last_ttl_expired: Option<Instant>,
+    pub last_too_big: Option<Instant>,
 }
 
 impl Reading {
@@ -101,8 +102,8 @@ impl Reading {
         self.last_packet = self.last_packet.max(meter.last_packet);
         self.port = self.port.or(meter.port);
         self.loss = self.loss.or(meter.loss.figures());
-        self.ttl_expired += meter.ttl_expired;
-        self.too_big += meter.too_big;
+        self.last_ttl_expired = self.last_ttl_expired.max(meter.last_ttl_expired);
+        self.last_too_big = self.last_too_big.max(meter.last_too_big);
         self
     }
 }
@@ -146,7 +147,7 @@ impl Table {
     /// We have dropped packets of an upstream ourselves, so the next gap in its streams is not loss.
     pub fn excuse_gap(&mut self, upstream: UpstreamId) {
         for (_, entry) in self.entries.iter_mut() {
-            if entry.route.ingress.upstream == upstream {
+            if entry.route.input.upstream == upstream {
                 entry.meter.loss.restart();
             }
         }

@@ -4,11 +4,11 @@ use std::time::{Duration, Instant};
 
 use rand::rngs::StdRng;
 
-use super::policy::Refusal;
 use crate::amt::Backoff;
-use crate::amt::gateway::Obstacle;
-use crate::forward::table::{Ingress, Reading, UpstreamId};
+use crate::forward::table::{Input, Reading, UpstreamId};
 use crate::membership::SourceSet;
+use crate::names::named;
+use crate::reason::Reason;
 use crate::time::bit_rate;
 
 /// A channel that has played counts as stalled after this long without a packet.
@@ -30,27 +30,26 @@ const LAST_NUDGE: Duration = Duration::from_secs(20);
 /// Below this many packets a second, a short silence means nothing.
 const STEADY_PACKETS: u64 = 5;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum State {
-    Waiting,
-    Playing,
-    Stalled,
-    Refused,
-}
-
-impl State {
-    pub fn name(self) -> &'static str {
-        ["waiting", "playing", "stalled", "refused"][self as usize]
+named! {
+    /// Whether a channel plays.
+    pub enum ChannelState {
+        /// No packet has come yet.
+        Waiting = "waiting",
+        Playing = "playing",
+        Stalled = "stalled",
+        Refused = "refused",
     }
 }
 
-/// What a search is held up by.
+/// How a search stands at one upstream.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Hindrance {
+pub enum Progress {
+    /// Its relays are racing, and the result is worth waiting for.
     Racing,
-    Down,
-    Failing(Obstacle),
-    Inapplicable(Obstacle),
+    /// It does not work so far, but it may.
+    Failing(Reason),
+    /// It has nothing to try for this channel.
+    Inapplicable(Reason),
 }
 
 /// Looking for a path. The present one, if any, stays until another is ready.
@@ -59,14 +58,15 @@ pub struct Search {
     pub since: Instant,
     /// The settings have changed: the present path stays only if it is chosen again.
     pub must_confirm: bool,
-    pub hindrance: Option<(UpstreamId, Hindrance)>,
+    pub progress: Option<(UpstreamId, Progress)>,
 }
 
+/// One (S,G) or (*,G) that some downstream wants.
 #[derive(Debug)]
 pub struct Channel {
     pub since: Instant,
-    pub refusal: Option<Refusal>,
-    pub path: Option<Ingress>,
+    pub refusal: Option<Reason>,
+    pub path: Option<Input>,
     pub search: Option<Box<Search>>,
     pub bitrate: u64,
     /// Whether only gateways of a relay want it.
@@ -76,9 +76,9 @@ pub struct Channel {
     /// The first upstream that takes it.
     pub(super) preferred: Option<UpstreamId>,
     /// Paths that sent nothing, and until when they are passed over.
-    pub(super) held_down: Vec<(Ingress, Instant)>,
+    pub(super) held_down: Vec<(Input, Instant)>,
     /// The state that was last announced.
-    pub(super) announced: Option<State>,
+    pub(super) announced: Option<ChannelState>,
     watch: Watch,
 }
 
@@ -90,11 +90,6 @@ struct Watch {
     at: Instant,
     /// Whether enough packets came before the last look for a short silence to mean something.
     steady: bool,
-    /// The count of packets with too low a TTL when a packet last got through.
-    ttl_expired: u64,
-    /// The count of packets too big for an output, and whether it rose before the last look.
-    too_big: u64,
-    too_big_lately: bool,
     /// The last packet, or the choice of the path.
     quiet_since: Instant,
     playing_since: Instant,
@@ -108,7 +103,7 @@ impl Channel {
     /// `reading` is what its routes had counted before it was wanted.
     pub(super) fn new(
         reading: &Reading,
-        held_down: Vec<(Ingress, Instant)>,
+        held_down: Vec<(Input, Instant)>,
         now: Instant,
     ) -> Channel {
         Channel {
@@ -127,9 +122,7 @@ impl Channel {
                 bytes: reading.bytes,
                 at: now,
                 steady: false,
-                ttl_expired: 0,
-                too_big: 0,
-                too_big_lately: false,
+
                 quiet_since: now,
                 playing_since: now,
                 nudge_after: FIRST_NUDGE,
@@ -139,36 +132,29 @@ impl Channel {
         }
     }
 
-    pub fn state(&self, reading: &Reading, now: Instant) -> State {
-        let inapplicable = matches!(self.hindrance(), Some((_, Hindrance::Inapplicable(_))));
+    pub fn state(&self, reading: &Reading, now: Instant) -> ChannelState {
+        let inapplicable = matches!(self.progress(), Some((_, Progress::Inapplicable(_))));
         match reading.last_packet {
-            _ if self.refusal.is_some() || (inapplicable && self.path.is_none()) => State::Refused,
-            None => State::Waiting,
-            Some(last) if now < last + STALL => State::Playing,
-            Some(_) => State::Stalled,
+            _ if self.refusal.is_some() || (inapplicable && self.path.is_none()) => {
+                ChannelState::Refused
+            }
+            None => ChannelState::Waiting,
+            Some(last) if now < last + STALL => ChannelState::Playing,
+            Some(_) => ChannelState::Stalled,
         }
     }
 
-    pub fn hindrance(&self) -> Option<&(UpstreamId, Hindrance)> {
-        self.search.as_ref()?.hindrance.as_ref()
-    }
-
-    /// Whether packets have arrived since the last one that got through, but with too low a TTL.
-    pub fn ttl_is_too_low(&self, reading: &Reading) -> bool {
-        reading.ttl_expired > self.watch.ttl_expired
-    }
-
-    pub fn packets_are_too_big(&self, reading: &Reading) -> bool {
-        self.watch.too_big_lately || reading.too_big > self.watch.too_big
+    pub fn progress(&self) -> Option<&(UpstreamId, Progress)> {
+        self.search.as_ref()?.progress.as_ref()
     }
 
     pub(super) fn start_search(&mut self, must_confirm: bool, now: Instant) {
-        let fresh = || Box::new(Search { since: now, must_confirm, hindrance: None });
+        let fresh = || Box::new(Search { since: now, must_confirm, progress: None });
         self.search.get_or_insert_with(fresh).must_confirm |= must_confirm;
     }
 
     /// Ends the search. Returns whether the path is a new one.
-    pub(super) fn bind(&mut self, path: Ingress, rng: &mut StdRng, now: Instant) -> bool {
+    pub(super) fn bind(&mut self, path: Input, rng: &mut StdRng, now: Instant) -> bool {
         self.search = None;
         let moved = self.path.replace(path) != Some(path);
         if moved {
@@ -201,7 +187,7 @@ impl Channel {
         } else if now > watch.playing_since + SETTLED {
             watch.rounds = 0;
         }
-        watch.ttl_expired = reading.ttl_expired;
+
         watch.quiet_since = watch.quiet_since.max(last);
         // A stream that broke off just after the last look shows few packets, but is not a slow one.
         watch.nudge_after = if watch.steady || was_steady { FIRST_NUDGE } else { STALL };

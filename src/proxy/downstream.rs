@@ -5,11 +5,13 @@ use std::time::{Duration, Instant};
 
 use rand::rngs::StdRng;
 
-use super::{Attachment, Bridge, Transmit};
+use super::{Attachment, Bridge, Device, Transmit};
 use crate::amt::relay::Relay;
 use crate::config::{self, DownstreamKind};
 use crate::forward::table::DownstreamId;
 use crate::membership::{Router, Subscription};
+use crate::names::named;
+use crate::reason::Reason;
 use crate::time::earliest;
 use crate::wire::gmp::{Datagram, Message, Query, Version};
 use crate::wire::{DropReason, Family};
@@ -20,12 +22,12 @@ const LIMIT_MEMORY: Duration = Duration::from_secs(600);
 /// How long hosts keep to an older version after one query in it (RFC 3376 §8.12).
 const OLDER_QUERIER_PRESENT: Duration = Duration::from_secs(260);
 
+/// A place where viewers ask for channels.
 pub struct Downstream {
     pub id: DownstreamId,
     pub settings: config::Downstream,
     pub side: DownstreamSide,
-    /// Its link, if it has one, or why it cannot work.
-    pub attachment: Result<Option<Attachment>, String>,
+    pub attachment: Attachment,
     /// Each limit that was hit, and when last.
     limits: Vec<(&'static str, Instant)>,
     /// Who last sent an IGMPv1, IGMPv2 or MLDv1 general query, in which protocol, and when.
@@ -34,6 +36,17 @@ pub struct Downstream {
     forwarded: [bool; 2],
 }
 
+named! {
+    /// Whether a downstream gets its channels.
+    pub enum DownstreamState {
+        Up = "up",
+        /// Another router is querier, and forwards in our place.
+        Standby = "standby",
+        Down = "down",
+    }
+}
+
+/// The protocol state of each type of downstream.
 pub enum DownstreamSide {
     /// A LAN or the local device: one router per family.
     Link(Box<[Router; 2]>),
@@ -51,9 +64,9 @@ impl Downstream {
             DownstreamKind::Relay(relay) => {
                 DownstreamSide::Relay(Box::new(Relay::new(relay, &settings.querier, rng, now)))
             }
-            _ => fresh_link(settings),
+            DownstreamKind::Lan(_) | DownstreamKind::Local(_) => fresh_link(settings),
         };
-        let attachment = Err("It is starting.".into());
+        let attachment = Attachment::Down(Reason::Starting);
         Downstream {
             id,
             settings: settings.clone(),
@@ -76,18 +89,18 @@ impl Downstream {
     }
 
     /// Memberships last as long as the device stays the same and up.
-    pub(super) fn attach(&mut self, attachment: Result<Option<Attachment>, String>, now: Instant) {
-        let old = self.link().map(|link| link.index);
+    pub(super) fn attach(&mut self, attachment: Attachment, now: Instant) {
+        let old = self.device().map(|link| link.index);
         let snooped = self.bridge().map(|bridge| bridge.snoops);
         self.attachment = attachment;
         // A bridge that begins to snoop knows of no viewer, and cuts them all off until they report.
         if (snooped, self.bridge().map(|bridge| bridge.snoops)) == (Some(false), Some(true)) {
             self.routers_mut().iter_mut().for_each(|router| router.query_afresh(now));
         }
-        if old != self.link().map(|link| link.index) {
+        if old != self.device().map(|link| link.index) {
             self.side = fresh_link(&self.settings);
         }
-        let sources = self.link().map(|link| link.sources);
+        let sources = self.device().map(|link| link.sources);
         for (router, family) in self.routers_mut().iter_mut().zip(Family::BOTH) {
             // IGMP queries may come from 0.0.0.0; hosts take MLD queries only from a link-local address.
             let fallback = (family == Family::V4).then(|| family.unspecified());
@@ -96,12 +109,12 @@ impl Downstream {
         }
     }
 
-    pub fn link(&self) -> Option<&Attachment> {
-        self.attachment.as_ref().ok()?.as_ref()
+    pub fn device(&self) -> Option<&Device> {
+        self.attachment.device()
     }
 
     pub fn bridge(&self) -> Option<&Bridge> {
-        self.link()?.bridge.as_ref()
+        self.device()?.bridge.as_ref()
     }
 
     pub fn relay(&self) -> Option<&Relay> {
@@ -122,6 +135,18 @@ impl Downstream {
         match &self.side {
             DownstreamSide::Link(routers) => Some(&routers[family.index()]),
             DownstreamSide::Relay(_) => None,
+        }
+    }
+
+    /// Its state and, unless that is `Up`, the reason.
+    pub fn state(&self) -> (DownstreamState, Option<Reason>) {
+        let standby = Family::BOTH.into_iter().find_map(|family| {
+            Some(Reason::OtherQuerier { querier: self.stands_by_for(family)?, family })
+        });
+        match self.attachment.reason() {
+            Some(reason) => (DownstreamState::Down, Some(reason.clone())),
+            None if standby.is_some() => (DownstreamState::Standby, standby),
+            None => (DownstreamState::Up, None),
         }
     }
 
@@ -151,7 +176,7 @@ impl Downstream {
                 log::warn!("{message}");
             }
         }
-        let Some(link) = self.link() else { return Ok(()) };
+        let Some(link) = self.device() else { return Ok(()) };
         // Our own bridge's querier is no rival, whichever of our addresses it uses.
         if matches!(datagram.message, Message::Query(_)) && link.own.contains(&datagram.source) {
             return Ok(());

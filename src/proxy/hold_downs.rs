@@ -3,26 +3,26 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use super::channel::{Channel, State};
-use crate::forward::table::Ingress;
+use super::channel::{Channel, ChannelState};
+use crate::forward::table::Input;
 use crate::wire::ChannelKey;
 
 const MAX_HOLD_DOWNS: usize = 256;
 
 /// The oldest first.
 #[derive(Debug, Default)]
-pub struct HoldDowns(VecDeque<(ChannelKey, Ingress, Instant)>);
+pub struct HoldDowns(VecDeque<(ChannelKey, Input, Instant)>);
 
 impl HoldDowns {
     /// A channel that played nowhere may only have been off the air, and says nothing of its paths.
     pub fn keep(&mut self, key: ChannelKey, channel: &Channel) {
-        if channel.announced == Some(State::Playing) {
+        if channel.announced == Some(ChannelState::Playing) {
             self.0.extend(channel.held_down.iter().map(|&(path, until)| (key, path, until)));
             self.0.drain(..self.0.len().saturating_sub(MAX_HOLD_DOWNS));
         }
     }
 
-    pub fn take(&mut self, key: ChannelKey, now: Instant) -> Vec<(Ingress, Instant)> {
+    pub fn take(&mut self, key: ChannelKey, now: Instant) -> Vec<(Input, Instant)> {
         let mut taken = Vec::new();
         self.0.retain(|&(kept, path, until)| {
             taken.extend((kept == key && until > now).then_some((path, until)));

@@ -3,6 +3,7 @@
 //! The `handle_*` and `attach_*` calls feed it. [`Proxy::advance`] then works out what follows, and
 //! the `take_*` calls hand out the results.
 
+mod attachment;
 pub mod channel;
 mod diagnosis;
 pub mod downstream;
@@ -24,17 +25,19 @@ use litemap::LiteMap;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use self::channel::{Channel, State};
+pub use self::attachment::{Attachment, Bridge, Device};
+use self::channel::{Channel, ChannelState};
 pub use self::downstream::Downstream;
 use self::hold_downs::HoldDowns;
 pub use self::upstream::Upstream;
 use self::upstream::UpstreamSide;
 use crate::amt::dns::Resolver;
-use crate::amt::gateway::Surroundings;
+use crate::amt::gateway::{Outgoing, Surroundings};
 use crate::amt::{Gateway, Relay};
 use crate::config::Config;
 use crate::forward::Endpoint;
-use crate::forward::table::{Cursor, DownstreamId, Ingress, Table, UpstreamId};
+use crate::forward::table::{Cursor, DownstreamId, Input, Table, UpstreamId};
+use crate::reason::OsError;
 use crate::time::{earliest, is_due};
 use crate::wire::gmp::Datagram;
 use crate::wire::{ChannelKey, DropReason, Drops, amt};
@@ -44,26 +47,6 @@ const TICK: Duration = Duration::from_secs(1);
 /// One thing leads to another, such as an answer to a path to a report, but not further than this
 /// before the packets get their turn.
 const MAX_ROUNDS: usize = 4;
-
-/// The device under an upstream or a downstream.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Attachment {
-    pub device: String,
-    pub index: u32,
-    pub mtu: usize,
-    /// What IGMP and MLD are sent from: an IPv4 address, and an IPv6 link-local one.
-    pub sources: [Option<IpAddr>; 2],
-    /// All of its addresses.
-    pub own: Vec<IpAddr>,
-    pub bridge: Option<Bridge>,
-}
-
-/// The bridge that a LAN's device is, or is a VLAN of.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Bridge {
-    pub name: String,
-    pub snoops: bool,
-}
 
 /// A control message to send.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -80,8 +63,7 @@ pub enum Transmit {
     },
     ToRelay {
         upstream: UpstreamId,
-        to: SocketAddr,
-        payload: Vec<u8>,
+        datagram: Outgoing,
     },
     ToGateway {
         downstream: DownstreamId,
@@ -93,9 +75,9 @@ pub enum Transmit {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event {
     /// A channel is new or in a new state.
-    Changed(ChannelKey, State),
+    Changed(ChannelKey, ChannelState),
     /// Nobody wants it any more. With its last state.
-    Left(ChannelKey, State),
+    Left(ChannelKey, ChannelState),
 }
 
 pub struct Proxy {
@@ -145,19 +127,14 @@ impl Proxy {
         }
     }
 
-    /// Gives an upstream its link (`None` if it needs none), or the reason that it cannot work.
-    pub fn attach_upstream(
-        &mut self,
-        id: UpstreamId,
-        attachment: Result<Option<Attachment>, String>,
-        now: Instant,
-    ) {
+    pub fn attach_upstream(&mut self, id: UpstreamId, attachment: Attachment, now: Instant) {
         let Some(upstream) =
             self.upstreams.iter_mut().find(|u| u.id == id && u.attachment != attachment)
         else {
             return;
         };
-        let identity = |upstream: &Upstream| upstream.link().map(|link| (link.index, link.sources));
+        let identity =
+            |upstream: &Upstream| upstream.device().map(|link| (link.index, link.sources));
         let before = identity(upstream);
         upstream.attachment = attachment;
         if identity(upstream) != before
@@ -169,13 +146,7 @@ impl Proxy {
         self.review_all();
     }
 
-    /// Gives a downstream its link (`None` for a relay), or the reason that it cannot work.
-    pub fn attach_downstream(
-        &mut self,
-        id: DownstreamId,
-        attachment: Result<Option<Attachment>, String>,
-        now: Instant,
-    ) {
+    pub fn attach_downstream(&mut self, id: DownstreamId, attachment: Attachment, now: Instant) {
         if let Some(downstream) =
             self.downstreams.iter_mut().find(|d| d.id == id && d.attachment != attachment)
         {
@@ -186,7 +157,7 @@ impl Proxy {
 
     /// Addresses or routes have changed: tunnels are renewed, and what failed is tried again.
     pub fn handle_network_change(&mut self, now: Instant) {
-        for upstream in self.upstreams.iter_mut().filter(|upstream| upstream.attachment.is_ok()) {
+        for upstream in self.upstreams.iter_mut().filter(|upstream| upstream.attachment.is_up()) {
             upstream
                 .gateway_mut()
                 .into_iter()
@@ -235,12 +206,12 @@ impl Proxy {
         self.note(result);
     }
 
-    /// Sending to a relay failed. `error` is a few words.
+    /// Sending to a relay failed.
     pub fn handle_relay_unreachable(
         &mut self,
         id: UpstreamId,
         peer: SocketAddr,
-        error: &str,
+        error: OsError,
         now: Instant,
     ) {
         if let Some(gateway) = self.gateway_mut(id) {
@@ -249,9 +220,15 @@ impl Proxy {
         self.has_news = true;
     }
 
+    pub fn handle_local_address(&mut self, id: UpstreamId, relay: SocketAddr, address: IpAddr) {
+        if let Some(gateway) = self.gateway_mut(id) {
+            gateway.note_local_address(relay, address);
+        }
+    }
+
     /// Data from a relay that no channel wants from it.
-    pub fn handle_stray(&mut self, ingress: Ingress, source: IpAddr, group: IpAddr, now: Instant) {
-        if let (Some(relay), Some(gateway)) = (ingress.relay, self.gateway_mut(ingress.upstream)) {
+    pub fn handle_stray(&mut self, input: Input, source: IpAddr, group: IpAddr, now: Instant) {
+        if let (Some(relay), Some(gateway)) = (input.relay, self.gateway_mut(input.upstream)) {
             self.has_news |= gateway.handle_stray(relay, source, group, now);
         }
     }

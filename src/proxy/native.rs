@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use rand::rngs::StdRng;
 
-use super::Attachment;
+use super::Device;
 use super::translator::Translator;
 use crate::membership::{Filter, Host};
 use crate::time::earliest;
@@ -15,6 +15,7 @@ use crate::wire::{DropReason, Family};
 /// What a querier that does not state its interval is taken to use (RFC 3376 §8.2).
 const DEFAULT_QUERY_INTERVAL: Duration = Duration::from_secs(125);
 
+/// The host side of IGMP and MLD on an upstream link.
 pub struct Native {
     pub translator: Option<Translator>,
     hosts: [Host; 2],
@@ -68,7 +69,7 @@ impl Native {
     /// The IP packets that are due. With no link they are lost, as they would be on a broken one.
     pub fn take_packets(
         &mut self,
-        link: Option<&Attachment>,
+        link: Option<&Device>,
         keepalive: Duration,
         now: Instant,
     ) -> Vec<Vec<u8>> {

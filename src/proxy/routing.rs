@@ -5,12 +5,13 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
 use super::channel::Channel;
-use super::policy::{self, Refusal};
+use super::policy;
 use super::upstream::{Upstream, UpstreamSide};
 use super::{Event, Proxy};
 use crate::config;
-use crate::forward::table::{self, DownstreamId, Ingress, Route};
+use crate::forward::table::{self, DownstreamId, Input, Route};
 use crate::membership::{Filter, SourceSet, Subscription};
+use crate::reason::Reason;
 use crate::wire::{ChannelKey, Family};
 
 /// One downstream's subscription, after the `channel` sections have had their say.
@@ -117,7 +118,7 @@ impl Proxy {
     fn demands(&self, group: IpAddr) -> Vec<Demand> {
         let mapped_sources: SourceSet = self.config.mapped_sources(group).collect();
         let mut demands = Vec::new();
-        for downstream in self.downstreams.iter().filter(|downstream| downstream.attachment.is_ok())
+        for downstream in self.downstreams.iter().filter(|downstream| downstream.attachment.is_up())
         {
             let mut subscription = downstream.subscription(group);
             for section in self.always_on(group, &downstream.settings.name) {
@@ -147,7 +148,7 @@ impl Proxy {
         let Some(first) = askers().next() else { return };
         let for_relay = served().all(|demand| demand.is_relay);
         let preferred = match first.standby_for.filter(|_| served().next().is_none()) {
-            Some(querier) => Err(Refusal::Standby(querier)),
+            Some(querier) => Err(Reason::OtherQuerier { querier, family: Family::of(querier) }),
             None => first_taker(&self.upstreams, key, for_relay).map(|upstream| upstream.id),
         };
         let channel = self.channels.entry(key).or_insert_with(|| {
@@ -158,7 +159,7 @@ impl Proxy {
             let lists = served().filter_map(|demand| demand.subscription.all_except.clone());
             channel.excluded = lists.reduce(|a, b| a.intersection(&b)).unwrap_or_default();
         }
-        let takes = |path: &Ingress| {
+        let takes = |path: &Input| {
             self.upstreams.iter().any(|upstream| {
                 upstream.id == path.upstream && upstream.takes(key, for_relay).is_ok()
             })
@@ -177,8 +178,8 @@ impl Proxy {
         }
     }
 
-    fn route(&self, key: ChannelKey, ingress: Ingress, demands: &[Demand]) -> Option<Route> {
-        let policy = &self.upstream(ingress.upstream)?.settings.policy;
+    fn route(&self, key: ChannelKey, input: Input, demands: &[Demand]) -> Option<Route> {
+        let policy = &self.upstream(input.upstream)?.settings.policy;
         let any_source_plays = self
             .channels
             .get(&ChannelKey::any_source(key.group))
@@ -197,7 +198,7 @@ impl Proxy {
                 && (!demand.is_relay || policy::exposes(policy, key.group))
         };
         Some(Route {
-            ingress,
+            input,
             outputs: demands.iter().filter(gets).map(|demand| demand.downstream).collect(),
             sources: if key.source.is_none() { policy.sources.clone() } else { Vec::new() },
         })
@@ -258,12 +259,12 @@ fn first_taker(
     upstreams: &[Upstream],
     key: ChannelKey,
     for_relay: bool,
-) -> Result<&Upstream, Refusal> {
-    let mut refusal = Refusal::NoUpstream;
+) -> Result<&Upstream, Reason> {
+    let mut refusal = Reason::NoUpstream;
     for upstream in upstreams {
         match upstream.takes(key, for_relay) {
             Ok(()) => return Ok(upstream),
-            Err(new) if new.weight() > refusal.weight() => refusal = new,
+            Err(new) if policy::weight(&new) > policy::weight(&refusal) => refusal = new,
             Err(_) => {}
         }
     }

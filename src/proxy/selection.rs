@@ -4,10 +4,11 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use super::Proxy;
-use super::channel::{Hindrance, State};
+use super::channel::{ChannelState, Progress};
 use super::upstream::Upstream;
 use crate::amt::gateway::{Choice, Criteria, Gateway};
-use crate::forward::table::{Cursor, Ingress, UpstreamId};
+use crate::forward::table::{Cursor, Input, UpstreamId};
+use crate::reason::Reason;
 use crate::wire::ChannelKey;
 
 impl Proxy {
@@ -15,7 +16,7 @@ impl Proxy {
     pub(super) fn sweep(&mut self, now: Instant) {
         let mut searching = Vec::new();
         for (index, (&key, channel)) in self.channels.iter_mut().enumerate() {
-            let broken = |path: Ingress| {
+            let broken = |path: Input| {
                 !self.upstreams.iter().any(|u| u.id == path.upstream && u.is_working(path.relay))
             };
             if channel.path.is_some_and(broken) {
@@ -24,7 +25,7 @@ impl Proxy {
             searching.extend(channel.search.as_ref().map(|_| (index, key.group)));
         }
         for upstream in &mut self.upstreams {
-            upstream.obstacle = None;
+            upstream.failure = None;
             upstream.gateway_mut().into_iter().for_each(|gateway| gateway.begin_sweep());
         }
         let mut moved: Vec<IpAddr> = searching
@@ -96,13 +97,12 @@ impl Proxy {
         match (found, &mut channel.search) {
             (Ok(path), search) => {
                 // The candidates that lost are still running, until a sweep in which nobody wants them.
-                self.needs_sweep |=
-                    search.as_ref().is_some_and(|search| search.hindrance.is_some());
+                self.needs_sweep |= search.as_ref().is_some_and(|search| search.progress.is_some());
                 channel.bind(path, &mut self.rng, now)
             }
-            (Err(hindrance), Some(search)) => {
-                let racing = matches!(hindrance, Some((_, Hindrance::Racing)));
-                search.hindrance = hindrance;
+            (Err(progress), Some(search)) => {
+                let racing = matches!(progress, Some((_, Progress::Racing)));
+                search.progress = progress;
                 let unconfirmed = !racing && std::mem::take(&mut search.must_confirm);
                 let lost_its_path = unconfirmed && channel.path.take().is_some();
                 // A path that was silent is better than none.
@@ -118,16 +118,16 @@ impl Proxy {
 
     /// A new source-specific join of a group that plays any-source takes the same path. Its route
     /// overrides that of (*,G), so any other choice would cut those viewers off while it is tried.
-    fn shared_path(&self, index: usize, now: Instant) -> Option<Ingress> {
+    fn shared_path(&self, index: usize, now: Instant) -> Option<Input> {
         let (&key, channel) = self
             .channels
             .get_indexed(index)
             .filter(|(key, channel)| key.source.is_some() && channel.path.is_none())?;
         let wildcard_key = ChannelKey::any_source(key.group);
         let wildcard = self.channels.get(&wildcard_key)?;
-        let path = wildcard
-            .path
-            .filter(|_| wildcard.state(&self.table.reading(wildcard_key), now) == State::Playing)?;
+        let path = wildcard.path.filter(|_| {
+            wildcard.state(&self.table.reading(wildcard_key), now) == ChannelState::Playing
+        })?;
         self.upstream(path.upstream)?.takes(key, channel.for_relay).ok().map(|()| path)
     }
 
@@ -136,10 +136,10 @@ impl Proxy {
         &mut self,
         index: usize,
         now: Instant,
-    ) -> Result<Ingress, Option<(UpstreamId, Hindrance)>> {
+    ) -> Result<Input, Option<(UpstreamId, Progress)>> {
         let (&key, channel) = self.channels.get_indexed(index).ok_or(None)?;
         let since = channel.search.as_ref().ok_or(None)?.since;
-        let mut first_hindrance: Option<(UpstreamId, Hindrance)> = None;
+        let mut first_failure: Option<(UpstreamId, Progress)> = None;
         for upstream in self
             .upstreams
             .iter_mut()
@@ -148,8 +148,8 @@ impl Proxy {
             let id = upstream.id;
             let mut held_down =
                 channel.held_down.iter().map(|(path, _)| path).filter(|path| path.upstream == id);
-            let hindrance = if upstream.attachment.is_err() {
-                Hindrance::Down
+            let progress = if let Some(reason) = upstream.attachment.reason() {
+                Progress::Failing(reason.clone())
             } else if let Some(gateway) = upstream.gateway_mut() {
                 let held_down: Vec<_> = held_down.filter_map(|path| path.relay).collect();
                 match gateway.choose(
@@ -158,30 +158,39 @@ impl Proxy {
                     now,
                 ) {
                     Choice::Relay(relay) => {
-                        return Ok(Ingress { upstream: id, relay: Some(relay) });
+                        return Ok(Input { upstream: id, relay: Some(relay) });
                     }
-                    Choice::Racing => return Err(Some((id, Hindrance::Racing))),
-                    Choice::Inapplicable(obstacle) => Hindrance::Inapplicable(obstacle),
-                    Choice::Failing(obstacle) => {
-                        upstream.obstacle = upstream
-                            .obstacle
-                            .take()
-                            .or(obstacle.is_fault().then(|| obstacle.clone()));
-                        Hindrance::Failing(obstacle)
+                    Choice::Racing => return Err(Some((id, Progress::Racing))),
+                    Choice::Inapplicable(reason) => Progress::Inapplicable(reason),
+                    Choice::Failing(reason) => {
+                        if concerns_upstream(&reason) {
+                            upstream.failure.get_or_insert_with(|| reason.clone());
+                        }
+                        Progress::Failing(reason)
                     }
                 }
             } else if held_down.next().is_none() {
-                return Ok(Ingress { upstream: id, relay: None });
+                return Ok(Input { upstream: id, relay: None });
             } else {
                 continue;
             };
-            if first_hindrance
+            if first_failure
                 .as_ref()
-                .is_none_or(|(_, first)| matches!(first, Hindrance::Inapplicable(_)))
+                .is_none_or(|(_, first)| matches!(first, Progress::Inapplicable(_)))
             {
-                first_hindrance = Some((id, hindrance));
+                first_failure = Some((id, progress));
             }
         }
-        Err(first_hindrance)
+        Err(first_failure)
     }
+}
+
+/// Whether it is the upstream that fails, and not just one channel on it.
+fn concerns_upstream(reason: &Reason) -> bool {
+    !matches!(
+        reason,
+        Reason::RelayHeldDown { .. }
+            | Reason::FlagNotEchoed { .. }
+            | Reason::SourceForbidsRelays { .. }
+    )
 }

@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::policy::Refusal;
-use super::{Attachment, Proxy, Transmit};
+use super::{Attachment, Device, Proxy, Transmit};
 use crate::config;
-use crate::forward::table::Ingress;
+use crate::forward::table::Input;
+use crate::reason::Reason;
 use crate::testing::{ip, millis, rng, secs, source, sources};
 use crate::wire::gmp::RecordType::{self, *};
 use crate::wire::gmp::{Datagram, Message, Record};
@@ -36,7 +36,7 @@ impl Home {
     fn load(&mut self, sections: &str) {
         let config = config::parse("amt", format!("{LANS}{sections}").as_bytes()).unwrap().config;
         self.proxy.reconfigure(&config, self.now);
-        let link = |index| Ok(Some(Attachment { index, mtu: 1500, ..Attachment::default() }));
+        let link = |index| Attachment::Device(Device { index, mtu: 1500, ..Device::default() });
         for id in self.proxy.upstreams.iter().map(|upstream| upstream.id).collect::<Vec<_>>() {
             self.proxy.attach_upstream(id, link(id.0), self.now);
         }
@@ -87,13 +87,13 @@ impl Home {
 
     /// The LANs that get a packet which comes from an upstream.
     fn arrives(&mut self, upstream: usize, letter: char, group: &str) -> String {
-        let ingress = Ingress { upstream: self.proxy.upstreams[upstream].id, relay: None };
+        let input = Input { upstream: self.proxy.upstreams[upstream].id, relay: None };
         let bytes = packet::udp_packet(source(letter), ip(group), 1234, 9, b"data");
         let Some(entry) = self
             .proxy
             .table
             .lookup(source(letter), ip(group))
-            .filter(|entry| entry.route.ingress == ingress)
+            .filter(|entry| entry.route.input == input)
         else {
             return String::new();
         };
@@ -116,7 +116,7 @@ impl Home {
         sent
     }
 
-    fn refusal(&self, letter: Option<char>, group: &str) -> Option<Refusal> {
+    fn refusal(&self, letter: Option<char>, group: &str) -> Option<Reason> {
         self.proxy
             .channel(ChannelKey { group: ip(group), source: letter.map(source) })
             .unwrap()
@@ -147,12 +147,12 @@ fn each_rule_refuses_under_its_own_name() {
     let options = "list group '232.0.0.0/7'\nlist source '198.51.100.97'\noption any_source '0'";
     let mut home = Home::new(&native("wan", options));
     for (kind, group, letter, refusal) in [
-        (Allow, "234.1.1.1", Some('a'), Refusal::Group("wan".into())),
-        (Allow, SSM, Some('b'), Refusal::Source("wan".into())),
-        (ToExclude, ASM, None, Refusal::AnySource("wan".into())),
-        (ToExclude, SSM, None, Refusal::AnySourceInSsm),
-        (ToExclude, "239.255.255.250", None, Refusal::SiteScope),
-        (ToExclude, "ff05::c", None, Refusal::SiteScope),
+        (Allow, "234.1.1.1", Some('a'), Reason::GroupNotListed { upstream: "wan".into() }),
+        (Allow, SSM, Some('b'), Reason::SourceNotListed { upstream: "wan".into() }),
+        (ToExclude, ASM, None, Reason::AnySourceOff { upstream: "wan".into() }),
+        (ToExclude, SSM, None, Reason::SsmNeedsSource),
+        (ToExclude, "239.255.255.250", None, Reason::SiteScope),
+        (ToExclude, "ff05::c", None, Reason::SiteScope),
     ] {
         assert!(home.report(0, kind, group, &String::from_iter(letter)).is_empty());
         assert_eq!(home.refusal(letter, group), Some(refusal));
@@ -226,7 +226,7 @@ fn switching_back_to_a_channel_skips_the_silent_upstream_while_another_works() {
     assert_eq!(home.report(0, Allow, SSM, "a"), ["first: Allow(a)"]);
 
     play_and_leave(&mut home);
-    home.proxy.upstreams[1].attachment = Err("It is down.".into());
+    home.proxy.upstreams[1].attachment = Attachment::Down(Reason::NoDevice);
     assert_eq!(home.report(0, Allow, SSM, "a"), ["first: Allow(a)"]);
 }
 
@@ -256,6 +256,25 @@ fn a_named_source_joins_the_path_that_the_group_already_plays_on() {
     assert!(home.report(1, Allow, ASM, "a").is_empty());
     assert_eq!(home.arrives(1, 'a', ASM), "ab");
     assert!(home.play(1, 'a', ASM, 30).is_empty(), "(*,G) counts these packets as its own");
+}
+
+#[test]
+fn a_packet_that_cannot_be_forwarded_is_the_reason_only_for_a_while() {
+    let mut home = Home::new(&native("wan", ""));
+    let key = ChannelKey::specific(source('a'), ip(SSM));
+    let reason = |home: &Home| home.proxy.diagnose(key, &home.proxy.table.reading(key), home.now);
+    home.report(0, Allow, SSM, "a");
+    home.proxy.table.meter_mut(&key).unwrap().last_ttl_expired = Some(home.now);
+    home.run(secs(4));
+    assert_eq!(reason(&home), Some(Reason::TtlTooLow));
+    home.run(secs(1));
+    assert_eq!(reason(&home), Some(Reason::NoDataFromUpstream { upstream: "wan".into() }));
+
+    home.proxy.table.meter_mut(&key).unwrap().last_too_big = Some(home.now);
+    home.play(0, 'a', SSM, 4);
+    assert_eq!(reason(&home), Some(Reason::TooBig));
+    home.play(0, 'a', SSM, 1);
+    assert_eq!(reason(&home), None);
 }
 
 #[test]

@@ -9,6 +9,7 @@ use std::time::Instant;
 
 use self::pool::Pool;
 use crate::config::Translation;
+use crate::reason::Reason;
 use crate::wire::addr::{self, Scope};
 use crate::wire::ip::Header;
 use crate::wire::reassembly::Reassembler;
@@ -39,7 +40,7 @@ impl Translator {
     }
 
     /// The join on the link that serves a downstream join, or why there is none.
-    pub fn upstream_key(&self, key: ChannelKey) -> Result<ChannelKey, String> {
+    pub fn upstream_key(&self, key: ChannelKey) -> Result<ChannelKey, Reason> {
         let group = match (key.group, self.settings.family) {
             (IpAddr::V6(group), Family::V4) => self.ipv4_group(group, key.source.is_some())?.into(),
             (IpAddr::V4(group), Family::V6) => self.ipv6_group(group)?.into(),
@@ -165,50 +166,34 @@ impl Translator {
     }
 
     /// RFC 8114 §5.2.
-    fn ipv4_group(&self, group: Ipv6Addr, has_source: bool) -> Result<Ipv4Addr, String> {
+    fn ipv4_group(&self, group: Ipv6Addr, has_source: bool) -> Result<Ipv4Addr, Reason> {
         let prefixes = self.group_prefixes().into_iter().flatten();
         let Some(v4) = prefixes.clone().find_map(|prefix| extract(prefix, group)) else {
             let prefixes: Vec<String> = prefixes.map(|prefix| prefix.to_string()).collect();
-            return Err(format!(
-                "Only groups in {} are translated to IPv4; check the group address, or add an \
-                 upstream for other IPv6 groups.",
-                prefixes.join(" or ")
-            ));
+            return Err(Reason::GroupOutsidePrefixes { prefixes: prefixes.join(" or ") });
         };
         if !v4.is_multicast() || addr::scope(v4.into()) <= Scope::Site {
-            Err(format!(
-                "The group address ends in {v4}, which is not an IPv4 group that may leave the \
-                 local network; check the group address."
-            ))
+            Err(Reason::EmbeddedGroupUnusable { group: v4 })
         } else if addr::is_ssm(v4.into()) && !has_source {
-            Err(format!(
-                "The group address ends in {v4}, which can only be joined with a source; name the \
-                 source in the player or in a channel section."
-            ))
+            Err(Reason::EmbeddedGroupNeedsSource { group: v4 })
         } else {
             Ok(v4)
         }
     }
 
-    fn ipv6_group(&self, group: Ipv4Addr) -> Result<Ipv6Addr, String> {
+    fn ipv6_group(&self, group: Ipv4Addr) -> Result<Ipv6Addr, Reason> {
         self.prefix_for(group).map(|prefix| embed(prefix, group)).ok_or_else(|| {
             let option = if addr::is_ssm(group.into()) { "ssm_prefix" } else { "asm_prefix" };
-            format!("This group cannot be translated to IPv6 until the upstream has an {option}.")
+            Reason::NoGroupPrefix { option }
         })
     }
 
-    fn joinable_source(&self, source: IpAddr) -> Result<IpAddr, String> {
+    fn joinable_source(&self, source: IpAddr) -> Result<IpAddr, Reason> {
         if self.is_pooled(source) {
-            return Err(format!(
-                "{source} is only on loan from source_pool; join the group without a source."
-            ));
+            return Err(Reason::SourceInPool { source });
         }
-        self.upstream_source(source).ok_or_else(|| {
-            format!(
-                "The source {source} has no IPv4 form; only sources in {} can be translated.",
-                self.settings.source_prefix
-            )
-        })
+        let prefix = self.settings.source_prefix;
+        self.upstream_source(source).ok_or(Reason::SourceOutsidePrefix { source, prefix })
     }
 }
 

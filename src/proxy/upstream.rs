@@ -6,35 +6,50 @@ use std::time::Instant;
 use rand::rngs::StdRng;
 
 use super::native::Native;
-use super::policy::{self, Refusal};
+use super::policy;
 use super::translator::Translator;
-use super::{Attachment, Transmit};
-use crate::amt::gateway::{Gateway, Health, Obstacle};
+use super::{Attachment, Device, Transmit};
+use crate::amt::gateway::Gateway;
 use crate::config::{self, UpstreamKind};
 use crate::forward::table::UpstreamId;
+use crate::names::named;
+use crate::reason::Reason;
 use crate::wire::{ChannelKey, Family};
 
+/// A place that channels can be fetched from.
 pub struct Upstream {
     pub id: UpstreamId,
     pub settings: config::Upstream,
     pub side: UpstreamSide,
-    /// Its link, if it has one, or why it cannot work.
-    pub attachment: Result<Option<Attachment>, String>,
+    pub attachment: Attachment,
     /// What keeps the channels that ask it from getting a relay.
-    pub(super) obstacle: Option<Obstacle>,
+    pub(super) failure: Option<Reason>,
 }
 
+/// The protocol state of each type of upstream.
 pub enum UpstreamSide {
     Amt(Box<Gateway>),
     Native(Box<Native>),
 }
 
+named! {
+    /// How an upstream, or one of its tunnels, is doing.
+    pub enum UpstreamState {
+        /// No channel is asked of it.
+        Idle = "idle",
+        Discovering = "discovering",
+        Requesting = "requesting",
+        Established = "established",
+        Down = "down",
+    }
+}
+
 /// What status and events say of an upstream.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Summary {
-    pub state: &'static str,
+    pub state: UpstreamState,
     pub relay: Option<SocketAddr>,
-    pub reason: Option<String>,
+    pub reason: Option<Reason>,
 }
 
 impl Upstream {
@@ -49,8 +64,8 @@ impl Upstream {
                 UpstreamSide::Native(Box::new(native))
             }
         };
-        let attachment = Err("It is starting.".into());
-        Upstream { id, settings: settings.clone(), side, attachment, obstacle: None }
+        let attachment = Attachment::Down(Reason::Starting);
+        Upstream { id, settings: settings.clone(), side, attachment, failure: None }
     }
 
     /// Whether it can carry on under these settings with the memberships that it has.
@@ -72,8 +87,8 @@ impl Upstream {
         }
     }
 
-    pub fn link(&self) -> Option<&Attachment> {
-        self.attachment.as_ref().ok()?.as_ref()
+    pub fn device(&self) -> Option<&Device> {
+        self.attachment.device()
     }
 
     pub fn gateway(&self) -> Option<&Gateway> {
@@ -112,18 +127,18 @@ impl Upstream {
     }
 
     /// Whether it takes a join. `for_relay` says that only gateways of a relay want it.
-    pub fn takes(&self, key: ChannelKey, for_relay: bool) -> Result<(), Refusal> {
+    pub fn takes(&self, key: ChannelKey, for_relay: bool) -> Result<(), Reason> {
         let config::Upstream { name, policy, .. } = &self.settings;
         policy::check_scope(policy, key, for_relay)?;
         policy::check_filters(policy, name, key)?;
         if let Some(translator) = self.translator_for(key.family()) {
-            let on_link = translator.upstream_key(key).map_err(Refusal::Translation)?;
+            let on_link = translator.upstream_key(key)?;
             // An IPv6 host can spell any IPv4 group. The other way, the operator's prefix sets the scope.
             if on_link.family() == Family::V4 {
                 policy::check_scope(policy, on_link, for_relay)?;
             }
         }
-        self.gateway().and_then(Gateway::unusable).map_or(Ok(()), |_| Err(Refusal::NoSixRd))
+        if self.gateway().is_some_and(Gateway::lacks_6rd) { Err(Reason::NoSixRd) } else { Ok(()) }
     }
 
     /// Whether it can supply any channel of a family, which is what a relay's M and I flags promise.
@@ -131,7 +146,7 @@ impl Upstream {
         let groups = &self.settings.policy.groups;
         let on_link = if self.translator_for(family).is_some() { family.other() } else { family };
         let no_ipv6 =
-            self.link().is_some_and(|link| !link.own.iter().any(|address| address.is_ipv6()));
+            self.device().is_some_and(|link| !link.own.iter().any(|address| address.is_ipv6()));
         (groups.is_empty() || groups.iter().any(|prefix| prefix.family() == family))
             && !(self.gateway().is_none() && on_link == Family::V6 && no_ipv6)
     }
@@ -139,8 +154,8 @@ impl Upstream {
     /// Whether packets can be expected by way of `relay`, or on the link.
     pub(super) fn is_working(&self, relay: Option<SocketAddr>) -> bool {
         let tunnel = || self.gateway()?.tunnel(relay?);
-        self.attachment.is_ok()
-            && (relay.is_none() || tunnel().is_some_and(|t| t.health() == Health::Established))
+        self.attachment.is_up()
+            && (relay.is_none() || tunnel().is_some_and(|tunnel| tunnel.is_established()))
     }
 
     /// Asks again for what it has joined, because a channel of `family` is silent.
@@ -166,14 +181,10 @@ impl Upstream {
             UpstreamSide::Amt(gateway) => {
                 gateway.handle_timeout(now);
                 let datagrams = gateway.take_datagrams().into_iter();
-                out.extend(datagrams.map(|(to, payload)| Transmit::ToRelay {
-                    upstream,
-                    to,
-                    payload,
-                }));
+                out.extend(datagrams.map(|datagram| Transmit::ToRelay { upstream, datagram }));
             }
             UpstreamSide::Native(native) => {
-                let link = self.attachment.as_ref().ok().and_then(Option::as_ref);
+                let link = self.attachment.device();
                 let packets = native.take_packets(link, self.settings.keepalive, now).into_iter();
                 out.extend(packets.map(|packet| Transmit::Upstream { upstream, packet }));
             }
@@ -188,35 +199,35 @@ impl Upstream {
     }
 
     pub fn summary(&self) -> Summary {
+        use UpstreamState::*;
+
         let summary = |state, relay, reason| Summary { state, relay, reason };
-        let gateway = match (&self.attachment, &self.side) {
-            (Err(reason), _) => return summary("down", None, Some(reason.clone())),
-            (_, UpstreamSide::Native(native)) => {
-                return summary(
-                    if native.is_member() { "established" } else { "idle" },
-                    None,
-                    None,
-                );
+        let gateway = match (self.attachment.reason(), &self.side) {
+            (Some(reason), _) => return summary(Down, None, Some(reason.clone())),
+            (None, UpstreamSide::Native(native)) => {
+                return summary(if native.is_member() { Established } else { Idle }, None, None);
             }
-            (_, UpstreamSide::Amt(gateway)) => gateway,
+            (None, UpstreamSide::Amt(gateway)) => gateway,
         };
         let in_use = || gateway.tunnels().filter(|tunnel| tunnel.in_use());
-        if let Some(tunnel) = in_use().find(|tunnel| tunnel.health() == Health::Established) {
-            summary("established", Some(tunnel.relay), None)
-        } else if let Some(obstacle) =
-            gateway.unusable().or(self.obstacle.clone()).or(in_use().next().map(|t| t.obstacle()))
-        {
-            summary("down", in_use().next().map(|tunnel| tunnel.relay), Some(obstacle.to_string()))
+        if let Some(tunnel) = in_use().find(|tunnel| tunnel.is_established()) {
+            summary(Established, Some(tunnel.relay), None)
+        } else if gateway.lacks_6rd() {
+            summary(Down, None, Some(Reason::NoSixRd))
+        } else if let Some(tunnel) = in_use().next() {
+            summary(Down, Some(tunnel.relay), self.failure.clone().or(Some(tunnel.reason())))
+        } else if self.failure.is_some() {
+            summary(Down, None, self.failure.clone())
         } else if let Some(tunnel) = gateway.tunnels().find(|tunnel| tunnel.is_requesting()) {
             summary(
-                "requesting",
+                Requesting,
                 Some(tunnel.relay),
-                Some(format!("Waiting for relay {} to answer.", tunnel.relay.ip())),
+                Some(Reason::Requesting { relay: tunnel.relay.ip() }),
             )
         } else if gateway.is_racing() {
-            summary("discovering", None, Some("Looking for a relay.".into()))
+            summary(Discovering, None, Some(Reason::Discovering))
         } else {
-            summary("idle", None, None)
+            summary(Idle, None, None)
         }
     }
 }

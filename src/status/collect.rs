@@ -4,14 +4,14 @@ use std::time::{Duration, Instant};
 
 use super::Page;
 use crate::amt::Relay;
-use crate::amt::gateway::{Health, Tunnel};
+use crate::amt::gateway::Tunnel;
 use crate::config::{self, DownstreamKind, UpstreamKind};
-use crate::forward::table::Ingress;
-use crate::proxy::channel::{Channel, State};
-use crate::proxy::policy::Refusal;
+use crate::forward::table::Input;
+use crate::proxy::channel::{Channel, ChannelState};
 use crate::proxy::upstream::UpstreamSide;
 use crate::proxy::{Downstream, Proxy, Upstream};
-use crate::status::{self, Status, Warning};
+use crate::reason::Reason;
+use crate::status::{self, DownstreamState, PacketPath, Status, UpstreamState, Warning};
 use crate::wire::{ChannelKey, Family};
 
 /// Of a relay's gateways, how many a channel lists as viewers.
@@ -30,16 +30,6 @@ pub fn collect(proxy: &Proxy, page: Page, now: Instant) -> Status {
     }
 }
 
-/// A downstream's state and, unless it is `up`, the reason.
-pub fn downstream_state(downstream: &Downstream) -> (&'static str, Option<String>) {
-    let standby = Family::BOTH.into_iter().find_map(|family| downstream.stands_by_for(family));
-    match (&downstream.attachment, standby) {
-        (Err(reason), _) => ("down", Some(reason.clone())),
-        (_, Some(querier)) => ("standby", Some(Refusal::Standby(querier).to_string())),
-        _ => ("up", None),
-    }
-}
-
 pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) -> status::Channel {
     let reading = proxy.table.reading(key);
     let state = channel.state(&reading, now);
@@ -51,24 +41,26 @@ pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) 
     let sections = proxy.config().channels.iter().filter(names).rev();
     let section =
         sections.max_by_key(|section| (section.group.length(), !section.sources.is_empty()));
-    let asked =
-        channel.hindrance().filter(|_| state != State::Refused).map(|&(upstream, _)| upstream);
+    let asked = channel
+        .progress()
+        .filter(|_| state != ChannelState::Refused)
+        .map(|&(upstream, _)| upstream);
     let upstream =
         channel.path.map(|path| path.upstream).or(asked).and_then(|id| proxy.upstream(id));
     let (viewers, viewer_count) = viewers(proxy, key);
     status::Channel {
         source: key.source_text(),
         group: key.group.to_string(),
-        state: state.name(),
+        state,
         packets: reading.packets,
         bytes: reading.bytes,
-        bitrate: if state == State::Playing { channel.bitrate } else { 0 },
+        bitrate: if state == ChannelState::Playing { channel.bitrate } else { 0 },
         viewers,
         viewer_count,
         name: section.and_then(|section| section.name.clone()),
         port: section.and_then(|section| section.port).or(reading.port),
         reason: proxy.diagnose(key, &reading, now),
-        site_local: (channel.refusal == Some(Refusal::SiteScope)).then_some(true),
+        site_local: (channel.refusal == Some(Reason::SiteScope)).then_some(true),
         upstream: upstream.map(|upstream| upstream.settings.name.clone()),
         relay: channel.path.and_then(|path| path.relay).map(|relay| relay.ip()),
         first_packet_ms: reading
@@ -82,7 +74,7 @@ pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) 
             lost: loss.lost,
             received: loss.received,
         }),
-        path: channel.path.map(|_| "user"),
+        path: channel.path.map(|_| PacketPath::User),
         path_reason: None,
     }
 }
@@ -125,7 +117,7 @@ fn upstream(proxy: &Proxy, upstream: &Upstream, now: Instant) -> status::Upstrea
         state: summary.state,
         reason: summary.reason,
         relay: summary.relay.map(|relay| relay.ip()),
-        device: upstream.link().map(|link| link.device.clone()),
+        device: upstream.device().map(|link| link.name.clone()),
         ..Default::default()
     };
     match &upstream.side {
@@ -159,15 +151,15 @@ fn upstream(proxy: &Proxy, upstream: &Upstream, now: Instant) -> status::Upstrea
 }
 
 fn tunnel(proxy: &Proxy, upstream: &Upstream, tunnel: &Tunnel) -> status::Tunnel {
-    let path = Some(Ingress { upstream: upstream.id, relay: Some(tunnel.relay) });
+    let path = Some(Input { upstream: upstream.id, relay: Some(tunnel.relay) });
     status::Tunnel {
         relay: tunnel.relay.ip().to_string(),
         port: tunnel.relay.port(),
-        state: match tunnel.health() {
-            Health::Opening => "requesting",
-            Health::Established if tunnel.in_use() => "established",
-            Health::Established => "idle",
-            Health::Failed => "down",
+        state: match (tunnel.is_established(), tunnel.in_use()) {
+            (true, true) => UpstreamState::Established,
+            (true, false) => UpstreamState::Idle,
+            (false, _) if tunnel.is_down() => UpstreamState::Down,
+            (false, _) => UpstreamState::Requesting,
         },
         found_by: tunnel.found_by,
         m_flag: tunnel.flags.m,
@@ -175,12 +167,12 @@ fn tunnel(proxy: &Proxy, upstream: &Upstream, tunnel: &Tunnel) -> status::Tunnel
         channels: proxy.channels().filter(|(_, channel)| channel.path == path).count(),
         rtt_ms: tunnel.round_trip.map(milliseconds),
         public_address: tunnel.public_address,
-        last_error: tunnel.last_error().map(ToString::to_string),
+        last_error: tunnel.last_error().cloned(),
     }
 }
 
 fn downstream(downstream: &Downstream, page: Page, now: Instant) -> status::Downstream {
-    let (state, reason) = downstream_state(downstream);
+    let (state, reason) = downstream.state();
     let querier = |family| downstream.router(family)?.other_querier();
     status::Downstream {
         name: downstream.settings.name.clone(),
@@ -191,7 +183,7 @@ fn downstream(downstream: &Downstream, page: Page, now: Instant) -> status::Down
         },
         state,
         reason,
-        device: downstream.link().map(|link| link.device.clone()),
+        device: downstream.device().map(|link| link.name.clone()),
         igmp_querier: querier(Family::V4),
         mld_querier: querier(Family::V6),
         snooping: downstream.bridge().map(|bridge| bridge.snoops),
@@ -237,7 +229,7 @@ fn relay(relay: &Relay, page: Page, now: Instant) -> status::Relay {
 fn warnings(proxy: &Proxy, now: Instant) -> Vec<Warning> {
     let mut warnings = Vec::new();
     for downstream in &proxy.downstreams {
-        let device = downstream.link().map(|link| link.device.clone());
+        let device = downstream.device().map(|link| link.name.clone());
         let mut warn = |code, message| {
             warnings.push(Warning {
                 code,
@@ -255,16 +247,15 @@ fn warnings(proxy: &Proxy, now: Instant) -> Vec<Warning> {
                 ),
             );
         }
-        if let ("standby", Some(reason)) = downstream_state(downstream) {
-            warn("other_querier", reason);
+        if let (DownstreamState::Standby, Some(reason)) = downstream.state() {
+            warn("other_querier", reason.to_string());
         }
-        downstream
-            .older_querier_message(now)
-            .into_iter()
-            .for_each(|text| warn("older_querier", text));
-        downstream
-            .limits_hit(now)
-            .for_each(|option| warn("limit_reached", downstream.limit_message(option)));
+        if let Some(message) = downstream.older_querier_message(now) {
+            warn("older_querier", message);
+        }
+        for option in downstream.limits_hit(now) {
+            warn("limit_reached", downstream.limit_message(option));
+        }
     }
     for upstream in proxy
         .upstreams

@@ -1,7 +1,9 @@
 //! A status with every role and every optional field, for the tests of what renders it.
 
 use super::*;
-use crate::wire::{DropReason, Drops};
+use crate::reason::Reason;
+use crate::testing::ip;
+use crate::wire::{DropReason, Drops, Family};
 
 pub fn status() -> Status {
     let mut drops = Drops::default();
@@ -23,8 +25,8 @@ fn upstreams() -> Vec<Upstream> {
     let tunnel = Tunnel {
         relay: "192.0.2.1".into(),
         port: 2268,
-        state: "established",
-        found_by: "anycast",
+        state: UpstreamState::Established,
+        found_by: FoundBy::Anycast,
         m_flag: true,
         channels: 2,
         rtt_ms: Some(12.5),
@@ -34,15 +36,15 @@ fn upstreams() -> Vec<Upstream> {
     let silent = Tunnel {
         relay: "2001:db8::1".into(),
         port: 2269,
-        state: "down",
-        found_by: "driad",
-        last_error: Some("The relay does not answer.".into()),
+        state: UpstreamState::Down,
+        found_by: FoundBy::Driad,
+        last_error: Some(Reason::RelaySilent { relay: ip("2001:db8::1"), port: 2269 }),
         ..Tunnel::default()
     };
     let upstream = |name: &str, r#type, tunnels| Upstream {
         name: name.into(),
         r#type,
-        state: "established",
+        state: UpstreamState::Established,
         tunnels,
         ..Upstream::default()
     };
@@ -61,8 +63,8 @@ fn downstreams() -> Vec<Downstream> {
     let lan = Downstream {
         name: "lan".into(),
         r#type: "lan",
-        state: "standby",
-        reason: Some("Another router is the querier.".into()),
+        state: DownstreamState::Standby,
+        reason: Some(Reason::OtherQuerier { querier: ip("203.0.113.1"), family: Family::V4 }),
         device: Some("br-lan".into()),
         igmp_querier: Some([203, 0, 113, 1].into()),
         snooping: Some(false),
@@ -81,7 +83,16 @@ fn downstreams() -> Vec<Downstream> {
         sites: vec![Site { source: "10.1.2.2".into(), groups: "232.192.0.0/24".into() }],
     });
     let name = "border".into();
-    vec![lan, Downstream { name, r#type: "relay", state: "up", relay, ..Downstream::default() }]
+    vec![
+        lan,
+        Downstream {
+            name,
+            r#type: "relay",
+            state: DownstreamState::Up,
+            relay,
+            ..Downstream::default()
+        },
+    ]
 }
 
 fn channels() -> Vec<Channel> {
@@ -90,7 +101,7 @@ fn channels() -> Vec<Channel> {
     let playing = Channel {
         source: "198.51.100.10".into(),
         group: "232.1.1.1".into(),
-        state: "playing",
+        state: ChannelState::Playing,
         packets: 1200,
         bytes: 1_612_800,
         bitrate: 8_400_000,
@@ -102,16 +113,16 @@ fn channels() -> Vec<Channel> {
         first_packet_ms: Some(38.2),
         last_packet_ms: Some(1),
         loss: Some(Loss { method: "rtp", lost: 3, received: 1197 }),
-        path: Some("user"),
-        path_reason: Some("The kernel has no eBPF.".into()),
+        path: Some(PacketPath::User),
+        path_reason: Some(PathReason::Off),
         ..Channel::default()
     };
     let stalled = Channel {
         group: "232.1.1.2".into(),
-        state: "stalled",
+        state: ChannelState::Stalled,
         name: Some("新闻".into()),
         bitrate: 0,
-        reason: Some("The source has stopped sending.".into()),
+        reason: Some(Reason::RelayDataStopped { relay: ip("192.0.2.1") }),
         last_packet_ms: Some(75_000),
         viewers: (20..24).map(viewer).collect(),
         viewer_count: 40,
@@ -120,8 +131,8 @@ fn channels() -> Vec<Channel> {
     let refused = Channel {
         source: "*".into(),
         group: "232.1.1.3".into(),
-        state: "refused",
-        reason: Some("This group needs a source.".into()),
+        state: ChannelState::Refused,
+        reason: Some(Reason::SsmNeedsSource),
         ..Channel::default()
     };
     vec![playing, stalled, refused]
@@ -133,11 +144,10 @@ pub fn status_with_hostile_names() -> Status {
     let mut status = status();
     status.warnings[0].message = text();
     status.upstreams[0].name = text();
-    status.upstreams[0].reason = Some(text());
+    status.upstreams[0].reason = Some(Reason::DeviceDown { device: text() });
     status.upstreams[0].tunnels[0].relay = text();
     status.downstreams[1].name = text();
     status.channels[0].name = Some(text());
-    status.channels[0].path_reason = Some(text());
     status.channels[0].viewers[0].downstream = text();
     status
 }

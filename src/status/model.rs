@@ -5,8 +5,15 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
+pub use crate::amt::gateway::FoundBy;
+pub use crate::forward::fast::PathReason;
+use crate::names::named;
+pub use crate::proxy::channel::ChannelState;
+pub use crate::proxy::downstream::DownstreamState;
+pub use crate::proxy::upstream::UpstreamState;
+use crate::reason::Reason;
 use crate::wire::Drops;
 
 /// Declares a status object whose fields after `optional` are left out when `None`.
@@ -29,50 +36,70 @@ macro_rules! object {
     };
 }
 
-object!(Status {
-    version: &'static str,
-    /// Seconds.
-    uptime: u64,
-    upstreams: Vec<Upstream>,
-    downstreams: Vec<Downstream>,
-    channels: Vec<Channel>,
-    drops: Drops,
-    warnings: Vec<Warning>,
-} optional {});
+named! {
+    /// What forwards a channel's packets.
+    pub enum PacketPath {
+        User = "user",
+        /// The eBPF program.
+        Fast = "fast",
+    }
+}
 
-object!(Upstream {
-    name: String,
-    /// `amt` or `native`.
-    r#type: &'static str,
-    /// `idle`, `discovering`, `requesting`, `established` or `down`.
-    state: &'static str,
-    tunnels: Vec<Tunnel>,
-} optional {
-    reason: String,
-    /// The relay of the first tunnel.
-    relay: IpAddr,
-    device: String,
-    /// On a native link, the versions spoken, such as `IGMPv2` and `MLDv2`.
-    protocols: [&'static str; 2],
-    /// `to_ipv4` or `to_ipv6`.
-    translate: &'static str,
-    source_pool: Pool,
-});
+fn sentence<S: Serializer>(reason: &Option<Reason>, serializer: S) -> Result<S::Ok, S::Error> {
+    reason.as_ref().map(Reason::to_string).serialize(serializer)
+}
 
-object!(Pool {
-    size: u64,
-    used: u64,
-} optional {});
+object!(
+    /// Everything that the daemon tells of itself.
+    Status {
+        version: &'static str,
+        /// Seconds.
+        uptime: u64,
+        upstreams: Vec<Upstream>,
+        downstreams: Vec<Downstream>,
+        channels: Vec<Channel>,
+        drops: Drops,
+        warnings: Vec<Warning>,
+    } optional {}
+);
+
+object!(
+    /// An upstream section, as it runs.
+    Upstream {
+        name: String,
+        /// `amt` or `native`.
+        r#type: &'static str,
+        state: UpstreamState,
+        tunnels: Vec<Tunnel>,
+    } optional {
+        #[serde(flatten)]
+        reason: Reason,
+        /// The relay of the first tunnel.
+        relay: IpAddr,
+        device: String,
+        /// On a native link, the versions spoken, such as `IGMPv2` and `MLDv2`.
+        protocols: [&'static str; 2],
+        /// `to_ipv4` or `to_ipv6`.
+        translate: &'static str,
+        source_pool: Pool,
+    }
+);
+
+object!(
+    /// A translator's `source_pool`.
+    Pool {
+        size: u64,
+        used: u64,
+    } optional {}
+);
 
 object!(
     /// A gateway's tunnel to one relay.
     Tunnel {
         relay: String,
         port: u16,
-        /// The same words as an upstream's.
-        state: &'static str,
-        /// `address`, `name`, `6rd`, `dns-sd`, `anycast`, `driad` or `site`.
-        found_by: &'static str,
+        state: UpstreamState,
+        found_by: FoundBy,
         /// Whether the relay echoed M (MLD over IPv4) and I (IGMP over IPv6).
         m_flag: bool,
         i_flag: bool,
@@ -81,87 +108,103 @@ object!(
         rtt_ms: f64,
         /// Our address as the relay sees it, if it says (the G flag).
         public_address: SocketAddr,
-        last_error: String,
+        #[serde(serialize_with = "sentence")]
+        last_error: Reason,
     }
 );
 
-object!(Downstream {
-    name: String,
-    /// `lan`, `local` or `relay`.
-    r#type: &'static str,
-    /// `up`, `standby` (another router is querier and forwards) or `down`.
-    state: &'static str,
-} optional {
-    reason: String,
-    device: String,
-    /// Another router that won the IGMP or MLD election.
-    igmp_querier: IpAddr,
-    mld_querier: IpAddr,
-    /// On a bridge or one of its VLANs, whether it snoops.
-    snooping: bool,
-    relay: Relay,
-});
+object!(
+    /// A downstream section, as it runs.
+    Downstream {
+        name: String,
+        /// `lan`, `local` or `relay`.
+        r#type: &'static str,
+        state: DownstreamState,
+    } optional {
+        #[serde(flatten)]
+        reason: Reason,
+        device: String,
+        /// Another router that won the IGMP or MLD election.
+        igmp_querier: IpAddr,
+        mld_querier: IpAddr,
+        /// On a bridge or one of its VLANs, whether it snoops.
+        snooping: bool,
+        relay: Relay,
+    }
+);
 
-object!(Relay {
-    listen: Vec<IpAddr>,
-    /// Whether it turns new gateways away (the L flag).
-    full: bool,
-    /// Sent to all tunnels together.
-    packets: u64,
-    bytes: u64,
-    bitrate: u64,
-    tunnel_count: usize,
-    /// `tunnels` is one page of them, from this position on.
-    offset: usize,
-    tunnels: Vec<RelayTunnel>,
-    /// What this site may send, per `listen` address.
-    sites: Vec<Site>,
-} optional {});
+object!(
+    /// What a downstream of type `relay` adds.
+    Relay {
+        listen: Vec<IpAddr>,
+        /// Whether it turns new gateways away (the L flag).
+        full: bool,
+        /// Sent to all tunnels together.
+        packets: u64,
+        bytes: u64,
+        bitrate: u64,
+        tunnel_count: usize,
+        /// `tunnels` is one page of them, from this position on.
+        offset: usize,
+        tunnels: Vec<RelayTunnel>,
+        /// What this site may send, per `listen` address.
+        sites: Vec<Site>,
+    } optional {}
+);
 
-object!(RelayTunnel {
-    /// Address and port.
-    gateway: String,
-    channels: usize,
-    mtu: u16,
-    /// Seconds since it opened, and until it closes unless refreshed.
-    age: u64,
-    expires: u64,
-} optional {});
+object!(
+    /// A relay's tunnel to one gateway.
+    RelayTunnel {
+        /// Address and port.
+        gateway: String,
+        channels: usize,
+        mtu: u16,
+        /// Seconds since it opened, and until it closes unless refreshed.
+        age: u64,
+        expires: u64,
+    } optional {}
+);
 
-object!(Site {
-    source: String,
-    groups: String,
-} optional {});
+object!(
+    /// The source address and the groups that a site may send with.
+    Site {
+        source: String,
+        groups: String,
+    } optional {}
+);
 
-object!(Channel {
-    /// `*` for any source.
-    source: String,
-    group: String,
-    /// `waiting`, `playing`, `stalled` or `refused`.
-    state: &'static str,
-    packets: u64,
-    bytes: u64,
-    bitrate: u64,
-    /// At most 16 gateways of a relay are listed; `viewer_count` has them all.
-    viewers: Vec<Viewer>,
-    viewer_count: usize,
-} optional {
-    name: String,
-    /// From its `channel` section, or else as seen in the stream.
-    port: u16,
-    reason: String,
-    /// True on a refused join that is meant to stay at home, such as SSDP's. It is not a fault.
-    site_local: bool,
-    upstream: String,
-    relay: IpAddr,
-    /// From the join to the first packet, and from the last packet to now.
-    first_packet_ms: f64,
-    last_packet_ms: u64,
-    loss: Loss,
-    /// `fast` (eBPF) or `user`, and why it is not the fast one.
-    path: &'static str,
-    path_reason: String,
-});
+object!(
+    /// One (S,G) or (*,G) that some viewer wants.
+    Channel {
+        /// `*` for any source.
+        source: String,
+        group: String,
+        state: ChannelState,
+        packets: u64,
+        bytes: u64,
+        bitrate: u64,
+        /// At most 16 gateways of a relay are listed; `viewer_count` has them all.
+        viewers: Vec<Viewer>,
+        viewer_count: usize,
+    } optional {
+        name: String,
+        /// From its `channel` section, or else as seen in the stream.
+        port: u16,
+        #[serde(flatten)]
+        reason: Reason,
+        /// True on a refused join that is meant to stay at home, such as SSDP's. It is not a fault.
+        site_local: bool,
+        upstream: String,
+        relay: IpAddr,
+        /// From the join to the first packet, and from the last packet to now.
+        first_packet_ms: f64,
+        last_packet_ms: u64,
+        loss: Loss,
+        path: PacketPath,
+        /// Why it is not on the fast path.
+        path_reason: PathReason,
+    }
+);
 
 object!(
     /// Gaps in the stream as it reached us. Overflows of our own buffers are in `drops`.
@@ -173,32 +216,39 @@ object!(
     } optional {}
 );
 
-object!(Viewer {
-    downstream: String,
-} optional {
-    /// Absent for an `always` channel.
-    address: IpAddr,
-});
+object!(
+    /// A host or a gateway that receives a channel.
+    Viewer {
+        downstream: String,
+    } optional {
+        /// Absent for an `always` channel.
+        address: IpAddr,
+    }
+);
 
-object!(Warning {
-    /// `no_snooping`, `other_querier`, `older_querier`, `limit_reached`, `pool_exhausted`,
-    /// `no_address`, `receive_overflow`, `config` (an unknown option) or `reload_failed`.
-    code: &'static str,
-    message: String,
-} optional {
-    /// The upstream or downstream that it concerns, and its device.
-    section: String,
-    device: String,
-});
+object!(
+    /// Something that the user should look into.
+    Warning {
+        /// `no_snooping`, `other_querier`, `older_querier`, `limit_reached`, `pool_exhausted`,
+        /// `no_address`, `receive_overflow`, `config` (an unknown option) or `reload_failed`.
+        code: &'static str,
+        message: String,
+    } optional {
+        /// The upstream or downstream that it concerns, and its device.
+        section: String,
+        device: String,
+    }
+);
 
 object!(
     /// The data of the ubus event `amt.tunnel`.
     TunnelEvent {
         upstream: String,
-        state: &'static str,
+        state: UpstreamState,
     } optional {
         relay: IpAddr,
-        reason: String,
+        #[serde(flatten)]
+        reason: Reason,
     }
 );
 
@@ -209,6 +259,7 @@ object!(
         group: String,
         state: &'static str,
     } optional {
-        reason: String,
+        #[serde(flatten)]
+        reason: Reason,
     }
 );

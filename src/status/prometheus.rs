@@ -5,21 +5,21 @@
 
 use std::fmt::Display;
 
-use super::{Channel, Relay, Status, Tunnel};
+use super::{
+    Channel, ChannelState, DownstreamState, PacketPath, Relay, Status, Tunnel, UpstreamState,
+};
 use crate::config::text::Printable;
 
 #[cfg(test)]
 mod tests;
 
-const UPSTREAM_STATES: &[&str] = &["idle", "discovering", "requesting", "established", "down"];
-const DOWNSTREAM_STATES: &[&str] = &["up", "standby", "down"];
-const CHANNEL_STATES: &[&str] = &["waiting", "playing", "stalled", "refused"];
-
 /// A name, its help text, and how to read it off a `T`. A name ending in `_total` is a counter's.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> Option<u64>);
 
 const TUNNEL_METRICS: &[Metric<Tunnel>] = &[
-    ("tunnel_up", "1 if the tunnel is established.", |t| Some((t.state == "established").into())),
+    ("tunnel_up", "1 if the tunnel is established.", |t| {
+        Some((t.state == UpstreamState::Established).into())
+    }),
     ("tunnel_channels", "Channels joined through the tunnel.", |t| Some(t.channels as u64)),
     ("tunnel_rtt_seconds", "Round-trip time to the relay.", |t| t.rtt_ms.map(microseconds)),
 ];
@@ -32,8 +32,12 @@ const RELAY_METRICS: &[Metric<Relay>] = &[
 ];
 
 const CHANNEL_METRICS: &[Metric<Channel>] = &[
-    ("channel_playing", "1 if data is flowing.", |c| Some((c.state == "playing").into())),
-    ("channel_fast_path", "1 if eBPF forwards it.", |c| c.path.map(|path| (path == "fast").into())),
+    ("channel_playing", "1 if data is flowing.", |c| {
+        Some((c.state == ChannelState::Playing).into())
+    }),
+    ("channel_fast_path", "1 if eBPF forwards it.", |c| {
+        c.path.map(|path| (path == PacketPath::Fast).into())
+    }),
     ("channel_viewers", "Hosts and gateways that receive it.", |c| Some(c.viewer_count as u64)),
     ("channel_packets_total", "Packets forwarded.", |c| Some(c.packets)),
     ("channel_bytes_total", "Bytes forwarded.", |c| Some(c.bytes)),
@@ -74,7 +78,7 @@ fn upstreams(out: &mut Exposition, status: &Status) {
     out.metric("upstream_state", "1 for the state that the upstream is in.");
     for upstream in &status.upstreams {
         let name = label("upstream", &upstream.name);
-        out.states(&name, UPSTREAM_STATES, upstream.state);
+        out.states(&name, UpstreamState::ALL, upstream.state);
         for tunnel in &upstream.tunnels {
             let (relay, port) = (label("relay", &tunnel.relay), label("port", &tunnel.port));
             tunnels.push((format!("{name},{relay},{port}"), tunnel));
@@ -83,9 +87,13 @@ fn upstreams(out: &mut Exposition, status: &Status) {
     }
     out.metrics(TUNNEL_METRICS, &tunnels);
     out.metric("source_pool_size", "Addresses in source_pool.");
-    pools.iter().for_each(|(labels, pool)| out.sample(labels, pool.size));
+    for (labels, pool) in &pools {
+        out.sample(labels, pool.size);
+    }
     out.metric("source_pool_used", "Addresses of source_pool in use.");
-    pools.iter().for_each(|(labels, pool)| out.sample(labels, pool.used));
+    for (labels, pool) in &pools {
+        out.sample(labels, pool.used);
+    }
 }
 
 fn downstreams(out: &mut Exposition, status: &Status) {
@@ -93,7 +101,7 @@ fn downstreams(out: &mut Exposition, status: &Status) {
     out.metric("downstream_state", "1 for the state that the downstream is in.");
     for downstream in &status.downstreams {
         let name = label("downstream", &downstream.name);
-        out.states(&name, DOWNSTREAM_STATES, downstream.state);
+        out.states(&name, DownstreamState::ALL, downstream.state);
         relays.extend(downstream.relay.as_ref().map(|relay| (name, relay)));
     }
     out.metrics(RELAY_METRICS, &relays);
@@ -101,19 +109,20 @@ fn downstreams(out: &mut Exposition, status: &Status) {
 
 fn channels(out: &mut Exposition, channels: &[Channel]) {
     out.metric("channels", "Channels, by state.");
-    for state in CHANNEL_STATES {
+    for state in ChannelState::ALL {
         let count = channels.iter().filter(|channel| channel.state == *state).count();
         out.sample(&label("state", state), count as u64);
     }
     // Anybody on a LAN can make refused channels, and they carry nothing.
-    let served = channels.iter().filter(|channel| channel.state != "refused").map(|channel| {
-        let mut labels =
-            [label("source", &channel.source), label("group", &channel.group)].join(",");
-        if let Some(name) = &channel.name {
-            labels = format!("{labels},{}", label("name", name));
-        }
-        (labels, channel)
-    });
+    let served =
+        channels.iter().filter(|channel| channel.state != ChannelState::Refused).map(|channel| {
+            let mut labels =
+                [label("source", &channel.source), label("group", &channel.group)].join(",");
+            if let Some(name) = &channel.name {
+                labels = format!("{labels},{}", label("name", name));
+            }
+            (labels, channel)
+        });
     out.metrics(CHANNEL_METRICS, &served.collect::<Vec<_>>());
 }
 
@@ -146,7 +155,7 @@ impl Exposition {
         };
     }
 
-    fn states(&mut self, labels: &str, states: &[&str], current: &str) {
+    fn states<T: Display + PartialEq>(&mut self, labels: &str, states: &[T], current: T) {
         for state in states {
             self.sample(&format!("{labels},{}", label("state", state)), (*state == current).into());
         }

@@ -7,7 +7,7 @@ mod tests;
 
 use std::fmt::Display;
 
-use super::{Channel, Downstream, Loss, Relay, Status, Tunnel, Upstream};
+use super::{Channel, ChannelState, Downstream, Loss, Relay, Status, Tunnel, Upstream};
 use crate::config::AMT_PORT;
 use crate::config::text::Printable;
 use crate::wire::{DropReason, Drops};
@@ -46,7 +46,7 @@ fn upstreams(upstreams: &[Upstream]) -> String {
         };
         row.extend(only.map(tunnel_cells).unwrap_or_default());
         grid.row(row);
-        grid.note(upstream.reason.clone());
+        grid.note(upstream.reason.as_ref());
         grid.note(upstream.protocols.map(|[igmp, mld]| format!("Speaks {igmp} and {mld}.")));
         grid.note(upstream.translate.map(|direction| format!("Translates {direction}.")));
         let pool = upstream.source_pool.as_ref();
@@ -56,7 +56,7 @@ fn upstreams(upstreams: &[Upstream]) -> String {
         for tunnel in &upstream.tunnels {
             if only.is_none() {
                 let mut row =
-                    vec![String::new(), "tunnel".into(), tunnel.state.into(), String::new()];
+                    vec![String::new(), "tunnel".into(), tunnel.state.to_string(), String::new()];
                 row.extend(tunnel_cells(tunnel));
                 grid.row(row);
             }
@@ -72,7 +72,7 @@ fn tunnel_cells(tunnel: &Tunnel) -> Vec<String> {
     let flags = [(tunnel.m_flag, "M"), (tunnel.i_flag, "I")];
     vec![
         endpoint(&tunnel.relay, Some(tunnel.port).filter(|&port| port != AMT_PORT)),
-        tunnel.found_by.into(),
+        tunnel.found_by.to_string(),
         tunnel.rtt_ms.map(milliseconds).unwrap_or_default(),
         flags.iter().filter(|(is_set, _)| *is_set).map(|(_, flag)| *flag).collect(),
         tunnel.channels.to_string(),
@@ -96,7 +96,7 @@ fn downstreams(downstreams: &[Downstream]) -> String {
         let mut row = vec![
             downstream.name.clone(),
             downstream.r#type.into(),
-            downstream.state.into(),
+            downstream.state.to_string(),
             cell(&downstream.device),
             cell(&downstream.snooping.map(|snoops| if snoops { "on" } else { "off" })),
             list(queriers.iter().flatten()),
@@ -107,7 +107,7 @@ fn downstreams(downstreams: &[Downstream]) -> String {
             row.extend([list(relay.listen.iter()), tunnels, bitrate(relay.bitrate)]);
         }
         grid.row(row);
-        grid.note(downstream.reason.clone());
+        grid.note(downstream.reason.as_ref());
         for site in downstream.relay.iter().flat_map(|relay| &relay.sites) {
             grid.note(Some(format!("This site sends from {} to {}.", site.source, site.groups)));
         }
@@ -130,7 +130,7 @@ fn channels(channels: &[Channel]) -> String {
             cell(&channel.name),
             channel.source.clone(),
             endpoint(&channel.group, channel.port),
-            channel.state.into(),
+            channel.state.to_string(),
             cell(&channel.upstream),
             if has_played { bitrate(channel.bitrate) } else { String::new() },
             channel.loss.as_ref().map(loss).unwrap_or_default(),
@@ -138,15 +138,15 @@ fn channels(channels: &[Channel]) -> String {
             cell(&channel.path),
             viewers(channel),
         ]);
-        grid.note(channel.reason.clone());
-        let silence = channel.last_packet_ms.filter(|_| channel.state != "playing");
+        grid.note(channel.reason.as_ref());
+        let silence = channel.last_packet_ms.filter(|_| channel.state != ChannelState::Playing);
         grid.note(silence.map(|millis| format!("Last packet {} ago.", span(millis / 1000))));
         // Most channels share one reason, which is said once.
         path_reasons.extend(channel.path_reason.as_ref().filter(|new| !path_reasons.contains(new)));
     }
     let mut text = grid.finish();
     for reason in path_reasons {
-        text += &format!("Not on the fast path: {}\n", Printable(reason));
+        text += &format!("Not on the fast path: {}\n", reason);
     }
     text
 }

@@ -12,7 +12,6 @@ use socket2::{Domain, Protocol, Socket, Type};
 
 use super::batch::Receive;
 use super::option::{self, Overflows};
-use crate::amt::gateway::NO_ROUTE;
 use crate::wire::Family;
 
 const UDP_NO_CHECK6_RX: libc::c_int = 102;
@@ -21,7 +20,7 @@ const UDP_NO_CHECK6_RX: libc::c_int = 102;
 /// device's have limits of their own.
 const RELAY_SEND_BUFFER: libc::c_int = 512 << 20;
 
-/// Unconnected, so that it outlives a change of our address, and never blocking.
+/// A socket for AMT. It is unconnected, so that it outlives a change of our address, and never blocks.
 #[derive(Debug)]
 pub struct Udp {
     socket: Socket,
@@ -183,17 +182,6 @@ impl Receive for Udp {
 impl AsFd for Udp {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.socket.as_fd()
-    }
-}
-
-/// An error in a few words for a person.
-pub fn describe(error: &io::Error) -> String {
-    match error.raw_os_error() {
-        Some(libc::ECONNREFUSED) => "no relay is running there".into(),
-        Some(libc::ENETUNREACH | libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT) => NO_ROUTE.into(),
-        Some(libc::EHOSTUNREACH) => "the host is unreachable".into(),
-        Some(libc::EPERM | libc::EACCES) => "a firewall refuses it".into(),
-        _ => error.to_string(),
     }
 }
 

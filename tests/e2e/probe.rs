@@ -85,7 +85,7 @@ fn a_channel_that_plays_passes_every_step_and_is_measured() {
 fn a_name_that_cannot_be_looked_up_fails_the_first_step() {
     let arguments = ["--relay", "relay.example", "--nameserver", RELAY_V4];
     let report = probe(&Home::new(), ssm_channels()[0], &arguments);
-    assert_fails_at(&report, "lookup", "the DNS server 192.0.2.1 cannot be reached");
+    assert_fails_at(&report, "lookup", "The DNS server 192.0.2.1 cannot be reached");
 }
 
 #[test]

@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use amtd::config::Config;
+use amtd::proxy::Attachment;
+use amtd::reason::Reason;
 use amtd::wire::Family;
 use amtd::wire::gmp::Version;
 use rand::Rng;
@@ -170,10 +172,18 @@ impl Household {
             3 => world.relays.iter_mut().for_each(|site| site.reach = Reach::Silent),
             4 => world.change_mapping(),
             5 => {
-                proxy.attach_upstream(proxy.upstreams[0].id, Err("It is down.".into()), now);
+                proxy.attach_upstream(
+                    proxy.upstreams[0].id,
+                    Attachment::Down(Reason::NoDevice),
+                    now,
+                );
                 world.change_mapping();
             }
-            6 => proxy.attach_downstream(proxy.downstreams[lan].id, Err("It is down.".into()), now),
+            6 => proxy.attach_downstream(
+                proxy.downstreams[lan].id,
+                Attachment::Down(Reason::NoDevice),
+                now,
+            ),
             7 => _ = proxy.reconnect("isp", now),
             8 => world.gateway = Node::start(&proxy.config().clone(), &mut world.rng, now),
             _ => {

@@ -5,12 +5,14 @@ use std::time::Instant;
 
 use amtd::config::{self, Config};
 use amtd::forward::admit;
-use amtd::forward::table::{DownstreamId, Ingress};
-use amtd::proxy::{Attachment, Proxy, Transmit};
+use amtd::forward::table::{DownstreamId, Input};
+use amtd::proxy::{Attachment, Device, Proxy, Transmit};
 use amtd::wire::ip::Header;
 use amtd::wire::{DropReason, Family};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
+
+use amtd::status::UpstreamState;
 
 /// How often a deadline may be due again at one instant. Any more is a daemon that spins.
 const MAX_REPEATS: usize = 8;
@@ -44,19 +46,23 @@ impl Node {
         let own = Family::BOTH.map(|family| neighbour(family, 2));
         let link = |index| {
             let (sources, own) = (own.map(Some), own.into());
-            Attachment { index, mtu: 1500, sources, own, ..Attachment::default() }
+            Attachment::Device(Device { index, mtu: 1500, sources, own, ..Device::default() })
         };
         let proxy = &mut self.proxy;
         proxy.reconfigure(config, now);
         for index in 0..proxy.upstreams.len() {
             let (id, has_link) =
                 (proxy.upstreams[index].id, proxy.upstreams[index].gateway().is_none());
-            proxy.attach_upstream(id, Ok(has_link.then(|| link(id.0))), now);
+            proxy.attach_upstream(id, if has_link { link(id.0) } else { Attachment::Unbound }, now);
         }
         for index in 0..proxy.downstreams.len() {
             let (id, has_link) =
                 (proxy.downstreams[index].id, proxy.downstreams[index].relay().is_none());
-            proxy.attach_downstream(id, Ok(has_link.then(|| link(id.0))), now);
+            proxy.attach_downstream(
+                id,
+                if has_link { link(id.0) } else { Attachment::Unbound },
+                now,
+            );
         }
     }
 
@@ -77,15 +83,15 @@ impl Node {
     /// The downstreams that a packet goes to.
     pub fn forward(
         &mut self,
-        ingress: Ingress,
+        input: Input,
         header: &mut Header,
         packet: &mut [u8],
         now: Instant,
     ) -> Vec<DownstreamId> {
-        match admit(&mut self.proxy.table, ingress, header, packet, now) {
+        match admit(&mut self.proxy.table, input, header, packet, now) {
             Ok(outputs) => return outputs.to_vec(),
             Err(DropReason::NotJoined | DropReason::WrongUpstream) => {
-                self.proxy.handle_stray(ingress, header.source, header.destination, now)
+                self.proxy.handle_stray(input, header.source, header.destination, now)
             }
             Err(_) => {}
         }
@@ -98,7 +104,7 @@ impl Node {
         let proxy = &self.proxy;
         assert_eq!((proxy.channels().count(), proxy.table.iter().count()), (0, 0));
         for upstream in &proxy.upstreams {
-            assert_eq!(upstream.summary().state, "idle");
+            assert_eq!(upstream.summary().state, UpstreamState::Idle);
             // An attempt that no channel wants has a tunnel, or a deadline for being forgotten.
             if let Some(gateway) = upstream.gateway() {
                 assert_eq!((gateway.tunnels().count(), gateway.deadline()), (0, None));

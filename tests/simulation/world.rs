@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use amtd::config::{AMT_PORT, Config, Querier};
 use amtd::forward::Endpoint;
-use amtd::forward::table::Ingress;
+use amtd::forward::table::Input;
 use amtd::membership::Router;
 use amtd::proxy::Transmit;
 use amtd::time::earliest;
@@ -25,6 +25,7 @@ use crate::host::{Host, Interest};
 use crate::node::{Node, neighbour, parse_config};
 use crate::referee::{Flow, Referee, Round};
 use crate::{ip, seconds};
+use amtd::reason::OsError;
 
 pub const LANS: usize = 3;
 
@@ -262,7 +263,8 @@ impl World {
         }
         for transmit in self.gateway.advance(now) {
             match transmit {
-                Transmit::ToRelay { to, payload, .. } => {
+                Transmit::ToRelay { datagram, .. } => {
+                    let (to, payload) = (datagram.to, datagram.payload);
                     let endpoint = Endpoint { gateway: self.public(to.ip()), local: to.ip() };
                     self.send(Packet::ToRelay(endpoint, payload), 20);
                 }
@@ -341,7 +343,12 @@ impl World {
             }
             Packet::Unreachable(relay) => {
                 let relay = (relay, AMT_PORT).into();
-                self.gateway.proxy.handle_relay_unreachable(isp, relay, "refused", now)
+                self.gateway.proxy.handle_relay_unreachable(
+                    isp,
+                    relay,
+                    OsError(libc::ECONNREFUSED),
+                    now,
+                )
             }
             Packet::Report { lan, packet } => {
                 let proxy = &mut self.gateway.proxy;
@@ -374,7 +381,7 @@ impl World {
         let Site { node, reach, .. } = &mut self.relays[relay];
         let mut packet = udp_packet(flow.source, flow.group, 5004, 8, &[]);
         let mut header = Header::parse_data(&packet).unwrap();
-        let core = Ingress { upstream: node.proxy.upstreams[0].id, relay: None };
+        let core = Input { upstream: node.proxy.upstreams[0].id, relay: None };
         if node.forward(core, &mut header, &mut packet, self.now).is_empty() || *reach != Reach::Up
         {
             return;
@@ -394,9 +401,9 @@ impl World {
             if isp.gateway().unwrap().tunnel(from).is_none() {
                 continue;
             }
-            let ingress = Ingress { upstream: isp.id, relay: Some(from) };
+            let input = Input { upstream: isp.id, relay: Some(from) };
             let (mut header, mut packet) = (header, packet.clone());
-            for output in self.gateway.forward(ingress, &mut header, &mut packet, self.now) {
+            for output in self.gateway.forward(input, &mut header, &mut packet, self.now) {
                 let mut lans = self.gateway.proxy.downstreams.iter();
                 round.delivered.push((lans.position(|lan| lan.id == output).unwrap(), flow));
             }

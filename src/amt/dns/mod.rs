@@ -15,7 +15,9 @@ use self::cache::Cache;
 pub use self::queries::{ExchangeId, Transmit};
 use self::queries::{Failure, Queries};
 use self::resolution::Resolution;
+use crate::reason::Reason;
 
+/// A way of finding relays in DNS.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Lookup {
     /// Every address of a name.
@@ -26,6 +28,7 @@ pub enum Lookup {
     Driad(IpAddr),
 }
 
+/// A relay that DNS names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Found {
     pub address: IpAddr,
@@ -35,6 +38,7 @@ pub struct Found {
     pub discovery_optional: bool,
 }
 
+/// What a [`Lookup`] has found so far.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Outcome {
     /// Best first, and in the same order from call to call.
@@ -45,12 +49,11 @@ pub struct Outcome {
     pub provisional: usize,
     /// The sender asks that no relay be used (AMTRELAY type 0).
     pub no_relay: bool,
-    /// Why nothing was found, as a clause.
-    pub error: Option<String>,
-    /// A question reached no server that would reply.
-    pub server_down: bool,
+    /// Why nothing was found.
+    pub error: Option<Reason>,
 }
 
+/// Answers look-ups from its cache, and says which queries to send for the rest.
 pub struct Resolver {
     domains: Vec<String>,
     cache: Cache,

@@ -8,6 +8,7 @@ use super::cache::{Answer, MAX_ALIASES};
 use super::message::{Data, Name, Question, Relay, kind};
 use super::queries::Failure;
 use super::{Found, Lookup, Outcome, Resolver};
+use crate::reason::Reason;
 use crate::wire::addr;
 
 /// Addresses per look-up, and names followed per answer.
@@ -15,7 +16,8 @@ const MAX_FOUND: usize = 32;
 const MAX_NAMES: usize = 8;
 const MAX_DOMAINS: usize = 6;
 
-pub struct Resolution<'a> {
+/// One pass of a look-up over the cache.
+pub(super) struct Resolution<'a> {
     resolver: &'a mut Resolver,
     now: Instant,
     /// Sorted by their keys: preference, whether IPv4, and a random number.
@@ -59,14 +61,10 @@ impl Resolution<'_> {
             |preference| resolution.provisional_from.is_none_or(|from| preference < from);
         let settled = resolution.candidates.partition_point(|(key, _)| is_settled(key.0));
         let provisional = found.len().saturating_sub(settled);
-        let server_down = matches!(
-            resolution.failure,
-            Some(Failure::NoServer | Failure::Silent(_) | Failure::Unreachable(_))
-        );
         Outcome {
             found,
             provisional,
-            server_down,
+
             pending: resolution.pending,
             no_relay: resolution.no_relay,
             error,
@@ -261,26 +259,22 @@ impl Resolution<'_> {
         Rc::new([])
     }
 
-    fn explain(&self, lookup: &Lookup) -> String {
-        let server =
-            |server: std::net::SocketAddr, what| format!("the DNS server {} {what}", server.ip());
+    fn explain(&self, lookup: &Lookup) -> Reason {
         match (self.failure, &self.dead_end, lookup) {
-            (Some(Failure::NoServer), ..) => "no DNS server is set".into(),
-            (Some(Failure::Overloaded), ..) => "too many DNS look-ups are under way".into(),
-            (Some(Failure::Silent(at)), ..) => server(at, "does not answer"),
-            (Some(Failure::Unreachable(at)), ..) => server(at, "cannot be reached"),
-            (Some(Failure::Refused(at)), ..) => server(at, "refused or failed the look-up"),
-            (None, Some(name), _) => format!("the relay's name {name} has no address in DNS"),
-            (None, None, Lookup::Host(host)) => format!("the name {host} has no address in DNS"),
-            (None, None, Lookup::Driad(source)) if self.no_relay => {
-                format!("the sender {source} says in DNS that no relay should be used")
+            (_, _, &Lookup::Driad(source)) if self.no_relay => {
+                Reason::SourceForbidsRelays { source }
             }
-            (None, None, Lookup::Driad(source)) => {
-                format!("the sender {source} names no relay in DNS")
-            }
-            (None, None, Lookup::DnsSd) => match self.domains().collect::<Vec<_>>().join(" or ") {
-                domains if domains.is_empty() => "there is no local DNS domain to search".into(),
-                domains => format!("no relay is announced in the DNS domain {domains}"),
+            (Some(Failure::NoServer), ..) => Reason::NoDnsServer,
+            (Some(Failure::Overloaded), ..) => Reason::DnsOverloaded,
+            (Some(Failure::Silent(at)), ..) => Reason::DnsSilent { server: at.ip() },
+            (Some(Failure::Unreachable(at)), ..) => Reason::DnsUnreachable { server: at.ip() },
+            (Some(Failure::Refused(at)), ..) => Reason::DnsRefused { server: at.ip() },
+            (None, Some(name), _) => Reason::NameHasNoAddress { name: name.to_string() },
+            (None, None, Lookup::Host(name)) => Reason::NameHasNoAddress { name: name.clone() },
+            (None, None, &Lookup::Driad(source)) => Reason::NoAmtRelayRecord { source },
+            (None, None, Lookup::DnsSd) => match &self.domains().collect::<Vec<_>>()[..] {
+                [] => Reason::NoDnsDomain,
+                domains => Reason::NoServiceRecord { domains: domains.join(" or ") },
             },
         }
     }

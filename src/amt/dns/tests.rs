@@ -176,7 +176,7 @@ fn an_ipv6_source_is_looked_up_by_nibbles() {
 fn type_0_overrides_what_is_not_preferred_to_it() {
     let none = record(REVERSE, kind::AMTRELAY, 60, &[10, 0]);
     let outcome = resolve_relays(vec![relay(REVERSE, 10, 1), none.clone()]);
-    assert!(outcome.no_relay && outcome.error.unwrap().contains("no relay should be used"));
+    assert!(outcome.no_relay && matches!(outcome.error, Some(Reason::SourceForbidsRelays { .. })));
     let outcome = resolve_relays(vec![relay(REVERSE, 20, 1), none, relay(REVERSE, 5, 2)]);
     assert_eq!((outcome.no_relay, last_octets(&outcome)), (false, vec![2]));
 }
@@ -225,7 +225,7 @@ fn aliases_are_followed_within_an_answer_and_across_answers() {
 fn a_loop_of_aliases_ends() {
     let alias = |from, to| (from, kind::AMTRELAY, vec![record(from, kind::CNAME, 60, &wire(to))]);
     let outcome = resolve(&driad(), &[alias(REVERSE, "a.example"), alias("a.example", REVERSE)]);
-    assert_eq!(outcome.error.unwrap(), "the sender 198.51.100.12 names no relay in DNS");
+    assert_eq!(outcome.error.unwrap(), Reason::NoAmtRelayRecord { source: ip("198.51.100.12") });
 }
 
 #[test]
@@ -268,7 +268,7 @@ fn host_names_use_the_search_list_and_localhost_needs_no_server() {
     let entries = [("relay.isp.example", kind::A, vec![host("relay.isp.example", 1)])];
     assert_eq!(last_octets(&resolve(&Lookup::Host("relay".into()), &entries)), [1]);
     let outcome = resolve(&Lookup::Host("typo.example".into()), &entries);
-    assert_eq!(outcome.error.unwrap(), "the name typo.example has no address in DNS");
+    assert_eq!(outcome.error.unwrap(), Reason::NameHasNoAddress { name: "typo.example".into() });
     let mut bench = Bench::new(1);
     assert_eq!(bench.settle(&Lookup::Host("localhost".into()), &|_| None).found.len(), 2);
     assert_eq!(bench.resolver.deadline(), None);
@@ -355,7 +355,7 @@ fn the_next_server_is_tried_and_then_preferred() {
 fn silence_is_reported_and_retried_ever_more_slowly() {
     let mut bench = Bench::new(1);
     let outcome = bench.settle(&driad(), &|_| None);
-    assert_eq!(outcome.error.unwrap(), "the DNS server 192.0.2.53 does not answer");
+    assert_eq!(outcome.error.unwrap(), Reason::DnsSilent { server: ip("192.0.2.53") });
     assert!(bench.watch(&driad(), 3600, &|_| None).iter().all(|outcome| !outcome.pending));
     assert!((400..700).contains(&bench.sent.len()), "{} queries in an hour", bench.sent.len());
 }
@@ -410,7 +410,7 @@ fn only_other_servers_empty_the_cache() {
     bench.resolver.configure(bench.resolver.queries.servers().to_vec(), vec![]);
     assert!(!bench.resolver.resolve(&driad(), bench.now).pending);
     bench.resolver.configure(vec![], vec![]);
-    assert_eq!(bench.resolver.resolve(&driad(), bench.now).error.unwrap(), "no DNS server is set");
+    assert_eq!(bench.resolver.resolve(&driad(), bench.now).error.unwrap(), Reason::NoDnsServer);
 }
 
 #[test]

@@ -1,15 +1,16 @@
 //! Trying one candidate address: Relay Discovery (RFC 7450 §5.2.3.4) and its place in the race.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use rand::Rng;
 
-use super::candidates::Candidate;
-use super::obstacle::NO_ROUTE;
-use super::{Context, FALLBACK_DELAY, Obstacle};
+use super::candidates::{Candidate, FoundBy};
+use super::fault::Fault;
+use super::{Context, FALLBACK_DELAY};
 use crate::amt::Backoff;
 use crate::config::Negotiate;
+use crate::reason::Reason;
 use crate::time::is_due;
 use crate::wire::Family;
 use crate::wire::amt::{Flags, Message};
@@ -17,8 +18,9 @@ use crate::wire::amt::{Flags, Message};
 /// How long the next candidate waits for each answer to this one (RFC 8305 §5).
 const HEAD_START: Duration = Duration::from_millis(250);
 
+/// What has come of trying one candidate address.
 #[derive(Debug)]
-pub struct Attempt {
+pub(super) struct Attempt {
     pub candidate: Candidate,
     /// The relay that it last led to.
     pub relay: Option<SocketAddr>,
@@ -30,7 +32,7 @@ pub struct Attempt {
     pub head_start_until: Option<Instant>,
     /// Since when it has been tried without giving a tunnel.
     pub trying_since: Option<Instant>,
-    pub error: Option<String>,
+    fault: Fault,
     discovery: Option<Discovery>,
     /// The nonce of the last Discovery that was answered.
     answered: Option<u32>,
@@ -58,7 +60,7 @@ impl Attempt {
             family: Family::V4,
             head_start_until: None,
             trying_since: None,
-            error: None,
+            fault: Fault::default(),
             discovery: None,
             answered: None,
             retries: 0,
@@ -74,6 +76,8 @@ impl Attempt {
     pub fn want(&mut self, family: Family, now: Instant) {
         (self.wanted, self.last_wanted, self.family) = (true, now, family);
         if self.trying_since.is_none() {
+            let Candidate { address, found_by, .. } = self.candidate;
+            log::debug!("trying {address}, found by {found_by}");
             self.trying_since = Some(now);
             self.head_start_until = Some(now + HEAD_START);
         }
@@ -105,13 +109,19 @@ impl Attempt {
 
     /// The network has changed, so what failed may work now.
     pub fn forget_failures(&mut self) {
-        (self.trying_since, self.error) = (None, None);
+        self.trying_since = None;
+        self.fault.clear();
         self.pause();
     }
 
     /// An error is no reason to stop trying, but it is one not to hold up the others.
-    pub fn fail(&mut self, error: &str) {
-        (self.error, self.head_start_until) = (Some(error.into()), None);
+    pub fn fail(&mut self, reason: Reason, now: Instant) {
+        self.fault.set(reason, now);
+        self.head_start_until = None;
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.fault.reason().is_some()
     }
 
     pub fn has_lost(&self, now: Instant) -> bool {
@@ -140,7 +150,8 @@ impl Attempt {
             return false;
         };
         self.begin_flagged = discovery.last_flagged || flags != Flags::default();
-        (self.relay, self.answered, self.error) = (Some(relay), Some(nonce), None);
+        (self.relay, self.answered) = (Some(relay), Some(nonce));
+        self.fault.clear();
         if self.head_start_until > Some(now) {
             self.head_start_until = Some(now + HEAD_START);
         }
@@ -148,6 +159,7 @@ impl Attempt {
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context, now: Instant) {
+        self.fault.expire(now);
         let Some(discovery) =
             self.discovery.as_mut().filter(|discovery| is_due(discovery.send_at, now))
         else {
@@ -178,15 +190,14 @@ impl Attempt {
     }
 
     /// Why Discovery has not got anywhere.
-    pub fn obstacle(&self) -> Obstacle {
-        let anycast = self.candidate.found_by == "anycast";
-        match &self.error {
-            Some(error) if anycast && error == NO_ROUTE && self.candidate.address.is_ipv4() => {
-                Obstacle::Offline
+    pub fn reason(&self) -> Reason {
+        match (self.candidate.found_by, self.fault.reason()) {
+            (FoundBy::Anycast, Some(Reason::NoRouteToRelay { relay: IpAddr::V4(_) })) => {
+                Reason::Offline
             }
-            _ if anycast => Obstacle::AnycastSilent,
-            Some(error) => Obstacle::Unreachable(self.candidate.address, error.clone()),
-            None => Obstacle::Silent(self.candidate.address),
+            (FoundBy::Anycast, _) => Reason::AnycastSilent,
+            (_, Some(reason)) => reason.clone(),
+            (_, None) => Reason::relay_silent(self.candidate.address),
         }
     }
 }

@@ -3,11 +3,13 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Instant;
 
+use super::Criteria;
 use super::race::DNS_HEAD_START;
-use super::{Criteria, Obstacle};
 use crate::amt::dns::{Lookup, Resolver};
 use crate::amt::site;
 use crate::config::{self, Negotiate, RelayChoice};
+use crate::names::named;
+use crate::reason::Reason;
 use crate::wire::{ChannelKey, Prefix, addr};
 
 /// RFC 7450 §7.1.
@@ -29,27 +31,42 @@ pub struct Surroundings {
     pub home: Vec<Prefix>,
 }
 
+named! {
+    /// The kind of `list relay` entry that led to a relay.
+    pub enum FoundBy {
+        Address = "address",
+        Name = "name",
+        SixRd = "6rd",
+        DnsSd = "dns-sd",
+        Anycast = "anycast",
+        Driad = "driad",
+        Site = "site",
+    }
+}
+
+/// An address at which there may be a relay.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Candidate {
+pub(super) struct Candidate {
     pub address: SocketAddr,
     pub needs_discovery: bool,
-    /// The word that status shows.
-    pub found_by: &'static str,
+    pub found_by: FoundBy,
 }
 
 /// What one entry gives.
 #[derive(Debug, Default)]
-pub struct Expansion {
+pub(super) struct Expansion {
     pub candidates: Vec<Candidate>,
+    /// Whether DNS was asked, so that asking again may give other candidates.
+    pub from_dns: bool,
     /// DNS may add more.
     pub pending: bool,
     /// The source says that no relay is to be used (AMTRELAY type 0), so later entries are void.
     pub last: bool,
     /// Why there are none.
-    pub obstacle: Option<Obstacle>,
+    pub reason: Option<Reason>,
 }
 
-pub fn expand(
+pub(super) fn expand(
     entry: &RelayChoice,
     criteria: &Criteria<'_>,
     settings: &config::Gateway,
@@ -66,27 +83,27 @@ pub fn expand(
         };
         Expansion { candidates: addresses.iter().map(candidate).collect(), ..Expansion::default() }
     };
-    let none = |obstacle| Expansion { obstacle: Some(obstacle), ..Expansion::default() };
+    let none = |reason| Expansion { reason: Some(reason), ..Expansion::default() };
     let (lookup, found_by) = match (entry, key.source) {
         (RelayChoice::Address(address), _) => {
-            return fixed(&[*address], settings.discovery, "address");
+            return fixed(&[*address], settings.discovery, FoundBy::Address);
         }
-        (RelayChoice::Anycast, _) => return fixed(&ANYCAST, true, "anycast"),
+        (RelayChoice::Anycast, _) => return fixed(&ANYCAST, true, FoundBy::Anycast),
         (RelayChoice::SixRd, _) if surroundings.border_relays.is_empty() => {
-            return none(Obstacle::NoSixRd);
+            return none(Reason::NoSixRd);
         }
         (RelayChoice::SixRd, _) => {
-            return fixed(&surroundings.border_relays, settings.discovery, "6rd");
+            return fixed(&surroundings.border_relays, settings.discovery, FoundBy::SixRd);
         }
         // No Discovery: an Advertisement could point anywhere, and data must come from this address.
         (RelayChoice::Site, _) => {
             return site_gateway(key, surroundings)
-                .map_or_else(none, |site| fixed(&[site], false, "site"));
+                .map_or_else(none, |site| fixed(&[site], false, FoundBy::Site));
         }
-        (RelayChoice::Driad, None) => return none(Obstacle::NeedsSource),
-        (RelayChoice::Driad, Some(source)) => (Lookup::Driad(source), "driad"),
-        (RelayChoice::DnsSd, _) => (Lookup::DnsSd, "dns-sd"),
-        (RelayChoice::Host(name), _) => (Lookup::Host(name.clone()), "name"),
+        (RelayChoice::Driad, None) => return none(Reason::DriadNeedsSource),
+        (RelayChoice::Driad, Some(source)) => (Lookup::Driad(source), FoundBy::Driad),
+        (RelayChoice::DnsSd, _) => (Lookup::DnsSd, FoundBy::DnsSd),
+        (RelayChoice::Host(name), _) => (Lookup::Host(name.clone()), FoundBy::Name),
     };
     let mut outcome = resolver.resolve(&lookup, now);
     // A record that holds an address must not beat a preferred one that holds a name.
@@ -107,27 +124,24 @@ pub fn expand(
     });
     Expansion {
         candidates: candidates.collect(),
+        from_dns: true,
         pending: outcome.pending,
         last: outcome.no_relay,
-        obstacle: if outcome.no_relay {
-            Some(Obstacle::SourceForbids)
-        } else {
-            outcome.error.map(if outcome.server_down { Obstacle::DnsDown } else { Obstacle::Dns })
-        },
+        reason: outcome.error,
     }
 }
 
-pub fn is_unicast(address: IpAddr) -> bool {
+pub(super) fn is_unicast(address: IpAddr) -> bool {
     addr::is_routable_source(address) || address.is_loopback()
 }
 
-fn site_gateway(key: ChannelKey, surroundings: &Surroundings) -> Result<IpAddr, Obstacle> {
+fn site_gateway(key: ChannelKey, surroundings: &Surroundings) -> Result<IpAddr, Reason> {
     let prefixes = &surroundings.site_prefixes;
     let gateway = key.source.and_then(|source| site::gateway_of(prefixes, source, key.group));
-    let gateway = gateway.ok_or(Obstacle::NotASite)?;
+    let gateway = gateway.ok_or(Reason::NotASite)?;
     let at_home = surroundings.home.iter().chain(prefixes).any(|prefix| prefix.contains(gateway));
     if at_home || !addr::is_routable_source(gateway) {
-        return Err(Obstacle::ForbiddenSite(gateway));
+        return Err(Reason::ForbiddenSite { address: gateway });
     }
     Ok(gateway)
 }

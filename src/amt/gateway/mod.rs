@@ -5,9 +5,8 @@
 
 mod attempt;
 mod candidates;
-mod obstacle;
+mod fault;
 mod race;
-mod strays;
 #[cfg(test)]
 mod tests;
 mod tunnel;
@@ -19,15 +18,15 @@ use litemap::LiteMap;
 use rand::rngs::StdRng;
 
 use self::attempt::Attempt;
-pub use self::candidates::Surroundings;
-pub use self::obstacle::{NO_ROUTE, Obstacle};
+pub use self::candidates::{FoundBy, Surroundings};
 pub use self::race::{Choice, Criteria};
-pub use self::tunnel::{Health, Tunnel};
+pub use self::tunnel::Tunnel;
 use crate::config::{self, RelayChoice};
 use crate::membership::Filter;
+use crate::reason::{OsError, Reason};
 use crate::time::earliest;
 use crate::wire::DropReason;
-use crate::wire::amt::Message;
+use crate::wire::amt::{Flags, Message};
 
 /// How soon the other dialect is tried when the exact one gets no answer.
 const FALLBACK_DELAY: Duration = Duration::from_millis(100);
@@ -36,6 +35,7 @@ const MEMORY: Duration = Duration::from_secs(300);
 /// The most candidate addresses, and the most tunnels, of one upstream.
 const MAX_RELAYS: usize = 256;
 
+/// The AMT side of one upstream: its candidate relays, and its tunnels.
 #[derive(Debug)]
 pub struct Gateway {
     context: Context,
@@ -51,16 +51,33 @@ pub struct Gateway {
 
 /// What attempts and tunnels share.
 #[derive(Debug)]
-pub struct Context {
+struct Context {
     settings: config::Gateway,
     keepalive: Duration,
     rng: StdRng,
-    outgoing: Vec<(SocketAddr, Vec<u8>)>,
+    outgoing: Vec<Outgoing>,
+}
+
+/// A UDP payload for a relay.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Outgoing {
+    /// Set if it must leave from an address of ours that the kernel would not choose.
+    pub from: Option<IpAddr>,
+    pub to: SocketAddr,
+    pub payload: Vec<u8>,
 }
 
 impl Context {
     fn send(&mut self, to: SocketAddr, message: Message<'_>) {
-        self.outgoing.push((to, message.to_bytes()));
+        self.outgoing.push(Outgoing { from: None, to, payload: message.to_bytes() });
+    }
+
+    fn send_all(&mut self, to: SocketAddr, payloads: Vec<Vec<u8>>) {
+        self.outgoing.extend(payloads.into_iter().map(|payload| Outgoing {
+            from: None,
+            to,
+            payload,
+        }));
     }
 }
 
@@ -102,11 +119,11 @@ impl Gateway {
             || (lists(RelayChoice::Site) && old != *new)
     }
 
-    /// Why it can serve no channel at all, if so.
-    pub fn unusable(&self) -> Option<Obstacle> {
+    /// Whether it can serve no channel at all, as it uses only 6rd and there is none.
+    pub fn lacks_6rd(&self) -> bool {
         let only_6rd =
             self.context.settings.relays.iter().all(|entry| *entry == RelayChoice::SixRd);
-        (only_6rd && self.surroundings.border_relays.is_empty()).then_some(Obstacle::NoSixRd)
+        only_6rd && self.surroundings.border_relays.is_empty()
     }
 
     /// Sets what is wanted of a group from each relay. The others get a leave.
@@ -127,58 +144,39 @@ impl Gateway {
     ) -> Result<(), DropReason> {
         match message {
             Message::Advertisement { flags, nonce, relay } => {
-                let attempt = self.attempts.get_mut(&from).ok_or(DropReason::WrongPeer)?;
-                if !candidates::is_unicast(relay)
-                    || (relay.is_loopback() && !from.ip().is_loopback())
-                {
-                    return Err(DropReason::Malformed);
-                }
-                let relay = SocketAddr::new(relay, from.port());
-                if attempt.is_repeat(nonce, relay) {
-                    return Ok(());
-                }
-                if !attempt.handle_advertisement(nonce, flags, relay, now) {
-                    return Err(DropReason::WrongNonce);
-                }
-                let (found_by, family) = (attempt.candidate.found_by, attempt.family);
-                let tunnel =
-                    tunnel_entry(&mut self.tunnels, relay, now).ok_or(DropReason::OverLimit)?;
-                tunnel.flags = flags;
-                if !tunnel.is_ready(now) {
-                    tunnel.found_by = found_by;
-                    tunnel.open(family, &mut self.context, now);
-                }
-                self.changed = true;
+                self.handle_advertisement(from, flags, nonce, relay, now)
             }
             Message::Query { credential, full, packet, gateway } => {
                 let tunnel = self.tunnels.get_mut(&from).ok_or(DropReason::WrongPeer)?;
-                let before = (tunnel.health(), tunnel.is_ready(now));
+                let outlook = |tunnel: &Tunnel| (tunnel.is_down(), tunnel.is_ready(now));
+                let before = outlook(tunnel);
                 tunnel.handle_query(credential, full, packet, gateway, &mut self.context, now)?;
-                self.changed |= before != (tunnel.health(), tunnel.is_ready(now));
-                for (_, attempt) in
-                    self.attempts.iter_mut().filter(|(_, attempt)| attempt.relay == Some(from))
-                {
-                    match tunnel.health() {
-                        Health::Established => attempt.succeed(),
-                        _ => attempt.fail("it is full"),
-                    }
-                }
+                self.changed |= outlook(tunnel) != before;
+                tell_attempts(&mut self.attempts, tunnel, now);
+                Ok(())
             }
-            _ => return Err(DropReason::Unexpected),
+            _ => Err(DropReason::Unexpected),
         }
-        Ok(())
     }
 
-    /// Sending to `peer` failed, here or by ICMP. `error` is a few words.
-    pub fn handle_unreachable(&mut self, peer: SocketAddr, error: &str, now: Instant) {
+    /// Sending to `peer` failed, here or by ICMP.
+    pub fn handle_unreachable(&mut self, peer: SocketAddr, error: OsError, now: Instant) {
+        let reason = Reason::cannot_reach(peer.ip(), error);
         if let Some(tunnel) = self.tunnels.get_mut(&peer) {
-            tunnel.handle_unreachable(error, &mut self.context, now);
+            tunnel.handle_unreachable(reason.clone(), &mut self.context, now);
         }
         for (&address, attempt) in self.attempts.iter_mut().filter(|(_, attempt)| attempt.wanted) {
             if address == peer || (attempt.relay == Some(peer) && !attempt.is_discovering()) {
-                self.changed |= attempt.error.is_none();
-                attempt.fail(error);
+                self.changed |= !attempt.has_failed();
+                attempt.fail(reason.clone(), now);
             }
+        }
+    }
+
+    /// A Request to `relay` has left from `address`.
+    pub fn note_local_address(&mut self, relay: SocketAddr, address: IpAddr) {
+        if let Some(tunnel) = self.tunnels.get_mut(&relay) {
+            tunnel.note_local_address(address);
         }
     }
 
@@ -216,7 +214,9 @@ impl Gateway {
 
     /// Our addresses or routes have changed: every back-off starts afresh.
     pub fn handle_network_change(&mut self, now: Instant) {
-        self.attempts.iter_mut().for_each(|(_, attempt)| attempt.forget_failures());
+        for (_, attempt) in self.attempts.iter_mut() {
+            attempt.forget_failures();
+        }
         for (_, tunnel) in self.tunnels.iter_mut() {
             tunnel.reset_backoff();
             tunnel.pause_if_unused();
@@ -232,16 +232,13 @@ impl Gateway {
             attempt.handle_timeout(&mut self.context, now);
         }
         for (_, tunnel) in self.tunnels.iter_mut() {
-            let before = tunnel.health();
+            let was_down = tunnel.is_down();
             tunnel.handle_timeout(&mut self.context, now);
-            if tunnel.health() != before && tunnel.health() == Health::Failed {
+            if tunnel.is_down() && !was_down {
                 // It has had its time: other upstreams need not wait for the race that follows.
-                let attempts = self.attempts.iter_mut().map(|(_, attempt)| attempt);
-                attempts
-                    .filter(|a| a.relay == Some(tunnel.relay))
-                    .for_each(|a| a.fail("it stopped answering"));
+                tell_attempts(&mut self.attempts, tunnel, now);
+                self.changed = true;
             }
-            self.changed |= tunnel.health() != before;
         }
         self.tunnels.retain(|_, tunnel| forget_tunnel_at(tunnel).is_none_or(|at| at > now));
         let tunnels = &self.tunnels;
@@ -267,17 +264,7 @@ impl Gateway {
         }
     }
 
-    /// The UDP payloads that end what `relay` sends to the address of our last handshake.
-    pub fn farewell(&mut self, relay: SocketAddr) -> Vec<Vec<u8>> {
-        let queued = self.context.outgoing.len();
-        if let Some(tunnel) = self.tunnels.get(&relay) {
-            tunnel.leave_everything(&mut self.context);
-        }
-        self.context.outgoing.drain(queued..).map(|(_, payload)| payload).collect()
-    }
-
-    /// UDP payloads to send, and where.
-    pub fn take_datagrams(&mut self) -> Vec<(SocketAddr, Vec<u8>)> {
+    pub fn take_datagrams(&mut self) -> Vec<Outgoing> {
         std::mem::take(&mut self.context.outgoing)
     }
 
@@ -293,6 +280,47 @@ impl Gateway {
 
     pub fn tunnels(&self) -> impl Iterator<Item = &Tunnel> {
         self.tunnels.values()
+    }
+
+    /// §5.2.3.4.4.
+    fn handle_advertisement(
+        &mut self,
+        from: SocketAddr,
+        flags: Flags,
+        nonce: u32,
+        relay: IpAddr,
+        now: Instant,
+    ) -> Result<(), DropReason> {
+        let attempt = self.attempts.get_mut(&from).ok_or(DropReason::WrongPeer)?;
+        if !candidates::is_unicast(relay) || (relay.is_loopback() && !from.ip().is_loopback()) {
+            return Err(DropReason::Malformed);
+        }
+        let relay = SocketAddr::new(relay, from.port());
+        if attempt.is_repeat(nonce, relay) {
+            return Ok(());
+        }
+        if !attempt.handle_advertisement(nonce, flags, relay, now) {
+            return Err(DropReason::WrongNonce);
+        }
+        let tunnel = tunnel_entry(&mut self.tunnels, relay, now).ok_or(DropReason::OverLimit)?;
+        tunnel.flags = flags;
+        if !tunnel.is_ready(now) {
+            tunnel.found_by = attempt.candidate.found_by;
+            tunnel.open(attempt.family, &mut self.context, now);
+        }
+        self.changed = true;
+        Ok(())
+    }
+}
+
+/// Tells the candidates that led to a tunnel how it has turned out.
+fn tell_attempts(attempts: &mut LiteMap<SocketAddr, Attempt>, tunnel: &Tunnel, now: Instant) {
+    for (_, attempt) in attempts.iter_mut().filter(|(_, each)| each.relay == Some(tunnel.relay)) {
+        if tunnel.is_established() {
+            attempt.succeed();
+        } else {
+            attempt.fail(tunnel.reason(), now);
+        }
     }
 }
 
@@ -312,7 +340,7 @@ fn tunnel_entry(
 }
 
 fn forget_tunnel_at(tunnel: &Tunnel) -> Option<Instant> {
-    let busy = tunnel.in_use() || tunnel.is_requesting() || tunnel.is_waiting_for_room();
+    let busy = tunnel.in_use() || tunnel.is_trying();
     (!busy).then(|| tunnel.last_used() + MEMORY)
 }
 

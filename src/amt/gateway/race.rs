@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 
 use super::attempt::Attempt;
 use super::candidates::{self, Candidate, Expansion};
-use super::{Gateway, Health, MAX_RELAYS, Obstacle, Tunnel, tunnel_entry};
+use super::{Gateway, MAX_RELAYS, Tunnel, tunnel_entry};
 use crate::amt::dns::Resolver;
 use crate::config::{Negotiate, RelayChoice};
+use crate::reason::Reason;
 use crate::time::earliest;
 use crate::wire::{ChannelKey, Family};
 
@@ -16,7 +17,7 @@ pub(super) const DNS_HEAD_START: Duration = Duration::from_millis(250);
 /// How long a race runs before it is reported as failing. It goes on all the same.
 const PATIENCE: Duration = Duration::from_secs(3);
 
-/// A channel in need of a relay.
+/// What a relay is chosen by: the channel, and how its search has gone.
 #[derive(Clone, Copy, Debug)]
 pub struct Criteria<'a> {
     pub key: ChannelKey,
@@ -25,15 +26,16 @@ pub struct Criteria<'a> {
     pub held_down: &'a [SocketAddr],
 }
 
+/// How the race for a channel stands.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Choice {
     Relay(SocketAddr),
     /// Ask again when [`Gateway::take_changed`] says so.
     Racing,
     /// Nothing works so far. Asking again keeps the race going.
-    Failing(Obstacle),
+    Failing(Reason),
     /// There is nothing to try for this channel.
-    Inapplicable(Obstacle),
+    Inapplicable(Reason),
 }
 
 impl Gateway {
@@ -45,10 +47,10 @@ impl Gateway {
         now: Instant,
     ) -> Choice {
         let (entries, has_winner) = self.expand(criteria, resolver, now);
-        let mut obstacle = Obstacle::NoRelay;
-        let mut note = |new: Obstacle| {
-            if new.weight() > obstacle.weight() {
-                obstacle = new;
+        let mut reason = Reason::NoRelay;
+        let mut note = |new: Reason| {
+            if weight(&new) > weight(&reason) {
+                reason = new;
             }
         };
         let (mut patience_until, mut applicable) = (None, false);
@@ -70,7 +72,7 @@ impl Gateway {
                         if attempt.head_start_until > Some(now) {
                             return self.race_until(attempt.head_start_until);
                         }
-                        let hopeful = attempt.trying_since.filter(|_| attempt.error.is_none());
+                        let hopeful = attempt.trying_since.filter(|_| !attempt.has_failed());
                         patience_until = patience_until.max(hopeful.map(|since| since + PATIENCE));
                     }
                 }
@@ -80,18 +82,19 @@ impl Gateway {
                     return self.race_until(Some(criteria.since + DNS_HEAD_START));
                 }
                 patience_until = patience_until.max(Some(criteria.since + PATIENCE));
-                note(Obstacle::DnsSilent);
+                note(Reason::DnsPending);
             }
-            applicable |= entry.pending
-                || matches!(entry.obstacle, Some(Obstacle::Dns(_) | Obstacle::DnsDown(_)));
-            entry.obstacle.into_iter().for_each(&mut note);
+            applicable |= entry.pending || (entry.from_dns && !entry.last);
+            if let Some(reason) = entry.reason {
+                note(reason);
+            }
         }
         if patience_until > Some(now) {
             self.race_until(patience_until)
         } else if applicable {
-            Choice::Failing(obstacle)
+            Choice::Failing(reason)
         } else {
-            Choice::Inapplicable(obstacle)
+            Choice::Inapplicable(reason)
         }
     }
 
@@ -99,7 +102,9 @@ impl Gateway {
     /// [`Gateway::end_sweep`]: what none of them asked for falls silent.
     pub fn begin_sweep(&mut self) {
         self.race_at = None;
-        self.attempts.iter_mut().for_each(|(_, attempt)| attempt.wanted = false);
+        for (_, attempt) in self.attempts.iter_mut() {
+            attempt.wanted = false;
+        }
     }
 
     pub fn end_sweep(&mut self) {
@@ -144,12 +149,9 @@ impl Gateway {
             entries.push(entry);
             if winner.is_some() {
                 // DNS-SD has the same answer for every channel, and it has been waited for before.
-                let shared = settings
-                    .relays
-                    .iter()
-                    .zip(&mut entries)
-                    .filter(|(choice, _)| **choice == RelayChoice::DnsSd);
-                shared.for_each(|(_, entry)| entry.pending = false);
+                for (choice, entry) in settings.relays.iter().zip(&mut entries) {
+                    entry.pending &= *choice != RelayChoice::DnsSd;
+                }
                 return (entries, true);
             }
             if last {
@@ -165,7 +167,7 @@ impl Gateway {
         candidate: Candidate,
         criteria: &Criteria<'_>,
         now: Instant,
-    ) -> Option<Result<SocketAddr, Obstacle>> {
+    ) -> Option<Result<SocketAddr, Reason>> {
         let relay = match candidate.needs_discovery {
             true => {
                 self.attempts
@@ -179,16 +181,16 @@ impl Gateway {
         let (outer, inner) = (Family::of(relay.ip()), criteria.key.family());
         let required = self.context.settings.negotiate == Negotiate::Require && inner != outer;
         Some(if criteria.held_down.contains(&relay) {
-            Err(Obstacle::HeldDown(relay.ip()))
+            Err(Reason::RelayHeldDown { relay: relay.ip() })
         } else if required && !tunnel.flags.crosses(outer) {
-            Err(Obstacle::FlagNotEchoed(relay.ip(), inner))
+            Err(Reason::FlagNotEchoed { relay: relay.ip(), family: inner })
         } else {
             Ok(relay)
         })
     }
 
     /// Starts or continues the next step toward a tunnel, and returns what is in the way so far.
-    fn pursue(&mut self, candidate: Candidate, family: Family, now: Instant) -> Obstacle {
+    fn pursue(&mut self, candidate: Candidate, family: Family, now: Instant) -> Reason {
         if !self.attempts.contains_key(&candidate.address) && self.attempts.len() >= MAX_RELAYS {
             let tunnels = &self.tunnels;
             self.attempts.retain(|_, attempt| {
@@ -199,7 +201,7 @@ impl Gateway {
                         .is_some_and(Tunnel::in_use)
             });
             if self.attempts.len() >= MAX_RELAYS {
-                return Obstacle::TooManyRelays;
+                return Reason::TooManyRelays;
             }
         }
         let attempt =
@@ -210,28 +212,49 @@ impl Gateway {
         attempt.want(family, now);
         if !candidate.needs_discovery {
             let Some(tunnel) = tunnel_entry(&mut self.tunnels, candidate.address, now) else {
-                return Obstacle::TooManyRelays;
+                return Reason::TooManyRelays;
             };
-            if !tunnel.is_requesting() && !tunnel.is_waiting_for_room() {
+            if !tunnel.is_trying() {
                 tunnel.found_by = candidate.found_by;
                 tunnel.open(family, &mut self.context, now);
             }
-            return tunnel.obstacle();
+            return tunnel.reason();
         }
         let tunnel = attempt.relay.and_then(|relay| self.tunnels.get(&relay));
-        let handshaking = tunnel
-            .is_some_and(|tunnel| tunnel.health() == Health::Opening && tunnel.is_requesting());
+        let handshaking = tunnel.is_some_and(Tunnel::is_opening);
         // §5.2.3.4.1: after silence or the L flag, Discovery may name another relay.
         if attempt.is_paused() || !(attempt.is_discovering() || handshaking) {
             attempt.discover(&mut self.context, now);
         }
         tunnel
-            .filter(|tunnel| tunnel.health() != Health::Established)
-            .map_or_else(|| attempt.obstacle(), Tunnel::obstacle)
+            .filter(|tunnel| !tunnel.is_established())
+            .map_or_else(|| attempt.reason(), Tunnel::reason)
     }
 
     fn race_until(&mut self, until: Option<Instant>) -> Choice {
         self.race_at = earliest([self.race_at, until]);
         Choice::Racing
+    }
+}
+
+/// Of several candidates' reasons, the heaviest is the one to tell.
+fn weight(reason: &Reason) -> u8 {
+    use Reason::*;
+    match reason {
+        NoRelay => 0,
+        NoSixRd | DriadNeedsSource | NotASite => 1,
+        NameHasNoAddress { .. }
+        | NoAmtRelayRecord { .. }
+        | NoDnsDomain
+        | NoServiceRecord { .. }
+        | DnsRefused { .. }
+        | DnsOverloaded => 2,
+        AnycastSilent => 3,
+        // Most homes have no route to some address of a name, and it is the others that matter.
+        NoRouteToRelay { .. } => 4,
+        NoDnsServer | DnsPending | DnsSilent { .. } | DnsUnreachable { .. } | Offline => 5,
+        RelayNotRunning { .. } | RelayBlocked { .. } | RelayUnreachable { .. } => 6,
+        RelayFull { .. } | FlagNotEchoed { .. } | RelayHeldDown { .. } => 8,
+        _ => 7,
     }
 }

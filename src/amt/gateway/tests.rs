@@ -3,16 +3,18 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use super::{Choice, Criteria, Gateway, Obstacle, Surroundings};
+use super::{Choice, Criteria, Gateway, Outgoing, Surroundings};
 use crate::amt::dns::Resolver;
 use crate::amt::site::Site;
 use crate::config::{self, Negotiate, RelayChoice};
 use crate::membership::Filter;
+use crate::reason::{OsError, Reason};
 use crate::testing::{amt_recordings, ip, millis, rng, secs, sources};
 use crate::wire::amt::{Credential, Flags, Message};
 use crate::wire::gmp::{self, Datagram, Query};
 use crate::wire::{ChannelKey, DropReason, Family};
 
+const REFUSED: OsError = OsError(libc::ECONNREFUSED);
 const MAC: [u8; 6] = [1, 2, 3, 4, 5, 6];
 
 fn relay(number: u8) -> SocketAddr {
@@ -83,14 +85,15 @@ impl Bench {
         let (end, mut sent) = (self.now + time, Vec::new());
         self.times.clear();
         loop {
-            let mut criteria = !matches!(self.choice, Choice::Relay(_));
-            while self.gateway.take_changed() | std::mem::take(&mut criteria) {
+            let mut searching = !matches!(self.choice, Choice::Relay(_));
+            while self.gateway.take_changed() | std::mem::take(&mut searching) {
                 self.choose();
             }
             self.gateway.handle_timeout(self.now);
-            for (to, bytes) in self.gateway.take_datagrams() {
+            for Outgoing { from, to, payload: bytes } in self.gateway.take_datagrams() {
                 sent.push(format!(
-                    "{}: {}",
+                    "{}{}: {}",
+                    from.map(|from| format!("from {from} to ")).unwrap_or_default(),
                     to.ip().to_string().rsplit(['.', ':']).next().unwrap(),
                     self.describe(&bytes)
                 ));
@@ -109,7 +112,7 @@ impl Bench {
     fn choose(&mut self) {
         for _ in 0..2 {
             self.gateway.begin_sweep();
-            let working = matches!(self.choice, Choice::Relay(at) if self.gateway.tunnel(at).is_none_or(|t| t.health() == super::Health::Established));
+            let working = matches!(self.choice, Choice::Relay(at) if self.gateway.tunnel(at).is_none_or(|t| t.is_established()));
             if !working {
                 let criteria = Criteria { key: self.key, since: self.start, held_down: &[] };
                 self.choice = self.gateway.choose(&criteria, &mut self.resolver, self.now);
@@ -284,7 +287,7 @@ fn retransmissions_back_off_at_random_with_one_nonce() {
             .all(|(&gap, retry)| gap >= secs(1) && gap <= secs(30.min(1 << retry.min(9))))
     );
     assert!(gaps.iter().any(|&gap| gap > secs(20)) && gaps[9..].iter().any(|&gap| gap < secs(10)));
-    assert_eq!(bench.choice, Choice::Failing(Obstacle::Silent(relay(1))));
+    assert_eq!(bench.choice, Choice::Failing(Reason::relay_silent(relay(1))));
 }
 
 #[test]
@@ -317,7 +320,10 @@ fn require_carries_the_other_family_only_if_the_flag_is_echoed() {
         assert!(
             carried
                 || bench.choice
-                    == Choice::Failing(Obstacle::FlagNotEchoed(relay(1).ip(), Family::V6))
+                    == Choice::Failing(Reason::FlagNotEchoed {
+                        relay: relay(1).ip(),
+                        family: Family::V6
+                    })
         );
     }
 }
@@ -374,7 +380,7 @@ fn exclude_lists_stay_at_home() {
         bench.now,
     );
     bench.gateway.handle_timeout(bench.now);
-    let (_, bytes) = bench.gateway.take_datagrams().remove(0);
+    let bytes = bench.gateway.take_datagrams().remove(0).payload;
     let (_, records) = Datagram::parse(&bytes[12..]).unwrap().message.into_records().unwrap();
     assert!(records[0].kind.is_exclude() && records[0].sources.is_empty());
 }
@@ -384,7 +390,7 @@ fn a_lone_any_source_mld_record_is_long_enough_for_amtrelayd() {
     let mut bench = Bench::established(v6(), None);
     bench.gateway.subscribe(ip("ff0e::1"), &[(relay(1), Filter::only(None))], bench.now);
     bench.gateway.handle_timeout(bench.now);
-    let (_, bytes) = bench.gateway.take_datagrams().remove(0);
+    let bytes = bench.gateway.take_datagrams().remove(0).payload;
     let (_, records) = Datagram::parse(&bytes[12..]).unwrap().message.into_records().unwrap();
     assert!(records.iter().all(|record| *record == records[0] && record.kind.is_exclude()));
     assert!(bytes.len() - 12 - 40 >= 48, "it wants a payload as long as the headers before it");
@@ -452,14 +458,58 @@ fn closing_leaves_by_report_and_also_by_teardown_where_it_can() {
 #[test]
 fn icmp_errors_start_a_cycle_but_do_not_end_a_tunnel() {
     let mut bench = Bench::established(v4(), None);
-    (0..9).for_each(|_| bench.gateway.handle_unreachable(relay(1), "refused", bench.now));
+    for _ in 0..9 {
+        bench.gateway.handle_unreachable(relay(1), REFUSED, bench.now);
+    }
     assert_eq!(bench.run(millis(900)), ["1: Request IPv4"]);
     bench.run(secs(6));
     assert_eq!(bench.choice, Choice::Relay(relay(1)));
     bench.run(secs(2));
-    assert_eq!(bench.choice, Choice::Failing(Obstacle::Unreachable(relay(1), "refused".into())));
+    assert_eq!(bench.choice, Choice::Failing(Reason::RelayNotRunning { relay: relay(1).ip() }));
     bench.query(Family::V4, false, None).unwrap();
     assert_eq!(bench.now_sent(), ["1: Update IsInclude"]);
+}
+
+#[test]
+fn an_error_or_a_full_relay_is_no_longer_the_reason_once_there_is_only_silence() {
+    let (silent, at) = (Choice::Failing(Reason::relay_silent(relay(1))), relay(1).ip());
+    for discovery in [false, true] {
+        let mut bench = Bench::new(config::Gateway { discovery, ..settings(&[1]) }, v4());
+        for _ in 0..300 {
+            if !bench.run(secs(1)).is_empty() {
+                bench.gateway.handle_unreachable(relay(1), REFUSED, bench.now);
+            }
+            bench.choose();
+            assert_eq!(bench.choice, Choice::Failing(Reason::RelayNotRunning { relay: at }));
+        }
+        bench.run(secs(36));
+        bench.choose();
+        assert_eq!(bench.choice, silent);
+
+        if discovery {
+            bench.advertise(relay(1), Flags::default(), at).unwrap();
+            bench.now_sent();
+        }
+        bench.query(Family::V4, true, None).unwrap();
+        bench.now_sent();
+        assert_eq!(bench.choice, Choice::Failing(Reason::RelayFull { relay: at }));
+        bench.run(secs(36));
+        bench.choose();
+        assert_eq!(bench.choice, silent);
+    }
+}
+
+#[test]
+fn an_old_local_address_leaves_once_the_new_one_has_joined() {
+    let mut bench = Bench::established(v4(), None);
+    bench.gateway.note_local_address(relay(1), ip("203.0.113.1"));
+    assert_eq!(bench.run(secs(24)), ["1: Request IPv4"]);
+    bench.gateway.note_local_address(relay(1), ip("203.0.113.2"));
+    assert!(bench.run(millis(500)).is_empty());
+    bench.query(Family::V4, false, None).unwrap();
+    let [block, leave] =
+        ["Block", "Leave"].map(|what| format!("from 203.0.113.1 to 1: Update {what}"));
+    assert_eq!(bench.run(secs(9)), ["1: Update IsInclude", &block, &leave, &block, &leave]);
 }
 
 #[test]
@@ -508,7 +558,7 @@ fn a_site_is_reached_at_the_address_in_its_channel_unless_that_is_at_home() {
         bench.choose();
         (
             format!("{} {}", site.source, site.groups),
-            bench.gateway.take_datagrams().first().map(|(to, _)| to.ip()),
+            bench.gateway.take_datagrams().first().map(|sent| sent.to.ip()),
         )
     };
     assert_eq!(

@@ -84,11 +84,11 @@ pub fn plan(proxy: &Proxy, address: &str, relay: Option<String>) -> Result<Plan,
         return Ok(plan);
     }
     plan.upstreams = tunnelling()
-        .filter(|upstream| upstream.attachment.is_ok())
-        .map(|upstream| (upstream.settings.clone(), upstream.link().map(|link| link.index)))
+        .filter(|upstream| upstream.attachment.is_up())
+        .map(|upstream| (upstream.settings.clone(), upstream.device().map(|link| link.index)))
         .collect();
-    match tunnelling().find_map(|upstream| upstream.attachment.as_ref().err()) {
-        Some(fault) if plan.upstreams.is_empty() => Err(Failure::Failed(fault.clone())),
+    match tunnelling().find_map(|upstream| upstream.attachment.reason()) {
+        Some(fault) if plan.upstreams.is_empty() => Err(Failure::Failed(fault.to_string())),
         _ => Ok(plan),
     }
 }

@@ -5,16 +5,15 @@ use std::time::Instant;
 
 use super::Sample;
 use crate::amt::dns::Lookup;
-use crate::amt::gateway::{Obstacle, Tunnel};
+use crate::amt::gateway::{FoundBy, Tunnel};
 use crate::config::{RelayChoice, UpstreamKind};
 use crate::daemon::tuner::Reception;
 use crate::daemon::tuner::history::{Advertisement, Contact};
-use crate::proxy::channel::Hindrance;
+use crate::proxy::channel::Progress;
+use crate::reason::Reason;
 use crate::status::collect::milliseconds;
-use crate::status::probe::{Report, Step};
+use crate::status::probe::{Report, Step, StepName};
 use crate::wire::{ChannelKey, Family};
-
-const GENERAL_REMEDY: &str = "check the channel's address, or name another relay.";
 
 /// The steps so far. Each takes from the end of the one before, so their times add up.
 struct Steps {
@@ -23,7 +22,7 @@ struct Steps {
 }
 
 impl Steps {
-    fn pass(&mut self, step: &'static str, at: Instant, detail: String) {
+    fn pass(&mut self, step: StepName, at: Instant, detail: String) {
         let ms = milliseconds(at.saturating_duration_since(self.clock));
         self.clock = self.clock.max(at);
         self.done.push(Step { step, ok: true, ms, detail });
@@ -31,7 +30,7 @@ impl Steps {
 }
 
 /// The step that failed, and what was seen of it.
-type Failed = (&'static str, String);
+type Failed = (StepName, String);
 
 /// The report without its channel and its figures.
 pub fn retrace(reception: &mut Reception, sample: Option<&Sample>, started: Instant) -> Report {
@@ -57,22 +56,23 @@ pub fn retrace(reception: &mut Reception, sample: Option<&Sample>, started: Inst
     if let Err((step, detail)) = outcome {
         let ms = milliseconds(now.saturating_duration_since(steps.clock));
         steps.done.push(Step { step, ok: false, ms, detail });
-        let (reason, remedy) = split(&sentence(reception, step, relay, now));
-        (report.reason, report.remedy) = (Some(reason), Some(remedy));
+        report.reason = Some(diagnose(reception, step, relay, now));
     }
     Report { steps: steps.done, ..report }
 }
 
 fn explain_no_relay(steps: &mut Steps, contacts: &[Contact], mut notes: Vec<String>) -> Failed {
     let Some(first) = contacts.first() else {
-        notes.extend(notes.is_empty().then(|| "no relay to try".into()));
-        return ("lookup", notes.join("; "));
+        if notes.is_empty() {
+            notes.push("no relay to try".into());
+        }
+        return (StepName::Lookup, notes.join(" "));
     };
     let tried: Vec<String> = contacts.iter().map(|tried| tried.address.ip().to_string()).collect();
     let tried = tried.join(", ");
-    notes.push(format!("trying {tried}"));
-    steps.pass("lookup", first.first_tried, notes.join("; "));
-    ("discovery", format!("no Advertisement from {tried}"))
+    notes.push(format!("Trying {tried}."));
+    steps.pass(StepName::Lookup, first.first_tried, notes.join(" "));
+    (StepName::Discovery, format!("no Advertisement from {tried}"))
 }
 
 fn walk(
@@ -88,48 +88,52 @@ fn walk(
     });
     let candidate = discovered.map_or(relay, |(contact, _)| contact);
     let how = match tunnel.map(|tunnel| tunnel.found_by) {
-        None | Some("address") => "as given".into(),
+        None | Some(FoundBy::Address) => "as given".into(),
         Some(found_by) => format!("found by {found_by}"),
     };
-    steps.pass("lookup", candidate.first_tried, format!("{}, {how}", candidate.address.ip()));
+    steps.pass(
+        StepName::Lookup,
+        candidate.first_tried,
+        format!("{}, {how}", candidate.address.ip()),
+    );
 
     let advertisement = discovered.map(|(_, advertisement)| advertisement);
     match advertisement {
         Some(Advertisement { at, .. }) => {
-            steps.pass("discovery", at, format!("the relay is {address}"))
+            steps.pass(StepName::Discovery, at, format!("the relay is {address}"))
         }
-        None => steps.pass("discovery", steps.clock, "not needed for this relay".into()),
+        None => steps.pass(StepName::Discovery, steps.clock, "not needed for this relay".into()),
     }
 
     let negotiated = negotiation(key, relay.address, advertisement);
-    let obstacle = obstacle(reception);
-    if let Some(Obstacle::FlagNotEchoed(..)) = obstacle {
-        return Err(("negotiation", negotiated));
+    let failure = failure(reception);
+    if let Some(Reason::FlagNotEchoed { .. }) = failure {
+        return Err((StepName::Negotiation, negotiated));
     }
-    steps.pass("negotiation", steps.clock, negotiated);
+    steps.pass(StepName::Negotiation, steps.clock, negotiated);
 
     let (Some(queried), Some(updated)) = (relay.queried, relay.updated) else {
-        let seen = match obstacle {
-            Some(Obstacle::Full(_)) => "takes no new gateways",
+        let seen = match failure {
+            Some(Reason::RelayFull { .. }) => "takes no new gateways",
             _ => "sent no valid Membership Query",
         };
-        return Err(("handshake", format!("{address} {seen}")));
+        return Err((StepName::Handshake, format!("{address} {seen}")));
     };
     let mut answered = String::from("the relay answered");
     if let Some(public) = tunnel.and_then(|tunnel| tunnel.public_address) {
         answered += &format!(", and sees us as {public}");
     }
-    steps.pass("handshake", queried, answered);
-    steps.pass("join", updated, format!("asked for {key}"));
+    steps.pass(StepName::Handshake, queried, answered);
+    steps.pass(StepName::Join, updated, format!("asked for {key}"));
 
-    let sample = sample.ok_or_else(|| ("first_packet", "none arrived".into()))?;
+    let sample = sample.ok_or_else(|| (StepName::FirstPacket, "none arrived".into()))?;
     let (size, source) = (sample.first_size, sample.first.source);
     let mut arrived =
         format!("{size} bytes from {source} to port {}", reception.url.port.unwrap_or(0));
     if sample.first.hop_limit <= 1 {
         arrived += "; its TTL is too low for a router to forward it to a LAN";
     }
-    steps.pass("first_packet", sample.started, arrived);
+    steps.pass(StepName::FirstPacket, sample.started, arrived);
     Ok(())
 }
 
@@ -146,41 +150,27 @@ fn negotiation(key: ChannelKey, relay: SocketAddr, advertisement: Option<Adverti
     }
 }
 
-fn sentence(reception: &Reception, step: &str, relay: Option<&Contact>, now: Instant) -> String {
-    let is_silent = matches!(obstacle(reception), Some(Obstacle::Silent(_)));
-    match relay {
+fn diagnose(
+    reception: &Reception,
+    step: StepName,
+    relay: Option<&Contact>,
+    now: Instant,
+) -> Reason {
+    match (reception.diagnose(now), relay) {
         // The Linux relay answers a second gateway at the port of the first.
-        Some(relay) if step == "handshake" && is_silent && relay.advertisement.is_some() => {
-            format!(
-                "Relay {} answers Discovery but not the handshake; some relays serve one gateway per \
-             address, so stop any other AMT gateway on this connection, or try another relay.",
-                relay.address.ip()
-            )
-        }
-        _ if reception.channel().is_some_and(|channel| {
-            matches!(channel.hindrance(), Some((_, Hindrance::Racing))) && channel.path.is_none()
-        }) =>
+        (Reason::RelaySilent { .. }, Some(relay))
+            if step == StepName::Handshake && relay.advertisement.is_some() =>
         {
-            "No answer came in time; allow more with --timeout.".into()
+            Reason::RequestIgnored { relay: relay.address.ip() }
         }
-        _ => reception.diagnose(now),
+        (Reason::Discovering, _) => Reason::TimedOut,
+        (reason, _) => reason,
     }
 }
 
-/// "Cause; remedy." as two sentences.
-fn split(sentence: &str) -> (String, String) {
-    let whole = (sentence.trim_end_matches('.'), GENERAL_REMEDY);
-    let (cause, remedy) = sentence.split_once("; ").unwrap_or(whole);
-    let mut remedy = String::from(remedy);
-    if let Some(initial) = remedy.get_mut(..1) {
-        initial.make_ascii_uppercase();
-    }
-    (format!("{cause}."), remedy)
-}
-
-fn obstacle(reception: &Reception) -> Option<&Obstacle> {
-    match reception.channel().filter(|channel| channel.path.is_none())?.hindrance()? {
-        (_, Hindrance::Failing(obstacle)) => Some(obstacle),
+fn failure(reception: &Reception) -> Option<&Reason> {
+    match reception.channel().filter(|channel| channel.path.is_none())?.progress()? {
+        (_, Progress::Failing(failure)) => Some(failure),
         _ => None,
     }
 }
@@ -197,7 +187,8 @@ fn dns_errors(reception: &mut Reception, now: Instant) -> Vec<String> {
         let UpstreamKind::Amt(gateway) = &upstream.settings.kind else { continue };
         for lookup in gateway.relays.iter().filter_map(|entry| lookup(entry, url.key)) {
             let outcome = proxy.resolver.resolve(&lookup, now);
-            let error = outcome.error.or(outcome.pending.then(|| "DNS has not answered".into()));
+            let error = outcome.error.or(outcome.pending.then_some(Reason::DnsPending));
+            let error = error.map(|reason| reason.cause());
             errors.extend(error.filter(|error| !errors.contains(error)));
         }
     }

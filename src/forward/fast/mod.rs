@@ -19,10 +19,10 @@ use self::layout::*;
 use self::meter::{Folded, Moment};
 pub use self::reason::PathReason;
 use super::ends::Ends;
-use crate::forward::table::{self, Cursor, Ingress, Table};
+use crate::forward::table::{self, Cursor, Input, Table};
 use crate::wire::{ChannelKey, Drops, addr};
 
-/// Where an ingress of the table is to be found.
+/// Where an input of the table is to be found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Inlet {
     Native {
@@ -43,7 +43,7 @@ pub struct FastPath {
     stale: bool,
     /// Set up when the first channel could use it.
     kernel: Option<Kernel>,
-    entrances: LiteMap<Ingress, Result<Input, PathReason>>,
+    entrances: LiteMap<Input, Result<layout::Input, PathReason>>,
     channels: LiteMap<ChannelKey, Channel>,
 }
 
@@ -196,7 +196,7 @@ impl FastPath {
         route: &table::Route,
         ends: &Ends<'_>,
     ) -> Result<Route, PathReason> {
-        let inlet = ends.inlet(route.ingress)?;
+        let inlet = ends.inlet(route.input)?;
         let mut planned = Route { mtu: MAX_PACKET_LEN, ..Route::zeroed() };
         let mut outputs = planned.outputs.iter_mut();
         for &downstream in &route.outputs {
@@ -220,17 +220,17 @@ impl FastPath {
                 return Err(PathReason::NoOutput);
             }
         }
-        planned.input = self.entrance(route.ingress, inlet, ends)?;
+        planned.input = self.entrance(route.input, inlet, ends)?;
         Ok(planned)
     }
 
     fn entrance(
         &mut self,
-        ingress: Ingress,
+        input: Input,
         inlet: Inlet,
         ends: &Ends<'_>,
-    ) -> Result<Input, PathReason> {
-        if let Some(&known) = self.entrances.get(&ingress) {
+    ) -> Result<layout::Input, PathReason> {
+        if let Some(&known) = self.entrances.get(&input) {
             return known;
         }
         let entrance =
@@ -238,7 +238,7 @@ impl FastPath {
         if self.entrances.len() >= MAX_CHANNELS as usize {
             self.entrances.clear();
         }
-        self.entrances.insert(ingress, entrance);
+        self.entrances.insert(input, entrance);
         entrance
     }
 

@@ -3,9 +3,11 @@
 use std::{fmt, io};
 
 use nix::errno::Errno;
+use serde::{Serialize, Serializer};
 
 use super::layout::{MAX_CHANNELS, MAX_OUTPUTS, MAX_SOURCES, PassReason};
 
+/// The `path_reason` of status. Such a channel plays all the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PathReason {
     Off,
@@ -81,5 +83,11 @@ impl fmt::Display for PathReason {
             }
         };
         f.write_str(text)
+    }
+}
+
+impl Serialize for PathReason {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&self.to_string())
     }
 }

@@ -67,7 +67,7 @@ fn a_join_with_no_translation_gets_a_reason() {
         (Family::V4, key("64:ff9b::127.0.0.1", "ff3e::232.1.1.1"), "no IPv4 form"),
         (Family::V6, key("203.0.113.4", "232.1.1.1"), "source_pool"),
     ] {
-        let error = translator(family).upstream_key(join).unwrap_err();
+        let error = translator(family).upstream_key(join).unwrap_err().to_string();
         assert!(error.contains(reason), "{join}: {error}");
     }
 }

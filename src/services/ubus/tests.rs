@@ -241,7 +241,7 @@ fn a_thousand_busy_channels_fit_in_one_answer() {
     let channel = Channel {
         source: address.into(),
         group: "ff3e::8000:1234".into(),
-        state: "playing",
+        state: crate::status::ChannelState::Playing,
         viewers: vec![viewer; 4],
         name: Some("The Evening News".into()),
         port: Some(1234),
@@ -250,7 +250,7 @@ fn a_thousand_busy_channels_fit_in_one_answer() {
         first_packet_ms: Some(12.5),
         last_packet_ms: Some(3),
         loss: Some(Loss { method: "mpeg-ts", lost: 0, received: 0 }),
-        path: Some("fast"),
+        path: Some(crate::status::PacketPath::Fast),
         ..Channel::default()
     };
     let status = Status { channels: vec![channel; 1000], ..Status::default() };

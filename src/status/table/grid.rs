@@ -6,7 +6,8 @@ const GAP: usize = 2;
 /// A longer cell pushes its own row out of line rather than widening all the others.
 const MAX_WIDTH: usize = 48;
 
-pub struct Grid {
+/// Rows under headings, with notes between them.
+pub(super) struct Grid {
     headings: Vec<String>,
     lines: Vec<Line>,
 }
@@ -27,13 +28,17 @@ impl Grid {
     /// Cells left off the end are empty.
     pub fn row(&mut self, mut cells: Vec<String>) {
         cells.resize(self.headings.len(), String::new());
-        cells.iter_mut().for_each(|cell| *cell = Printable(cell).to_string());
+        for cell in &mut cells {
+            *cell = Printable(cell).to_string();
+        }
         self.lines.push(Line::Row(cells));
     }
 
     /// A sentence under the last row.
-    pub fn note(&mut self, text: Option<String>) {
-        self.lines.extend(text.map(|text| Line::Note(format!("  > {}\n", Printable(&text)))));
+    pub fn note(&mut self, text: Option<impl ToString>) {
+        if let Some(text) = text {
+            self.lines.push(Line::Note(format!("  > {}\n", Printable(&text.to_string()))));
+        }
     }
 
     /// Leaves out the columns that no row fills, and so everything if there is no row.

@@ -10,7 +10,7 @@ fn every_role_is_laid_out() {
 
 #[test]
 fn an_idle_daemon_has_little_to_say() {
-    let isp = Upstream { name: "isp".into(), r#type: "amt", state: "idle", ..Upstream::default() };
+    let isp = Upstream { name: "isp".into(), r#type: "amt", ..Upstream::default() };
     let status = Status { version: "1.2.3", upstreams: vec![isp], ..Status::default() };
     assert_eq!(
         render(&status),

@@ -32,7 +32,9 @@ pub fn run(bytes: &[u8]) {
     while !input.is_empty() {
         let outcome = client.resolver.resolve(&lookup, client.now);
         assert!(outcome.found.len() <= 32);
-        assert!(outcome.error.is_none_or(|error| !error.contains(text::is_unprintable)));
+        assert!(
+            outcome.error.is_none_or(|error| !error.to_string().contains(text::is_unprintable))
+        );
         client.run_for(Duration::ZERO);
         let query = (!client.asked.is_empty()).then(|| input.pick(&client.asked));
         let (resolver, now) = (&mut client.resolver, client.now);

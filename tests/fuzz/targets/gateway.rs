@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use amtd::amt::dns;
 use amtd::config::{self, Config, DownstreamKind, Negotiate, RelayChoice, UpstreamKind};
 use amtd::forward::admit;
-use amtd::forward::table::Ingress;
-use amtd::proxy::{Attachment, Proxy, Transmit};
+use amtd::forward::table;
+use amtd::proxy::{Attachment, Device, Proxy, Transmit};
 use amtd::status::{self, collect};
 use amtd::status::{Format, Page};
 use amtd::time::earliest;
@@ -19,6 +19,7 @@ use amtd::wire::{DropReason, Family};
 
 use super::input::{self, Input};
 use super::{Timed, rng};
+use amtd::reason::{OsError, Reason};
 
 /// More than this in one wake-up is a storm, for so few groups.
 const MAX_TRANSMITS: usize = 512;
@@ -98,13 +99,13 @@ fn settings(input: &mut Input<'_>) -> Config {
 
 fn link(index: u32) -> Attachment {
     let own = Family::BOTH.map(|family| input::host(family, 4));
-    Attachment {
+    Attachment::Device(Device {
         index,
         mtu: 1500,
         sources: own.map(Some),
         own: own.into(),
-        ..Attachment::default()
-    }
+        ..Device::default()
+    })
 }
 
 impl Gateway {
@@ -130,13 +131,13 @@ impl Gateway {
         for index in 0..proxy.upstreams.len() {
             let upstream = &proxy.upstreams[index];
             let link = upstream.gateway().is_none().then(|| link(upstream.id.0));
-            proxy.attach_upstream(upstream.id, Ok(link), now);
+            proxy.attach_upstream(upstream.id, link.unwrap_or(Attachment::Unbound), now);
         }
         for index in 0..proxy.downstreams.len() {
             let downstream = &proxy.downstreams[index];
             let is_relay = matches!(downstream.settings.kind, DownstreamKind::Relay(_));
             let link = (!is_relay).then(|| link(downstream.id.0));
-            proxy.attach_downstream(downstream.id, Ok(link), now);
+            proxy.attach_downstream(downstream.id, link.unwrap_or(Attachment::Unbound), now);
         }
     }
 
@@ -147,14 +148,14 @@ impl Gateway {
     }
 
     /// The AMT upstream with one of the addresses that it has written to.
-    fn peer(&self, input: &mut Input<'_>) -> Option<Ingress> {
+    fn peer(&self, input: &mut Input<'_>) -> Option<table::Input> {
         let upstream = self.proxy.upstreams.iter().find(|each| each.gateway().is_some())?.id;
         let peers: Vec<_> = self.nonces.keys().copied().collect();
-        (!peers.is_empty()).then(|| Ingress { upstream, relay: Some(input.pick(&peers)) })
+        (!peers.is_empty()).then(|| table::Input { upstream, relay: Some(input.pick(&peers)) })
     }
 
     fn hear_relay(&mut self, input: &mut Input<'_>) {
-        let Some(Ingress { upstream, relay: Some(from) }) = self.peer(input) else { return };
+        let Some(table::Input { upstream, relay: Some(from) }) = self.peer(input) else { return };
         let ([discovery, request], family) = (self.nonces[&from], input.family());
         let switches = input.byte();
         let on = |bit: u8| switches >> bit & 1 != 0;
@@ -176,36 +177,36 @@ impl Gateway {
 
     /// A packet for one of the routes, from the right place or from any relay.
     fn receive_data(&mut self, input: &mut Input<'_>) {
-        let routes = self.proxy.table.iter().map(|(&key, entry)| (key, entry.route.ingress));
+        let routes = self.proxy.table.iter().map(|(&key, entry)| (key, entry.route.input));
         let routes: Vec<_> = routes.collect();
-        let (group, source, ingress) = if routes.is_empty() || input.flag() {
+        let (group, source, from) = if routes.is_empty() || input.flag() {
             let (family, Some(peer)) = (input.family(), self.peer(input)) else { return };
             (input.group(family), None, peer)
         } else {
-            let (key, ingress) = input.pick(&routes);
-            (key.group, key.source, ingress)
+            let (key, from) = input.pick(&routes);
+            (key.group, key.source, from)
         };
         let source = source.unwrap_or_else(|| input.source(Family::of(group)));
         let mut packet = ip::udp_packet(source, group, 5004, input.pick(&[8, 8, 8, 1]), &[]);
         let Ok(mut header) = Header::parse_data(&packet) else { return };
-        let result = admit(&mut self.proxy.table, ingress, &mut header, &mut packet, self.now);
+        let result = admit(&mut self.proxy.table, from, &mut header, &mut packet, self.now);
         if matches!(result, Err(DropReason::NotJoined | DropReason::WrongUpstream)) {
-            self.proxy.handle_stray(ingress, source, group, self.now);
+            self.proxy.handle_stray(from, source, group, self.now);
         }
     }
 
     fn disturb(&mut self, input: &mut Input<'_>) {
         let (peer, now) = (self.peer(input), self.now);
-        let proxy = &mut self.proxy;
+        let (proxy, down) = (&mut self.proxy, Attachment::Down(Reason::NoDevice));
         let upstream = proxy.upstreams[usize::from(input.byte()) % proxy.upstreams.len()].id;
         match (input.below(8), peer) {
-            (0, Some(Ingress { upstream, relay: Some(relay) })) => {
-                proxy.handle_relay_unreachable(upstream, relay, "no route", now)
+            (0, Some(table::Input { upstream, relay: Some(relay) })) => {
+                proxy.handle_relay_unreachable(upstream, relay, OsError(101), now)
             }
             (1, _) => proxy.handle_network_change(now),
             (2, _) => _ = proxy.reconnect(input.pick(&["amt", "native"]), now),
-            (3, _) => proxy.attach_upstream(upstream, Err("It is down.".into()), now),
-            (4, _) => proxy.attach_downstream(proxy.downstreams[0].id, Err("Down.".into()), now),
+            (3, _) => proxy.attach_upstream(upstream, down, now),
+            (4, _) => proxy.attach_downstream(proxy.downstreams[0].id, down, now),
             (5, _) => {
                 let family = input.family();
                 let packet = input.membership(family).to_packet(input.host(family));
@@ -237,8 +238,8 @@ impl Gateway {
         for (&key, entry) in proxy.table.iter() {
             let mut owners = [key, amtd::wire::ChannelKey::any_source(key.group)].into_iter();
             let path = owners.find_map(|key| proxy.channel(key)?.path);
-            assert_eq!(path, Some(entry.route.ingress), "the route of {key} is stale");
-            assert!(proxy.upstream(entry.route.ingress.upstream).is_some());
+            assert_eq!(path, Some(entry.route.input), "the route of {key} is stale");
+            assert!(proxy.upstream(entry.route.input.upstream).is_some());
             assert!(entry.route.outputs.iter().all(|&id| proxy.downstream(id).is_some()));
         }
     }
@@ -261,8 +262,8 @@ impl Timed for Gateway {
         let transmits = self.proxy.take_transmits();
         assert!(transmits.len() <= MAX_TRANSMITS + 4 * self.proxy.config().channels.len());
         for transmit in transmits {
-            if let Transmit::ToRelay { to, payload, .. } = transmit {
-                self.note_sent(to, &payload);
+            if let Transmit::ToRelay { datagram, .. } = transmit {
+                self.note_sent(datagram.to, &datagram.payload);
             }
         }
         self.check_routes();

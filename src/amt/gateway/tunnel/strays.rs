@@ -14,8 +14,9 @@ const GRACE: Duration = Duration::from_millis(500);
 const STOPPED: Duration = Duration::from_secs(15);
 const MAX_STRAYS: usize = 64;
 
+/// The unwanted groups that one relay has lately sent.
 #[derive(Debug, Default)]
-pub struct Strays(LiteMap<IpAddr, Stray>);
+pub(super) struct Strays(LiteMap<IpAddr, Stray>);
 
 #[derive(Debug)]
 struct Stray {
@@ -25,7 +26,7 @@ struct Stray {
 
 impl Strays {
     /// Takes note of a packet. If a leave is due, returns how many were sent before.
-    pub fn note(&mut self, group: IpAddr, now: Instant, rng: &mut StdRng) -> Option<u32> {
+    pub(super) fn note(&mut self, group: IpAddr, now: Instant, rng: &mut StdRng) -> Option<u32> {
         if self.0.len() >= MAX_STRAYS && !self.0.contains_key(&group) {
             self.0.retain(|_, stray| stray.leave_at + STOPPED > now);
             if self.0.len() >= MAX_STRAYS {
@@ -39,7 +40,7 @@ impl Strays {
         Some(earlier)
     }
 
-    pub fn forget(&mut self, group: IpAddr) {
+    pub(super) fn forget(&mut self, group: IpAddr) {
         self.0.remove(&group);
     }
 }
