@@ -12,6 +12,8 @@ pub mod daemon;
 
 pub mod services;
 
+pub mod engine;
+
 pub mod status;
 
 pub mod proxy;
@@ -32,6 +34,8 @@ pub mod reason;
 pub mod wire;
 
 pub mod time;
+
+mod log_scope;
 
 mod names;
 

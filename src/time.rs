@@ -39,6 +39,11 @@ impl RateLimit {
         allowed
     }
 
+    /// Whether [`RateLimit::allow`] would give a token.
+    pub fn would_allow(mut self, per_second: u32, now: Instant) -> bool {
+        self.allow(per_second, now)
+    }
+
     pub fn is_full(&self, now: Instant) -> bool {
         self.full_at.is_none_or(|full_at| full_at <= now)
     }

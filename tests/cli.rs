@@ -1,17 +1,16 @@
 //! The real command: its output and exit status. A control socket of the test's own stands in
 //! for the daemon, so nothing here touches a network.
 
+use std::cell::RefCell;
 use std::fs;
 use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
 use std::process::{Command, Output, Stdio};
 use std::thread;
-use std::time::{Duration, Instant};
 
 use amtd::services::request::{Failure, Reply, Request};
 use amtd::services::socket::Server;
 use amtd::status::{Format, Page};
-use amtd::sys::poll::Poller;
 use serde_json::{Value, json};
 
 const VALID: &str = "\
@@ -49,20 +48,24 @@ impl Scratch {
 
     /// Answers on the socket `control` with `reply` until `client` returns.
     fn serve<T: Send>(&self, reply: Reply, client: impl FnOnce() -> T + Send) -> (T, Vec<Request>) {
-        let poller = Poller::new().unwrap();
-        let mut server = Server::bind(&self.0.join("control"), &poller).unwrap();
-        thread::scope(|scope| {
-            let client = scope.spawn(client);
-            let mut seen = Vec::new();
-            while !client.is_finished() {
-                let ready = poller.wait(Some(Instant::now() + Duration::from_millis(10))).unwrap();
-                for (id, request) in server.handle(&ready, Instant::now()) {
-                    seen.push(request);
-                    server.reply(id, reply.clone());
-                }
-            }
-            (client.join().unwrap(), seen)
-        })
+        let server = Server::bind(&self.0.join("control")).unwrap();
+        let seen = RefCell::new(Vec::new());
+        let answer = async |request| {
+            seen.borrow_mut().push(request);
+            reply.clone()
+        };
+        let (running, finished) = smol::channel::bounded::<()>(1);
+        let outcome = thread::scope(|scope| {
+            let client = scope.spawn(|| {
+                let _running = running;
+                client()
+            });
+            smol::block_on(smol::future::or(server.serve(&answer), async {
+                _ = finished.recv().await
+            }));
+            client.join().unwrap()
+        });
+        (outcome, seen.into_inner())
     }
 }
 

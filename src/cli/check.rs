@@ -7,7 +7,8 @@ use lexopt::Parser;
 
 use super::{Command, DEFAULT_CONFIG, Error, print, warn_of};
 use crate::config::text::Printable;
-use crate::{daemon, status};
+use crate::services::settings;
+use crate::status;
 
 pub const COMMAND: Command = Command {
     name: "check",
@@ -33,7 +34,7 @@ fn run(parser: &mut Parser) -> Result<(), Error> {
             _ => return Err(argument.unexpected().into()),
         }
     }
-    let loaded = daemon::load(&path)?;
+    let loaded = settings::load(&path)?;
     warn_of(&loaded.warnings);
     if json {
         return print(&(status::to_json(&loaded.effective) + "\n"));

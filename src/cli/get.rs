@@ -9,11 +9,13 @@ use lexopt::Parser;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use super::tuning::{Tuning, cannot_receive, interruptible_poller};
+use super::tuning::{Tuning, cannot_receive, endings};
 use super::{Command, Error, complain, output_error};
-use crate::daemon::tuner::Tuner;
+use crate::engine::tuner::Tuner;
 use crate::services::request::Failure;
 use crate::sys::poll::Poller;
+use crate::time::earliest;
+use crate::wire::ip::Header;
 use crate::wire::loss::strip_rtp;
 
 pub const COMMAND: Command = Command {
@@ -46,7 +48,9 @@ fn run(parser: &mut Parser) -> Result<(), Error> {
         let message = "a stream would garble this terminal; add '| mpv -' or '> FILE'";
         return Err(Error::Usage(message.into()));
     }
-    let (poller, signals) = interruptible_poller().map_err(cannot_receive)?;
+    let poller = Poller::new().map_err(cannot_receive)?;
+    let endings = endings().map_err(cannot_receive)?;
+    poller.watch(&endings).map_err(cannot_receive)?;
     let mut tuner = Tuner::new(&plan, &poller).map_err(cannot_receive)?;
     let mut output = Output::new(&poller);
     let started = Instant::now();
@@ -54,27 +58,29 @@ fn run(parser: &mut Parser) -> Result<(), Error> {
     let mut explain_at = Some(started + EXPLAIN_AFTER);
     let result = loop {
         let mut arrived = false;
-        let deadline = give_up_at.into_iter().chain(explain_at).min();
-        let ready = tuner.turn(deadline, &mut |_, payload| {
+        let deadline = earliest([give_up_at, explain_at, tuner.deadline(Instant::now())]);
+        let ready = poller.wait(deadline).map_err(cannot_receive)?;
+        let now = Instant::now();
+        let mut write = |_: &Header, payload: &[u8]| {
             arrived = true;
             output.push(strip_rtp(payload));
-        });
-        let (ready, now) = (ready.map_err(cannot_receive)?, Instant::now());
+        };
+        tuner.handle(&ready, &mut write, now);
         if let Err(error) = output.flush() {
             break Err(output_error(error));
         }
-        if signals.take(&ready).is_some() {
+        if ready.has(&endings) {
             break Ok(());
         } else if arrived {
             (give_up_at, explain_at) =
                 (timeout.map(|timeout| now + timeout), Some(now + EXPLAIN_AFTER));
         } else if give_up_at.is_some_and(|at| at <= now) {
-            break Err(Failure::Failed(tuner.reception.diagnose(now).to_string()).into());
+            break Err(Failure::Failed(tuner.diagnose(now).to_string()).into());
         } else if explain_at.take_if(|at| *at <= now).is_some() {
-            complain(&format!("still trying: {}", tuner.reception.diagnose(now)));
+            complain(&format!("still trying: {}", tuner.diagnose(now)));
         }
     };
-    let dropped = output.dropped + tuner.take_overflows();
+    let dropped = output.dropped + tuner.overflows(Instant::now());
     if dropped > 0 {
         complain(&format!("{dropped} packets were lost here, because they were not read in time"));
     }

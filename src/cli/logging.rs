@@ -3,19 +3,38 @@
 use std::io::{self, Write};
 use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
+use std::sync::Mutex;
+use std::time::Instant;
 
 use env_logger::{Builder, Target};
-use log::{Level, LevelFilter, Record};
+use log::{Level, LevelFilter, Log, Metadata, Record};
 use nix::sys::stat::fstat;
 
 use crate::config::text::Printable;
+use crate::log_scope;
 use crate::services::request::Failure;
+use crate::time::RateLimit;
 
 const SYSLOG_PATH: &str = "/dev/log";
 /// Facility 3, shifted to its place in a priority (RFC 5424 §6.2.1).
 const FACILITY_DAEMON: u8 = 3 << 3;
 /// RFC 3164 §4.1.
 const MAX_SYSLOG_BYTES: usize = 1024;
+
+/// Debug lines per second. Hosts can send valid messages without end, and each has its line.
+const DEBUG_LINES: u32 = 100;
+
+/// Passes every record on to `sink`, but for debug lines beyond [`DEBUG_LINES`].
+struct Limited {
+    sink: env_logger::Logger,
+    debug_lines: Mutex<LineBudget>,
+}
+
+#[derive(Default)]
+struct LineBudget {
+    rate: RateLimit,
+    left_out: u64,
+}
 
 #[derive(Clone, Copy)]
 enum Style {
@@ -38,12 +57,51 @@ pub fn to_syslog() -> Result<(), Failure> {
 
 /// The logger passes everything, so that `log::set_max_level` alone decides, also on a reload.
 fn install(style: Style, target: Target) {
-    Builder::new()
+    let sink = Builder::new()
         .filter_level(LevelFilter::Trace)
         .format(move |out, record| out.write_all(line(style, record).as_bytes()))
         .target(target)
-        .init();
+        .build();
+    // It fails only if there is a logger already.
+    _ = log::set_logger(Box::leak(Box::new(Limited { sink, debug_lines: Mutex::default() })));
     log::set_max_level(LevelFilter::Info);
+}
+
+impl Log for Limited {
+    fn enabled(&self, _: &Metadata<'_>) -> bool {
+        true
+    }
+
+    fn log(&self, record: &Record<'_>) {
+        if record.level() < Level::Debug {
+            return self.sink.log(record);
+        }
+        let admitted =
+            self.debug_lines.lock().ok().and_then(|mut lines| lines.admit(Instant::now()));
+        let Some(left_out) = admitted else { return };
+        let write = |text| {
+            self.sink
+                .log(&Record::builder().level(record.level()).args(format_args!("{text}")).build())
+        };
+        if left_out > 0 {
+            write(format!("{left_out} debug lines were left out, as they came too fast"));
+        }
+        write(format!("{}{}", log_scope::prefix(), record.args()));
+    }
+
+    fn flush(&self) {}
+}
+
+impl LineBudget {
+    /// If a line may be written now: how many were left out before it.
+    fn admit(&mut self, now: Instant) -> Option<u64> {
+        // After a gap it waits for the whole burst, since scattered lines would explain nothing.
+        if (self.left_out == 0 || self.rate.is_full(now)) && self.rate.allow(DEBUG_LINES, now) {
+            return Some(std::mem::take(&mut self.left_out));
+        }
+        self.left_out += 1;
+        None
+    }
 }
 
 fn line(style: Style, record: &Record) -> String {
@@ -121,6 +179,17 @@ mod tests {
         let expected = format!("<27>amtd[{}]: a", std::process::id());
         assert_eq!(formatted(Style::Syslog, Level::Error, "a"), expected);
         assert!(formatted(Style::Syslog, Level::Debug, &"ü".repeat(999)).len() <= MAX_SYSLOG_BYTES);
+    }
+
+    #[test]
+    fn a_flood_of_debug_lines_is_cut_and_counted() {
+        let (mut lines, start) = (LineBudget::default(), Instant::now());
+        let admitted = (0..10_000).filter_map(|_| lines.admit(start)).count();
+        assert_eq!(admitted, 500);
+        let after = |seconds| start + std::time::Duration::from_secs(seconds);
+        assert_eq!(lines.admit(after(4)), None);
+        assert_eq!(lines.admit(after(5)), Some(9501));
+        assert_eq!(lines.admit(after(5)), Some(0));
     }
 
     #[test]

@@ -8,7 +8,7 @@ use lexopt::Parser;
 use super::{Command, DEFAULT_CONFIG, Error, complain, print, warn_of};
 use crate::config::text::{Quoted, is_unprintable};
 use crate::config::{Channel, ChannelUrl, Config};
-use crate::daemon;
+use crate::services::settings;
 use crate::wire::{ChannelKey, addr};
 
 pub const COMMAND: Command = Command {
@@ -33,7 +33,7 @@ fn run(parser: &mut Parser) -> Result<(), Error> {
             _ => return Err(argument.unexpected().into()),
         }
     }
-    let loaded = daemon::load(&path)?;
+    let loaded = settings::load(&path)?;
     warn_of(&loaded.warnings);
     let mut playlist = String::from("#EXTM3U\n");
     for channel in &loaded.config.channels {

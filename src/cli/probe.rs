@@ -1,10 +1,14 @@
 //! `amtd probe`.
 
-use lexopt::Parser;
+use std::io;
 
-use super::tuning::{Tuning, cannot_receive, interruptible_poller};
+use lexopt::Parser;
+use smol::Async;
+use smol::future::{FutureExt, block_on};
+
+use super::tuning::{Tuning, cannot_receive, endings};
 use super::{Command, Error, print};
-use crate::daemon::probe::{self, DEFAULT_TIMEOUT};
+use crate::engine::probe::{self, DEFAULT_TIMEOUT};
 use crate::services::request::Failure;
 use crate::status::probe::Report;
 use crate::status::table::{bitrate, milliseconds};
@@ -29,10 +33,13 @@ It needs no daemon and no root. The exit status is 0 if the channel plays, and 1
 
 fn run(parser: &mut Parser) -> Result<(), Error> {
     let Tuning { plan, timeout, json } = Tuning::parse(parser, true)?;
-    let (poller, signals) = interruptible_poller().map_err(cannot_receive)?;
-    let timeout = timeout.unwrap_or(DEFAULT_TIMEOUT);
-    let report = probe::run(&plan, timeout, &poller, &|ready| signals.take(ready).is_some())
-        .map_err(cannot_receive)?;
+    let endings = endings().and_then(Async::new).map_err(cannot_receive)?;
+    let interruption = async {
+        endings.readable().await?;
+        Err(io::Error::new(io::ErrorKind::Interrupted, "it was interrupted"))
+    };
+    let probe = probe::run(&plan, timeout.unwrap_or(DEFAULT_TIMEOUT));
+    let report = block_on(interruption.or(probe)).map_err(cannot_receive)?;
     let printed = print(&if json { to_json(&report) + "\n" } else { render(&report) });
     // The report has said why.
     if report.ok { printed } else { Err(Failure::Failed(String::new()).into()) }

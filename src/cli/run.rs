@@ -4,11 +4,13 @@ use std::path::PathBuf;
 
 use lexopt::Arg::{Long, Short};
 use lexopt::{Parser, ValueExt};
+use log::LevelFilter;
 
 use super::{Command, DEFAULT_CONFIG, Error, logging};
 use crate::config::Config;
-use crate::daemon::{self, Options, Source};
+use crate::daemon::{self, Options};
 use crate::services::request::Failure;
+use crate::services::settings::Source;
 use crate::services::{socket, ubus};
 
 pub const COMMAND: Command = Command {
@@ -25,6 +27,7 @@ Usage: amtd run [-c FILE] [OPTIONS]
       --socket PATH  The control socket [default: /var/run/amtd/control.sock]
       --ubus PATH    OpenWrt's ubus socket [default: /var/run/ubus/ubus.sock]
       --syslog       Log to /dev/log instead of standard error
+  -v, --verbose      Log every protocol message and change of state, as log_level debug does
 
 SIGHUP reads the file again. SIGTERM and SIGINT leave every channel and exit.
 ",
@@ -35,6 +38,7 @@ fn run(parser: &mut Parser) -> Result<(), Error> {
     let mut socket = PathBuf::from(socket::DEFAULT_PATH);
     let mut ubus_socket = PathBuf::from(ubus::DEFAULT_PATH);
     let (mut file, mut lans, mut relays, mut syslog) = (None, Vec::new(), Vec::new(), false);
+    let mut least_log_level = LevelFilter::Off;
     while let Some(argument) = parser.next()? {
         match argument {
             Short('c') | Long("config") => file = Some(parser.value()?.into()),
@@ -43,6 +47,7 @@ fn run(parser: &mut Parser) -> Result<(), Error> {
             Long("socket") => socket = parser.value()?.into(),
             Long("ubus") => ubus_socket = parser.value()?.into(),
             Long("syslog") => syslog = true,
+            Short('v') | Long("verbose") => least_log_level = LevelFilter::Debug,
             _ => return Err(argument.unexpected().into()),
         }
     }
@@ -59,10 +64,12 @@ fn run(parser: &mut Parser) -> Result<(), Error> {
     } else {
         logging::to_stderr()
     }
-    let result = daemon::run(Options { source, socket, ubus_socket });
+    let result = daemon::run(Options { source, socket, ubus_socket, least_log_level });
     // A service's standard error may lead nowhere.
     if let (true, Err(Failure::Invalid(message) | Failure::Failed(message))) = (syslog, &result) {
-        message.lines().for_each(|line| log::error!("{line}"));
+        for line in message.lines() {
+            log::error!("{line}");
+        }
     }
     Ok(result?)
 }

@@ -9,11 +9,11 @@ use lexopt::{Parser, ValueExt};
 
 use super::{Error, value};
 use crate::config::{self, ChannelUrl, RelayChoice};
-use crate::daemon::tuner::Plan;
+use crate::engine::tuner::Plan;
 use crate::services::request::Failure;
-use crate::sys::poll::Poller;
 use crate::sys::signal::{self, Signal, Signals};
 
+/// Those arguments, checked.
 pub struct Tuning {
     pub plan: Plan,
     pub timeout: Option<Duration>,
@@ -52,13 +52,11 @@ impl Tuning {
     }
 }
 
-/// A poller that also wakes for the signals on which we leave the channel and end.
-pub fn interruptible_poller() -> io::Result<(Poller, Signals)> {
-    let poller = Poller::new()?;
+/// The signals on which we leave the channel and end.
+pub fn endings() -> io::Result<Signals> {
     let mut endings = vec![Signal::SIGINT, Signal::SIGTERM];
     endings.extend((!signal::is_ignored(Signal::SIGHUP)).then_some(Signal::SIGHUP));
-    let signals = Signals::new(&endings, &poller)?;
-    Ok((poller, signals))
+    Signals::new(&endings)
 }
 
 pub fn cannot_receive(error: io::Error) -> Error {

@@ -10,10 +10,8 @@ use crate::proxy::channel::ChannelState;
 use crate::proxy::upstream::Summary;
 use crate::proxy::{Event, Proxy};
 use crate::reason::Reason;
-use crate::services::ubus::Ubus;
-use crate::status::{ChannelEvent, TunnelEvent};
-use crate::status::{DownstreamState, UpstreamState};
-use crate::status::{collect, to_json};
+use crate::services::queues::{self, PacketEnd};
+use crate::status::{ChannelEvent, DownstreamState, TunnelEvent, UpstreamState, collect};
 use crate::time::RateLimit;
 use crate::wire::ChannelKey;
 
@@ -23,8 +21,9 @@ const CHANNEL_LINES: u32 = 4;
 /// How long netifd and the kernel get to tell of a new section's device before its lack is news.
 const TIME_TO_ATTACH: Duration = Duration::from_millis(500);
 
+/// Remembers what was last told of each upstream and downstream.
 #[derive(Default)]
-pub struct Announcer {
+pub(super) struct Announcer {
     upstreams: Vec<(UpstreamId, Summary)>,
     downstreams: Vec<(DownstreamId, (DownstreamState, Option<Reason>))>,
     channel_lines: RateLimit,
@@ -41,10 +40,10 @@ impl Announcer {
         self.attaching_until
     }
 
-    pub fn announce(&mut self, proxy: &mut Proxy, ubus: &mut Ubus, now: Instant) {
+    pub fn announce(&mut self, proxy: &mut Proxy, services: &PacketEnd, now: Instant) {
         self.attaching_until.take_if(|until| *until <= now);
         self.downstreams(proxy);
-        self.upstreams(proxy, ubus);
+        self.upstreams(proxy, services);
         for event in proxy.take_events() {
             let (key, state, reason) = match event {
                 Event::Changed(key, state) => {
@@ -63,7 +62,7 @@ impl Announcer {
                 state,
                 reason,
             };
-            ubus.publish("amt.channel", &to_json(&event));
+            services.publish(queues::Event::Channel(event));
         }
     }
 
@@ -89,7 +88,7 @@ impl Announcer {
         }
     }
 
-    fn upstreams(&mut self, proxy: &Proxy, ubus: &mut Ubus) {
+    fn upstreams(&mut self, proxy: &Proxy, services: &PacketEnd) {
         let before = std::mem::take(&mut self.upstreams);
         for upstream in &proxy.upstreams {
             let summary = upstream.summary();
@@ -116,10 +115,8 @@ impl Announcer {
                     }
                     (None, None) => log!(level, "upstream {name}: {state}"),
                 }
-                ubus.publish(
-                    "amt.tunnel",
-                    &to_json(&TunnelEvent { upstream: name.clone(), state, relay, reason }),
-                );
+                let event = TunnelEvent { upstream: name.clone(), state, relay, reason };
+                services.publish(queues::Event::Tunnel(event));
             }
             self.upstreams.push((upstream.id, summary));
         }

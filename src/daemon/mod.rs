@@ -1,102 +1,75 @@
-//! The event loop: owns the sockets and timers, and drives everything below.
+//! The packet thread: one loop that runs the engine, follows the network and answers the services.
 
 mod announce;
 mod anycast;
-pub mod dns;
-mod load;
-pub mod probe;
-mod requests;
+mod calls;
 mod stable_port;
-pub mod tuner;
 mod wiring;
 
 use std::io;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use rand::SeedableRng;
-use rand::rngs::StdRng;
+use log::LevelFilter;
 
 use self::announce::Announcer;
 use self::anycast::Anycast;
-use self::dns::DnsClient;
-pub use self::load::load;
-use self::probe::background::Probes;
 use self::wiring::Wiring;
 use crate::config::{Config, DownstreamKind, UpstreamKind};
-use crate::forward::Forwarder;
-use crate::proxy::Proxy;
+use crate::engine::Engine;
+use crate::services::Services;
 use crate::services::request::Failure;
-use crate::services::socket::Server;
-use crate::services::ubus::{Networks, Ubus};
+use crate::services::settings::{Settings, Source};
+use crate::services::ubus::Networks;
 use crate::sys::netlink::LinkMonitor;
 use crate::sys::packet::PacketSocket;
 use crate::sys::poll::{Poller, Ready};
 use crate::sys::signal::{Signal, Signals};
 use crate::time::{earliest, is_due};
-use crate::wire::DropReason;
 
 /// How soon a socket or device that could not be opened is tried again.
 const RETRY: Duration = Duration::from_secs(5);
 
+/// What the command line says about a daemon.
 pub struct Options {
     pub source: Source,
     /// The control socket. Other run-time state lives beside it.
     pub socket: PathBuf,
     pub ubus_socket: PathBuf,
-}
-
-pub enum Source {
-    File(PathBuf),
-    Fixed(Config),
+    /// The log has at least this much, whatever `log_level` says.
+    pub least_log_level: LevelFilter,
 }
 
 struct Daemon {
-    source: Source,
     ports_file: PathBuf,
+    least_log_level: LevelFilter,
     started: Instant,
     poller: Poller,
-    signals: Signals,
+    /// SIGTERM and SIGINT.
+    endings: Signals,
     links: LinkMonitor,
     networks: Networks,
-    control: Server,
-    ubus: Ubus,
-    dns: DnsClient,
-    probes: Probes,
-    proxy: Proxy,
-    forwarder: Forwarder,
+    services: Services,
+    engine: Engine,
     anycast: Anycast,
     announcer: Announcer,
     rewire_at: Option<Instant>,
-    /// Devices, addresses, routes or settings have changed since the fast path last looked.
-    rewired: bool,
     config_warnings: Vec<String>,
     /// Why the last reload was refused, if it was.
     reload_failure: Option<String>,
-    last_overflow: Option<Instant>,
 }
 
 /// Runs until SIGTERM or SIGINT.
 pub fn run(options: Options) -> Result<(), Failure> {
-    let (config, warnings) = options.source.read()?;
-    check_permission(&config)?;
+    let settings = options.source.read()?;
+    check_permission(&settings.config)?;
+    log::set_max_level(settings.config.main.log_level.max(options.least_log_level));
     let mut daemon = Daemon::new(options).map_err(|error| Failure::Failed(error.to_string()))?;
-    log::set_max_level(config.main.log_level);
     log::info!("amtd {} started", env!("CARGO_PKG_VERSION"));
-    daemon.apply(&config, warnings, Instant::now());
-    drop(config);
+    daemon.apply(settings, Instant::now());
     let result = daemon.serve();
     daemon.shut_down();
     result.map_err(|error| Failure::Failed(format!("cannot wait for packets: {error}")))
-}
-
-impl Source {
-    fn read(&self) -> Result<(Config, Vec<String>), Failure> {
-        match self {
-            Source::File(path) => load(path).map(|loaded| (loaded.config, loaded.warnings)),
-            Source::Fixed(config) => Ok((config.clone(), Vec::new())),
-        }
-    }
 }
 
 /// A missing device may yet appear, but a missing capability will not: say so at once.
@@ -116,37 +89,24 @@ fn check_permission(config: &Config) -> Result<(), Failure> {
 
 impl Daemon {
     fn new(options: Options) -> io::Result<Daemon> {
+        let Options { source, socket, ubus_socket, least_log_level } = options;
         let poller = Poller::new()?;
-        let signals = Signals::new(&[Signal::SIGHUP, Signal::SIGTERM, Signal::SIGINT], &poller)?;
-        let control = Server::bind(&options.socket, &poller).map_err(|error| {
-            let path = options.socket.display();
-            io::Error::other(match error.kind() {
-                io::ErrorKind::AddrInUse => format!("another amtd is running at {path}; stop it, or give this one its own --socket"),
-                _ => format!("cannot create the control socket {path}: {error}; choose another place with --socket"),
-            })
-        })?;
+        let endings = Signals::new(&[Signal::SIGTERM, Signal::SIGINT])?;
+        poller.watch(&endings)?;
         Ok(Daemon {
-            source: options.source,
-            ports_file: options.socket.with_extension("ports"),
+            ports_file: socket.with_extension("ports"),
+            least_log_level,
             started: Instant::now(),
-            signals,
+            endings,
+            services: Services::start(source, &socket, ubus_socket, &poller)?,
             links: LinkMonitor::new(&poller)?,
             networks: Networks::default(),
-            control,
-            ubus: Ubus::new(options.ubus_socket, &poller),
-            dns: DnsClient::new(&poller),
-            probes: Probes::default(),
-            proxy: Proxy::new(
-                StdRng::try_from_os_rng().map_err(|error| io::Error::other(error.to_string()))?,
-            ),
-            forwarder: Forwarder::default(),
+            engine: Engine::new(&poller)?,
             anycast: Anycast::default(),
             announcer: Announcer::default(),
             rewire_at: None,
-            rewired: false,
             config_warnings: Vec::new(),
             reload_failure: None,
-            last_overflow: None,
             poller,
         })
     }
@@ -154,79 +114,53 @@ impl Daemon {
     fn serve(&mut self) -> io::Result<()> {
         let mut now = Instant::now();
         loop {
-            let ready = self.poller.wait(self.deadline(now))?;
+            let deadlines = [self.engine.deadline(now), self.own_deadline(), self.rewire_at];
+            let ready = self.poller.wait(earliest(deadlines))?;
             now = Instant::now();
-            self.forwarder.receive(&ready, &mut self.proxy, now);
-            match self.signals.take(&ready) {
-                Some(Signal::SIGHUP) => _ = self.reload(now),
-                Some(_) => return Ok(()),
-                None => {}
+            self.engine.receive(&ready, now);
+            if ready.has(&self.endings) {
+                return Ok(());
             }
             self.follow_network(&ready, now);
-            self.dns.drive(&mut self.proxy.resolver, Some(&ready), now);
-            self.proxy.handle_dns_progress();
-            if is_due(self.advance_at(now), now) {
+            if self.engine.has_work(now) || is_due(self.own_deadline(), now) {
                 self.advance(now);
             }
-            self.answer_requests(&ready, now);
+            if let Some(call) = self.services.queues.take_call(&ready) {
+                self.answer(call, now);
+            }
         }
     }
 
-    fn deadline(&self, now: Instant) -> Option<Instant> {
-        earliest([
-            self.advance_at(now),
-            self.proxy.resolver.deadline(),
-            self.control.deadline(),
-            self.ubus.deadline(),
-            self.rewire_at,
-        ])
+    /// When to advance even if the engine has no work.
+    fn own_deadline(&self) -> Option<Instant> {
+        earliest([self.anycast.deadline(), self.announcer.deadline()])
     }
 
-    fn advance_at(&self, now: Instant) -> Option<Instant> {
-        earliest([self.proxy.deadline(now), self.anycast.deadline(), self.announcer.deadline()])
-    }
-
-    /// Lets the proxy think, and carries out what it decides.
     fn advance(&mut self, now: Instant) {
-        let afresh = std::mem::take(&mut self.rewired);
-        if !self.proxy.config().main.fast_path {
-            self.forwarder.fast.detach();
-        }
-        if afresh || self.proxy.tick_is_due(now) || self.forwarder.fast.has_overrides() {
-            self.read_counters(now);
-        }
-        self.proxy.advance(now);
-        // Before a join goes out, so that the fast path has the stream from its first packet.
-        self.forwarder.mirror(&mut self.proxy, self.links.links(), afresh);
-        self.forwarder.transmit(&mut self.proxy, now);
-        self.dns.drive(&mut self.proxy.resolver, None, now);
-        self.proxy.handle_dns_progress();
-        self.anycast.update(&mut self.proxy, self.links.links(), now);
-        self.announcer.announce(&mut self.proxy, &mut self.ubus, now);
-    }
-
-    /// Brings in what only the kernel has counted.
-    fn read_counters(&mut self, now: Instant) {
-        self.forwarder.fast.collect(&mut self.proxy.table, &mut self.proxy.drops);
-        let overflows = self.forwarder.take_overflows();
-        if overflows > 0 {
-            self.proxy.drops.add(DropReason::ReceiveOverflow, overflows);
-            self.last_overflow = Some(now);
-        }
+        self.engine.advance(self.links.links(), now);
+        self.anycast.update(&mut self.engine.proxy, self.links.links(), now);
+        self.announcer.announce(&mut self.engine.proxy, &self.services.queues, now);
     }
 
     fn follow_network(&mut self, ready: &Ready, now: Instant) {
         let changes = self.links.handle(ready);
-        if changes.links || is_due(self.rewire_at, now) || self.forwarder.has_lost_a_device() {
+        if changes.links {
+            log::debug!("a device or an address of this machine has changed");
+        }
+        if changes.links
+            || is_due(self.rewire_at, now)
+            || self.engine.forwarder.ports.has_lost_a_device()
+        {
             self.rewire(now);
         }
         if changes.routes {
-            self.proxy.resolver.flush();
-            self.rewired = true;
+            log::debug!("a route of this machine has changed");
+            self.engine.proxy.resolver.flush();
+            self.engine.refresh_fast_path();
         }
         if changes.links || changes.routes {
-            self.configure_resolver(now);
-            self.proxy.handle_network_change(now);
+            self.engine.configure_resolver(now);
+            self.engine.proxy.handle_network_change(now);
         }
     }
 
@@ -238,35 +172,35 @@ impl Daemon {
             ports_file: &self.ports_file,
             needs_retry: false,
         };
-        wiring.connect(&mut self.proxy, &mut self.forwarder, now);
+        wiring.connect(&mut self.engine.proxy, &mut self.engine.forwarder.ports, now);
         self.rewire_at = wiring.needs_retry.then(|| now + RETRY);
-        self.rewired = true;
+        self.engine.refresh_fast_path();
         self.advance(now);
     }
 
-    fn configure_resolver(&mut self, now: Instant) {
-        let main = self.proxy.config().main.clone();
-        self.dns.configure(&mut self.proxy.resolver, main, now);
-    }
-
     /// A file that is refused leaves the old settings running.
-    fn reload(&mut self, now: Instant) -> Result<(), Failure> {
-        let result = self.source.read().map(|(config, warnings)| {
-            log::set_max_level(config.main.log_level);
-            log::info!("reloading the settings");
-            self.apply(&config, warnings, now);
-        });
-        self.reload_failure = None;
-        if let Err(Failure::Invalid(message) | Failure::Failed(message)) = &result {
-            message.lines().for_each(|line| log::error!("{line}"));
-            log::error!("the reload is refused; the old settings stay in force");
-            self.reload_failure = message.lines().next().map(Into::into);
+    fn reload(&mut self, settings: Result<Settings, Failure>, now: Instant) {
+        match settings {
+            Ok(settings) => {
+                log::set_max_level(settings.config.main.log_level.max(self.least_log_level));
+                log::info!("reloading the settings");
+                self.reload_failure = None;
+                self.apply(settings, now);
+            }
+            Err(Failure::Invalid(message) | Failure::Failed(message)) => {
+                for line in message.lines() {
+                    log::error!("{line}");
+                }
+                log::error!("the reload is refused; the old settings stay in force");
+                self.reload_failure = message.lines().next().map(Into::into);
+            }
         }
-        result
     }
 
-    fn apply(&mut self, config: &Config, warnings: Vec<String>, now: Instant) {
-        warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    fn apply(&mut self, Settings { config, warnings }: Settings, now: Instant) {
+        for warning in &warnings {
+            log::warn!("{warning}");
+        }
         self.config_warnings = warnings;
         if !config.main.enabled {
             let message = "amtd is switched off and forwards nothing; set 'enabled' to 1 in the main section.";
@@ -274,19 +208,17 @@ impl Daemon {
             self.config_warnings.push(message.into());
         }
         self.announcer.allow_time_to_attach(now);
-        self.proxy.reconfigure(config, now);
+        self.engine.proxy.reconfigure(&config, now);
         // The leaves of upstreams that have ended go out before their sockets close.
-        self.forwarder.transmit(&mut self.proxy, now);
-        self.configure_resolver(now);
+        self.engine.transmit(now);
+        self.engine.configure_resolver(now);
         self.rewire(now);
     }
 
-    /// RFC 7450 §5.2.3.8 and §5.3.4.
-    fn shut_down(&mut self) {
-        let now = Instant::now();
+    fn shut_down(mut self) {
         self.anycast.give_up();
-        self.proxy.shut_down(now);
-        self.forwarder.transmit(&mut self.proxy, now);
+        self.engine.shut_down(Instant::now());
+        drop(self.services);
         log::info!("stopped");
     }
 }

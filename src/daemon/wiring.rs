@@ -11,10 +11,8 @@ use super::stable_port;
 use crate::amt::Relay;
 use crate::amt::gateway::Surroundings;
 use crate::config::{self, DownstreamKind, Interface, UpstreamKind};
-use crate::forward::Forwarder;
-use crate::forward::ports::{
-    InputPort, LinkPort, LocalPort, Output, OutputPort, RelayPort, UpstreamEnd,
-};
+use crate::forward::Tunnels;
+use crate::forward::ports::{DownstreamPort, LinkPort, LocalPort, Ports, RelayPort, UpstreamPort};
 use crate::proxy::{Attachment, Bridge, Device, Downstream, Proxy};
 use crate::reason::{OsError, Reason};
 use crate::services::ubus::Networks;
@@ -25,7 +23,8 @@ use crate::sys::tun::Tun;
 use crate::sys::udp::Udp;
 use crate::wire::{Family, Prefix};
 
-pub struct Wiring<'a> {
+/// What one round of connecting works from.
+pub(super) struct Wiring<'a> {
     pub poller: &'a Poller,
     pub links: &'a [Link],
     pub networks: &'a Networks,
@@ -45,34 +44,34 @@ fn is_private(address: IpAddr) -> bool {
 }
 
 impl<'a> Wiring<'a> {
-    pub fn connect(&mut self, proxy: &mut Proxy, forwarder: &mut Forwarder, now: Instant) {
+    pub fn connect(&mut self, proxy: &mut Proxy, ports: &mut Ports, now: Instant) {
         // What has ended closes first, as its port or device may be wanted by another.
-        forwarder.inputs.retain(|input| proxy.upstream(input.id).is_some());
-        forwarder.outputs.retain(|output| proxy.downstream(output.id).is_some());
+        ports.upstreams.retain(|&id, _| proxy.upstream(id).is_some());
+        ports.downstreams.retain(|&id, _| proxy.downstream(id).is_some());
 
         let has_relay = proxy.downstreams.iter().any(|downstream| downstream.relay().is_some());
         for index in 0..proxy.upstreams.len() {
             let upstream = &proxy.upstreams[index];
             let id = upstream.id;
-            let position = forwarder.inputs.iter().position(|input| input.id == id);
-            let mut port = position.map(|position| forwarder.inputs.remove(position).port);
+            let mut port = ports.upstreams.remove(&id);
             let attached = self.upstream(&upstream.settings, has_relay, &mut port);
-            forwarder.inputs.extend(port.map(|port| UpstreamEnd { id, port }));
+            if let Some(port) = port {
+                ports.upstreams.insert(id, port);
+            }
             proxy.attach_upstream(id, attached.unwrap_or_else(Attachment::Down), now);
         }
         for index in 0..proxy.downstreams.len() {
             let downstream = &proxy.downstreams[index];
             let id = downstream.id;
-            let position = forwarder.outputs.iter().position(|output| output.id == id);
-            let mut port = position.map(|position| forwarder.outputs.remove(position).port);
+            let mut port = ports.downstreams.remove(&id);
             let attached = match &downstream.settings.kind {
-                DownstreamKind::Lan(interface) => {
-                    self.lan(interface, &forwarder.outputs, &mut port)
-                }
+                DownstreamKind::Lan(interface) => self.lan(interface, ports, &mut port),
                 DownstreamKind::Local(local) => self.local(local, &mut port),
                 DownstreamKind::Relay(relay) => self.relay(relay, &mut port),
             };
-            forwarder.outputs.extend(port.map(|port| Output { id, port }));
+            if let Some(port) = port {
+                ports.downstreams.insert(id, port);
+            }
             proxy.attach_downstream(id, attached.unwrap_or_else(Attachment::Down), now);
         }
 
@@ -80,9 +79,7 @@ impl<'a> Wiring<'a> {
             downstream.device().map(|link| link.mtu).or(downstream.relay().map(Relay::usual_mtu))
         };
         let smallest_mtu = proxy.downstreams.iter().filter_map(mtu).min();
-        for translator in
-            proxy.upstreams.iter_mut().filter_map(|upstream| upstream.translator_mut())
-        {
+        for (_, translator) in proxy.table.translators.iter_mut() {
             translator.set_mtu(smallest_mtu.unwrap_or(0).max(1280));
         }
         proxy.set_surroundings(self.surroundings(proxy), now);
@@ -109,51 +106,57 @@ impl<'a> Wiring<'a> {
         &mut self,
         settings: &config::Upstream,
         has_relay: bool,
-        port: &mut Option<InputPort>,
+        port: &mut Option<UpstreamPort>,
     ) -> Attached {
         let link = settings.interface.as_ref().map(|interface| self.find(interface)).transpose();
-        if let UpstreamKind::Amt(_) = settings.kind {
+        match settings.kind {
             // The socket is kept while its device is away, and with it our port.
-            let link = link?;
-            if port.is_none() {
-                let opened =
-                    stable_port::open(&settings.name, self.ports_file, self.links, self.poller);
-                *port = Some(InputPort::Tunnel(self.socket(opened)?));
+            UpstreamKind::Amt(_) => self.tunnel(&settings.name, link?, port),
+            UpstreamKind::Native(_) => {
+                let old = port.take().and_then(|port| {
+                    if let UpstreamPort::Native(port) = port { Some(port) } else { None }
+                });
+                let link = link?.ok_or(Reason::NoDevice)?;
+                let mut native = self.link_port(old, link, Listen::MembershipAndData)?;
+                self.socket(native.set_tap(has_relay, link, self.poller))?;
+                *port = Some(UpstreamPort::Native(native));
+                Ok(Attachment::Device(device(link)))
             }
-            if let Some(InputPort::Tunnel(tunnel)) = port {
-                self.socket(tunnel.set_device(link.map(|link| link.index)))?;
-            }
-            return Ok(link.map(device).map_or(Attachment::Unbound, Attachment::Device));
         }
-        let old = port
-            .take()
-            .and_then(|port| if let InputPort::Native(port) = port { Some(port) } else { None });
-        let link = link?.ok_or(Reason::NoDevice)?;
-        let mut native = self.link_port(old, link, Listen::MembershipAndData)?;
-        self.socket(native.set_tap(has_relay, link, self.poller))?;
-        *port = Some(InputPort::Native(native));
-        Ok(Attachment::Device(device(link)))
+    }
+
+    fn tunnel(
+        &mut self,
+        name: &str,
+        link: Option<&Link>,
+        port: &mut Option<UpstreamPort>,
+    ) -> Attached {
+        if port.is_none() {
+            let opened = stable_port::open(name, self.ports_file, self.links, self.poller);
+            *port = Some(UpstreamPort::Tunnel(self.socket(opened)?));
+        }
+        if let Some(UpstreamPort::Tunnel(tunnel)) = port {
+            self.socket(tunnel.set_device(link.map(|link| link.index)))?;
+        }
+        Ok(link.map(device).map_or(Attachment::Unbound, Attachment::Device))
     }
 
     fn lan(
         &mut self,
         interface: &Interface,
-        others: &[Output],
-        port: &mut Option<OutputPort>,
+        others: &Ports,
+        port: &mut Option<DownstreamPort>,
     ) -> Attached {
         let old = port
             .take()
-            .and_then(|port| if let OutputPort::Lan(port) = port { Some(port) } else { None });
+            .and_then(|port| if let DownstreamPort::Lan(port) = port { Some(port) } else { None });
         let link = self.find(interface)?;
         // Two networks can be on one device, which would then get every packet twice.
-        if others
-            .iter()
-            .any(|other| matches!(&other.port, OutputPort::Lan(lan) if lan.device == link.index))
-        {
+        if others.downstreams.values().any(|other| other.is_lan_on(Some(link.index))) {
             self.needs_retry = true;
             return Err(Reason::DeviceServedTwice { device: link.name.clone() });
         }
-        *port = Some(OutputPort::Lan(self.link_port(old, link, Listen::Membership)?));
+        *port = Some(DownstreamPort::Lan(self.link_port(old, link, Listen::Membership)?));
         // With IPv6 off on the router, hosts still join, and would time out with no queries.
         // With VLAN filtering, the LAN is a device on top of the bridge.
         let carrier = self.links.iter().find(|carrier| Some(carrier.index) == link.carrier);
@@ -162,13 +165,13 @@ impl<'a> Wiring<'a> {
         Ok(Attachment::Device(lan))
     }
 
-    fn local(&mut self, settings: &config::Local, port: &mut Option<OutputPort>) -> Attached {
-        port.take_if(|port| !matches!(port, OutputPort::Local(local) if !local.broken && local.settings == *settings));
+    fn local(&mut self, settings: &config::Local, port: &mut Option<DownstreamPort>) -> Attached {
+        port.take_if(|port| !matches!(port, DownstreamPort::Local(local) if !local.broken && local.settings == *settings));
         if port.is_none() {
             let device = settings.device.clone();
             let created = create_tun(settings, self.poller);
             let tun = self.attempt(created, |error| Reason::CannotCreateTun { device, error })?;
-            *port = Some(OutputPort::Local(LocalPort {
+            *port = Some(DownstreamPort::Local(LocalPort {
                 tun,
                 settings: settings.clone(),
                 broken: false,
@@ -186,9 +189,9 @@ impl<'a> Wiring<'a> {
         Ok(Attachment::Device(Device { sources, ..device(link) }))
     }
 
-    fn relay(&mut self, settings: &config::Relay, port: &mut Option<OutputPort>) -> Attached {
-        let OutputPort::Relay(relay) =
-            port.get_or_insert_with(|| OutputPort::Relay(RelayPort::default()))
+    fn relay(&mut self, settings: &config::Relay, port: &mut Option<DownstreamPort>) -> Attached {
+        let DownstreamPort::Relay(relay) =
+            port.get_or_insert_with(|| DownstreamPort::Relay(RelayPort::default()))
         else {
             return Ok(Attachment::Unbound);
         };

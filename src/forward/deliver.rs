@@ -1,16 +1,17 @@
-//! Putting accepted packets on a downstream: a LAN, the local device or a relay's tunnels.
+//! Putting accepted packets on a downstream: a LAN, the local device, a relay's tunnels or a queue.
 
 use std::os::fd::AsFd;
 use std::time::Instant;
 
-use super::ports::{LinkPort, Output, OutputPort, RelayPort};
-use crate::amt::Relay;
-use crate::forward::table::Table;
-use crate::proxy::Downstream;
+use litemap::LiteMap;
+
+use super::ports::{DownstreamPort, LinkPort, RelayPort};
+use super::table::{DownstreamId, Table};
+use super::{Relays, Tunnels};
 use crate::sys::batch::{Address, BATCH, SendBatch};
 use crate::sys::udp;
 use crate::wire::ip::Header;
-use crate::wire::{ChannelKey, DropReason, Drops, Family, addr, amt, oversize};
+use crate::wire::{ChannelKey, DropReason, Family, addr, amt, oversize};
 
 /// ICMP errors per second that one relay sends to sources.
 const ERROR_RATE: u32 = 2;
@@ -21,42 +22,52 @@ const FEW_TUNNELS: usize = 8;
 const LONGEST_RUN: usize = 65_000;
 
 /// What delivering needs besides the packets.
-pub struct Delivery<'a> {
+pub(super) struct Delivery<'a, R> {
     pub table: &'a mut Table,
-    pub drops: &'a mut Drops,
-    pub downstreams: &'a mut [Downstream],
+    pub ports: &'a mut LiteMap<DownstreamId, DownstreamPort>,
+    pub relays: &'a mut R,
     /// Where fragments are built.
     pub scratch: &'a mut Vec<u8>,
     pub now: Instant,
 }
 
-impl Delivery<'_> {
+/// Puts packets on one port, and counts those that cannot go.
+struct Sender<'a> {
+    table: &'a mut Table,
+    scratch: &'a mut Vec<u8>,
+    now: Instant,
+}
+
+impl<R: Relays> Delivery<'_, R> {
     pub fn deliver<'p>(
         &mut self,
-        output: &mut Output,
+        downstream: DownstreamId,
         packets: impl Iterator<Item = (&'p Header, &'p [u8])> + Clone,
     ) {
-        match &mut output.port {
-            OutputPort::Lan(port) => self.on_lan(port, packets),
+        let Some(port) = self.ports.get_mut(&downstream) else { return };
+        let mut sender = Sender { table: self.table, scratch: self.scratch, now: self.now };
+        match port {
+            DownstreamPort::Lan(port) => sender.on_lan(port, packets),
             // The kernel takes any size from a TUN device, whatever its MTU.
-            OutputPort::Local(port) => {
+            DownstreamPort::Local(port) => {
                 let failed = packets.filter(|(_, packet)| port.tun.send(packet).is_err()).count();
-                self.drops.add(DropReason::SendFailed, failed as u64);
+                self.table.drops.add(DropReason::SendFailed, failed as u64);
             }
-            OutputPort::Relay(port) => {
-                let downstreams = std::mem::take(&mut self.downstreams);
-                if let Some(relay) = downstreams
-                    .iter_mut()
-                    .find(|d| d.id == output.id)
-                    .and_then(Downstream::relay_mut)
-                {
-                    self.in_tunnels(port, relay, packets);
+            DownstreamPort::Relay(port) => {
+                if let Some(tunnels) = self.relays.tunnels(downstream) {
+                    sender.in_tunnels(port, tunnels, packets);
                 }
-                self.downstreams = downstreams;
+            }
+            DownstreamPort::Program(queue) => {
+                for (header, packet) in packets {
+                    queue.push(header, packet);
+                }
             }
         }
     }
+}
 
+impl Sender<'_> {
     fn on_lan<'p>(
         &mut self,
         port: &LinkPort,
@@ -72,20 +83,20 @@ impl Delivery<'_> {
                 self.count_too_big(header);
             }
         }
-        self.drops.add(DropReason::SendFailed, batch.finish().failed);
+        self.table.drops.add(DropReason::SendFailed, batch.finish().failed);
     }
 
     /// RFC 7450 §5.3.3.6.
     fn in_tunnels<'p>(
         &mut self,
         port: &mut RelayPort,
-        relay: &mut Relay,
+        relay: &mut impl Tunnels,
         packets: impl Iterator<Item = (&'p Header, &'p [u8])> + Clone,
     ) {
         let common_mtu = relay.common_mtu(self.now);
         for socket in &port.sockets {
             let local = socket.local().ip();
-            if !relay.settings().listen.contains(&local) {
+            if !relay.listens_on(local) {
                 continue;
             }
             let mut batch = SendBatch::new(socket.as_fd(), &amt::DATA_HEADER);
@@ -124,7 +135,7 @@ impl Delivery<'_> {
             let tally = batch.finish();
             let outer_headers = (amt::overhead(Family::of(local)) - amt::DATA_HEADER.len()) as u64;
             relay.count_sent(tally.sent, tally.bytes + tally.sent * outer_headers);
-            self.drops.add(DropReason::SendFailed, tally.failed);
+            self.table.drops.add(DropReason::SendFailed, tally.failed);
         }
         for (header, packet) in packets {
             if packet.len() > common_mtu && !header.may_fragment {
@@ -137,7 +148,7 @@ impl Delivery<'_> {
     fn report_too_big(
         &mut self,
         port: &mut RelayPort,
-        relay: &Relay,
+        relay: &impl Tunnels,
         header: &Header,
         packet: &[u8],
     ) {
@@ -170,7 +181,7 @@ impl Delivery<'_> {
     }
 
     fn count_too_big(&mut self, header: &Header) {
-        self.drops.count(DropReason::TooBig);
+        self.table.drops.count(DropReason::TooBig);
         if let Some(entry) = self.table.lookup(header.source, header.destination) {
             entry.meter.last_too_big = Some(self.now);
         }

@@ -2,99 +2,101 @@
 //! packet. They live in a buffer that the next one reuses, so each is delivered at once.
 
 use std::net::IpAddr;
-use std::time::Instant;
 
-use super::admit;
 use super::deliver::Delivery;
-use super::ports::Output;
-use crate::forward::table::Input;
-use crate::proxy::Proxy;
+use super::sort::is_unwanted;
+use super::table::Input;
+use super::{Origin, Relays, Sorted};
 use crate::wire::ip::Header;
 use crate::wire::{ChannelKey, DropReason, Drops};
 
-pub struct Derived<'a> {
-    pub input: Input,
-    pub arrived_on: u32,
-    pub outputs: &'a mut [Output],
-    pub scratch: &'a mut Vec<u8>,
-    pub now: Instant,
-}
-
-impl Derived<'_> {
+impl<R: Relays> Delivery<'_, R> {
     /// Forwards one part of a merged packet, in both families.
-    pub fn forward_part(&mut self, header: Header, packet: &mut [u8], proxy: &mut Proxy) {
-        let translated = self.translate(&header, packet, proxy);
-        let Proxy { table, drops, downstreams, .. } = proxy;
-        let mut delivery =
-            Delivery { table, drops, downstreams, scratch: self.scratch, now: self.now };
-        let result =
-            forward(self.input, Some(self.arrived_on), header, packet, self.outputs, &mut delivery);
-        excuse(result, translated).unwrap_or_else(|reason| drops.count(reason));
+    pub fn forward_part(
+        &mut self,
+        input: Input,
+        arrived_on: u32,
+        header: &Header,
+        part: &mut [u8],
+    ) {
+        let translated = self.translate(input, header, part);
+        match self.forward(input, Some(arrived_on), part) {
+            Err(reason) if !(translated && is_unwanted(reason)) => self.table.drops.count(reason),
+            _ => {}
+        }
     }
 
     /// Forwards a packet to those who joined it in the other family. Returns whether anyone has.
-    pub fn translate(&mut self, header: &Header, packet: &[u8], proxy: &mut Proxy) -> bool {
-        let Derived { input, now, .. } = *self;
-        let Proxy { upstreams, table, drops, downstreams, .. } = proxy;
-        let upstream = upstreams.iter_mut().find(|upstream| upstream.id == input.upstream);
-        let Some(translator) = upstream.and_then(|upstream| upstream.translator_mut()) else {
-            return false;
-        };
-        // Checked first, so that a sender whom nobody watches takes no address from the pool.
-        let is_watched = |&group: &IpAddr| match translator.needs_loan(header.source) {
-            true => table
-                .get(&ChannelKey::any_source(group))
-                .is_some_and(|entry| entry.route.input == input),
-            false => table.has_group(group),
-        };
-        let groups =
-            translator.downstream_groups(header.destination).map(|group| group.filter(is_watched));
-        if groups == [None; 2] {
-            return false;
-        }
-        let mut delivery = Delivery { table, drops, downstreams, scratch: self.scratch, now };
-        // Unlike the packet itself, its translation may go back onto the link that it came from.
-        let mut emit = |packet: &mut [u8]| {
-            Header::parse_data(packet)
-                .and_then(|header| {
-                    forward(input, None, header, packet, self.outputs, &mut delivery)
-                })
-                .unwrap_or_else(|reason| delivery.drops.count(reason));
-        };
-        let mut failures = Drops::default();
-        match translator.downstream_source(header.source, now) {
-            Ok(source) => {
-                translator.translate(packet, header, source, groups, now, &mut failures, &mut emit)
+    pub fn translate(&mut self, input: Input, header: &Header, packet: &[u8]) -> bool {
+        // It is out of the table while its packets go through the table.
+        let mut translators = std::mem::take(&mut self.table.translators);
+        let translator = translators.get_mut(&input.upstream);
+        let is_wanted = translator.is_some_and(|translator| {
+            // Checked first, so that a sender whom nobody watches takes no address from the pool.
+            let needs_loan = translator.needs_loan(header.source);
+            let groups = translator.mapping.downstream_groups(header.destination);
+            let groups = groups
+                .map(|group| group.filter(|&group| self.is_watched(input, group, needs_loan)));
+            if groups == [None; 2] {
+                return false;
             }
-            Err(reason) => failures.count(reason),
-        }
-        failures.iter().for_each(|(reason, count)| drops.add(reason, count));
-        true
+            let (now, mut failures) = (self.now, Drops::default());
+            // Unlike the packet itself, its translation may go back onto the link that it came from.
+            let mut emit = |packet: &mut [u8]| {
+                if let Err(reason) = self.forward(input, None, packet) {
+                    self.table.drops.count(reason);
+                }
+            };
+            match translator.downstream_source(header.source, now) {
+                Ok(source) => translator.translate(
+                    packet,
+                    header,
+                    source,
+                    groups,
+                    now,
+                    &mut failures,
+                    &mut emit,
+                ),
+                Err(reason) => failures.count(reason),
+            }
+            for (reason, count) in failures.iter() {
+                self.table.drops.add(reason, count);
+            }
+            true
+        });
+        self.table.translators = translators;
+        is_wanted
     }
-}
 
-/// A packet that is wanted only in the other family is not a drop.
-pub fn excuse(result: Result<(), DropReason>, translated: bool) -> Result<(), DropReason> {
-    match result {
-        Err(DropReason::NotJoined | DropReason::WrongUpstream) if translated => Ok(()),
-        result => result,
-    }
-}
-
-fn forward(
-    input: Input,
-    arrived_on: Option<u32>,
-    mut header: Header,
-    packet: &mut [u8],
-    outputs: &mut [Output],
-    delivery: &mut Delivery<'_>,
-) -> Result<(), DropReason> {
-    admit(delivery.table, input, &mut header, packet, delivery.now)?;
-    for output in outputs.iter_mut().filter(|output| !output.is_lan_on(arrived_on)) {
-        let entry = delivery.table.lookup(header.source, header.destination);
-        if entry.is_some_and(|entry| entry.route.outputs.contains(&output.id)) {
-            delivery.deliver(output, [(&header, &*packet)].into_iter());
+    /// Nobody can name a sender whose address is on loan, so only (*,G) counts for it.
+    fn is_watched(&self, input: Input, group: IpAddr, needs_loan: bool) -> bool {
+        if needs_loan {
+            let entry = self.table.get(&ChannelKey::any_source(group));
+            entry.is_some_and(|entry| entry.route.input == input)
+        } else {
+            self.table.has_group(group)
         }
     }
-    Ok(())
+
+    fn forward(
+        &mut self,
+        input: Input,
+        arrived_on: Option<u32>,
+        packet: &mut [u8],
+    ) -> Result<(), DropReason> {
+        let header = match self.table.sort(Origin::Upstream(input), packet, self.now) {
+            Sorted::Data { header, .. } => header,
+            Sorted::Control(_) => return Err(DropReason::ControlAsData),
+            Sorted::Dropped(reason) => return Err(reason),
+        };
+        let mut position = 0;
+        while let Some((&id, port)) = self.ports.get_indexed(position) {
+            position += 1;
+            let entry = self.table.lookup(header.source, header.destination);
+            if !port.is_lan_on(arrived_on) && entry.is_some_and(|e| e.route.outputs.contains(&id)) {
+                self.deliver(id, [(&header, &*packet)].into_iter());
+            }
+        }
+        Ok(())
+    }
 }

@@ -1,43 +1,43 @@
-//! The packet path in user space: read a batch, check each packet, deliver the batch.
+//! The packet path in user space: read a batch, sort each datagram, deliver the batch.
 
 use std::io;
 use std::ops::Range;
 use std::time::Instant;
 
 use super::deliver::Delivery;
-use super::derived::{self, Derived};
-use super::ends::Ends;
 use super::fast::FastPath;
-use super::ports::{InputPort, Output, OutputPort, UpstreamEnd};
-use crate::forward::Endpoint;
-use crate::forward::table::{DownstreamId, Input, Table, UpstreamId};
-use crate::proxy::{Proxy, Transmit, policy};
+use super::ports::{DownstreamPort, LocalPort, Ports, UpstreamPort};
+use super::sort::is_unwanted;
+use super::table::{DownstreamId, Input, Table, UpstreamId};
+use super::{Endpoint, Origin, Received, Relays, Sorted, Transmit};
 use crate::sys::batch::{BATCH, RecvBatch};
-use crate::sys::netlink::Link;
-use crate::sys::poll::Ready;
+use crate::sys::packet::PacketSocket;
+use crate::sys::poll::Event;
 use crate::sys::udp::{Bounce, Udp};
 use crate::wire::ip::Header;
-use crate::wire::{DropReason, amt, oversize};
+use crate::wire::{DropReason, Drops, oversize};
 
-/// Copying one batch of data into thousands of tunnels takes long, and their handshakes must keep up.
-const GATEWAY_BATCHES: usize = 16;
+/// How many ICMP errors one read takes from a socket.
+const BOUNCES: usize = 4 * BATCH;
 
+/// Moves packets between the ports, as the table says.
 #[derive(Default)]
 pub struct Forwarder {
-    pub inputs: Vec<UpstreamEnd>,
-    pub outputs: Vec<Output>,
+    pub ports: Ports,
     pub fast: FastPath,
-    path: Path,
+    buffers: Buffers,
+    scratch: Vec<u8>,
 }
 
-/// The buffers of the packet path. They grow to their working size once.
+/// They grow to their working size once.
 #[derive(Default)]
-struct Path {
+struct Buffers {
     batch: RecvBatch,
     /// The batch's packets that passed every check, once for each of their outputs.
     accepted: Vec<Accepted>,
-    /// Where fragments are built, and the parts of a merged packet.
-    scratch: Vec<u8>,
+    /// The rest of the batch, for control.
+    received: Vec<Received>,
+    /// Where the parts of a merged packet are built.
     part: Vec<u8>,
 }
 
@@ -50,348 +50,256 @@ struct Accepted {
 }
 
 impl Forwarder {
-    /// Reads a bounded amount from each socket that is ready, so that none can starve the others.
-    pub fn receive(&mut self, ready: &Ready, proxy: &mut Proxy, now: Instant) {
-        let Forwarder { inputs, outputs, path, .. } = self;
-        for output in outputs.iter_mut() {
-            path.read_output(output, ready, proxy, now);
+    /// Reads one batch from the socket that `event` is about, if it is a port's, and forwards its
+    /// data. The rest waits in [`Forwarder::take_received`].
+    ///
+    /// Returns whether to read that socket again before the others. Copying one batch of data into
+    /// thousands of tunnels takes long, and their handshakes must keep up.
+    pub fn read(
+        &mut self,
+        event: Event,
+        table: &mut Table,
+        relays: &mut impl Relays,
+        now: Instant,
+    ) -> bool {
+        let Forwarder { ports: Ports { upstreams, downstreams }, buffers, scratch, .. } = self;
+        let mut delivery = Delivery { table, ports: downstreams, relays, scratch, now };
+        for (&id, port) in upstreams.iter() {
+            match port {
+                UpstreamPort::Tunnel(port) => {
+                    let Some(socket) = event.among(&port.sockets) else { continue };
+                    buffers.read_tunnel(id, socket, event, &mut delivery);
+                }
+                UpstreamPort::Native(port) => {
+                    let Some(socket) = event.among(&port.sockets) else { continue };
+                    buffers.read_native(id, port.device, socket, &mut delivery);
+                }
+            }
+            return false;
         }
-        for input in inputs.iter() {
-            match &input.port {
-                InputPort::Tunnel(port) => {
-                    for socket in port.sockets.iter().filter(|socket| ready.has(socket)) {
-                        for bounce in bounces(socket, ready) {
-                            if let Bounce::Unreachable { peer, error } = bounce {
-                                proxy.handle_relay_unreachable(input.id, peer, error.into(), now);
-                            }
+        for (&id, port) in downstreams.iter_mut() {
+            match port {
+                DownstreamPort::Lan(port) => {
+                    if let Some(socket) = event.among(&port.sockets) {
+                        for index in 0..buffers.batch.receive(socket) {
+                            buffers.sort(Origin::Downstream(id), index, false, table, now);
                         }
-                        for index in 0..path.batch.receive(socket) {
-                            if path.batch.follows_overflow(index) {
-                                proxy.table.excuse_gap(input.id);
-                            }
-                            let result = path.take_tunnelled(input.id, index, proxy, now);
-                            result.unwrap_or_else(|reason| proxy.drops.count(reason));
-                        }
-                        path.deliver(outputs, None, proxy, now);
                     }
                 }
-                InputPort::Native(port) => {
-                    for socket in port.sockets.iter().filter(|socket| ready.has(socket)) {
-                        for index in 0..path.batch.receive(socket) {
-                            if path.batch.follows_overflow(index) {
-                                proxy.table.excuse_gap(input.id);
-                            }
-                            let result =
-                                path.take_native(input.id, port.device, index, outputs, proxy, now);
-                            result.unwrap_or_else(|reason| proxy.drops.count(reason));
-                        }
-                        path.deliver(outputs, Some(port.device), proxy, now);
+                DownstreamPort::Local(port) if event.is_for(&port.tun) => {
+                    buffers.read_local(id, port, table, now);
+                }
+                DownstreamPort::Relay(port) => {
+                    if let Some(socket) = event.among(&port.sockets) {
+                        return buffers.read_gateways(id, socket, event, table, now) == BATCH;
                     }
+                }
+                DownstreamPort::Local(_) | DownstreamPort::Program(_) => {}
+            }
+        }
+        false
+    }
+
+    /// Sends a control message. What is lost the protocols repeat, as they would on a broken link.
+    pub fn send(&mut self, transmit: &Transmit, drops: &mut Drops) {
+        let Ports { upstreams, downstreams } = &self.ports;
+        match *transmit {
+            Transmit::Upstream { upstream, ref packet } => {
+                if let Some(UpstreamPort::Native(port)) = upstreams.get(&upstream)
+                    && !port.send(packet)
+                {
+                    drops.count(DropReason::SendFailed);
+                }
+            }
+            Transmit::Downstream { downstream, ref packet } => match downstreams.get(&downstream) {
+                Some(DownstreamPort::Lan(port)) => _ = port.send(packet),
+                Some(DownstreamPort::Local(port)) => _ = port.tun.send(packet),
+                Some(DownstreamPort::Relay(_) | DownstreamPort::Program(_)) | None => {}
+            },
+            Transmit::ToRelay { upstream, ref datagram } => {
+                let Some(UpstreamPort::Tunnel(port)) = upstreams.get(&upstream) else { return };
+                let relay = datagram.to;
+                self.buffers.received.push(match port.send(datagram) {
+                    Ok(None) => return,
+                    Ok(Some(address)) => Received::LocalAddress { upstream, relay, address },
+                    Err(error) => {
+                        Received::RelayUnreachable { upstream, relay, error: error.into() }
+                    }
+                });
+            }
+            Transmit::ToGateway { downstream, endpoint, ref payload } => {
+                if let Some(DownstreamPort::Relay(port)) = downstreams.get(&downstream)
+                    && let Some(socket) =
+                        port.sockets.iter().find(|socket| socket.local().ip() == endpoint.local)
+                    && socket.send_to(payload, endpoint.gateway).is_err()
+                {
+                    drops.count(DropReason::SendFailed);
                 }
             }
         }
     }
 
-    /// Sends the control messages that the proxy has queued.
-    pub fn transmit(&mut self, proxy: &mut Proxy, now: Instant) {
-        let output =
-            |id| self.outputs.iter().find(|output| output.id == id).map(|output| &output.port);
-        for transmit in proxy.take_transmits() {
-            // The protocols repeat what is lost, as they would over a broken link.
-            match transmit {
-                Transmit::Upstream { upstream, packet } => {
-                    if let Some(InputPort::Native(port)) = input(&mut self.inputs, upstream)
-                        && !port.send(&packet)
-                    {
-                        proxy.drops.count(DropReason::SendFailed);
-                    }
-                }
-                Transmit::Downstream { downstream, packet } => match output(downstream) {
-                    Some(OutputPort::Lan(port)) => _ = port.send(&packet),
-                    Some(OutputPort::Local(port)) => _ = port.tun.send(&packet),
-                    _ => {}
-                },
-                Transmit::ToRelay { upstream, datagram } => {
-                    if let Some(InputPort::Tunnel(port)) = input(&mut self.inputs, upstream) {
-                        match port.send(&datagram) {
-                            Ok(Some(address)) => {
-                                proxy.handle_local_address(upstream, datagram.to, address)
-                            }
-                            Ok(None) => {}
-                            Err(error) => proxy.handle_relay_unreachable(
-                                upstream,
-                                datagram.to,
-                                error.into(),
-                                now,
-                            ),
-                        }
-                    }
-                }
-                Transmit::ToGateway { downstream, endpoint, payload } => {
-                    if let Some(OutputPort::Relay(port)) = output(downstream)
-                        && let Some(socket) =
-                            port.sockets.iter().find(|socket| socket.local().ip() == endpoint.local)
-                        && socket.send_to(&payload, endpoint.gateway).is_err()
-                    {
-                        proxy.drops.count(DropReason::SendFailed);
-                    }
-                }
-            }
-        }
-    }
-
-    /// Brings the fast path in line with the table: with all of it, if the network or the settings
-    /// have changed.
-    pub fn mirror(&mut self, proxy: &mut Proxy, links: &[Link], afresh: bool) {
-        let enabled = proxy.config().main.fast_path;
-        let Forwarder { inputs, outputs, fast, .. } = self;
-        let ends = Ends { inputs, outputs, upstreams: &proxy.upstreams, links };
-        if afresh {
-            fast.refresh(enabled, &mut proxy.table, &ends);
-        } else {
-            fast.update(&mut proxy.table, &ends);
-        }
-    }
-
-    /// Whether someone has deleted a `local` device, which must then be made again.
-    pub fn has_lost_a_device(&self) -> bool {
-        self.outputs
-            .iter()
-            .any(|output| matches!(&output.port, OutputPort::Local(port) if port.broken))
-    }
-
-    /// Packets that our sockets had no room for since the last call.
-    pub fn take_overflows(&mut self) -> u64 {
-        let inputs = self.inputs.iter_mut().map(|input| match &mut input.port {
-            InputPort::Tunnel(port) => port.sockets.iter_mut().map(Udp::take_overflows).sum(),
-            InputPort::Native(port) => port.take_overflows(),
-        });
-        let outputs = self.outputs.iter_mut().map(|output| match &mut output.port {
-            OutputPort::Lan(port) => port.take_overflows(),
-            OutputPort::Local(_) => 0,
-            OutputPort::Relay(port) => port.sockets.iter_mut().map(Udp::take_overflows).sum(),
-        });
-        inputs.chain(outputs).sum()
+    /// What reading and sending have left for control, in order.
+    pub fn take_received(&mut self) -> impl Iterator<Item = Received> {
+        self.buffers.received.drain(..)
     }
 }
 
-impl Path {
-    /// Downstreams send us only control messages.
-    fn read_output(&mut self, output: &mut Output, ready: &Ready, proxy: &mut Proxy, now: Instant) {
-        match &mut output.port {
-            OutputPort::Lan(port) => {
-                for socket in port.sockets.iter().filter(|socket| ready.has(socket)) {
-                    for index in 0..self.batch.receive(socket) {
-                        proxy.handle_downstream_packet(output.id, self.batch.datagram(index), now);
-                    }
-                }
-            }
-            OutputPort::Local(port) => {
-                for _ in (0..BATCH).take_while(|_| ready.has(&port.tun)) {
-                    let buffer = self.batch.scratch();
-                    match port.tun.recv(buffer).map(|len| &buffer[..len]) {
-                        Ok(packet)
-                            if Header::parse(packet)
-                                .is_ok_and(|header| header.is_membership(packet)) =>
-                        {
-                            proxy.handle_downstream_packet(output.id, packet, now);
-                        }
-                        Ok(_) => {}
-                        Err(error) => {
-                            return port.broken = error.kind() != io::ErrorKind::WouldBlock;
-                        }
-                    }
-                }
-            }
-            OutputPort::Relay(port) => {
-                for socket in port.sockets.iter().filter(|socket| ready.has(socket)) {
-                    for bounce in bounces(socket, ready) {
-                        match (bounce, proxy.relay_mut(output.id)) {
-                            (Bounce::Unreachable { peer, .. }, Some(relay)) => {
-                                relay.handle_unreachable(peer, now)
-                            }
-                            (Bounce::TooBig { peer, mtu, first_hop }, Some(relay)) => {
-                                relay.handle_path_mtu(peer, mtu, first_hop, now)
-                            }
-                            _ => {}
-                        }
-                    }
-                    self.read_gateways(output.id, socket, proxy, now);
-                }
-            }
-        }
-    }
-
-    fn read_gateways(
+impl Buffers {
+    fn read_tunnel(
         &mut self,
-        relay: DownstreamId,
+        upstream: UpstreamId,
         socket: &Udp,
-        proxy: &mut Proxy,
-        now: Instant,
+        event: Event,
+        delivery: &mut Delivery<'_, impl Relays>,
     ) {
-        for _ in 0..GATEWAY_BATCHES {
-            let count = self.batch.receive(socket);
-            for index in 0..count {
-                let Some(gateway) = self.batch.sender(index) else { continue };
-                let endpoint = Endpoint { gateway, local: socket.local().ip() };
-                proxy.handle_from_gateway(relay, endpoint, self.batch.datagram(index), now);
-            }
-            if count < BATCH {
-                break;
+        for bounce in bounces(socket, event) {
+            if let Bounce::Unreachable { peer: relay, error } = bounce {
+                let error = error.into();
+                self.received.push(Received::RelayUnreachable { upstream, relay, error });
             }
         }
-    }
-
-    /// RFC 7450 §5.2.3.2 and §5.2.3.3.
-    fn take_tunnelled(
-        &mut self,
-        upstream: UpstreamId,
-        index: usize,
-        proxy: &mut Proxy,
-        now: Instant,
-    ) -> Result<(), DropReason> {
-        let from = self.batch.sender(index).ok_or(DropReason::WrongPeer)?;
-        let packet = match amt::Message::parse(self.batch.datagram(index))? {
-            amt::Message::Data(packet) => packet,
-            message => {
-                proxy.handle_from_relay(upstream, from, message, now);
-                return Ok(());
+        for index in 0..self.batch.receive(socket) {
+            if self.batch.follows_overflow(index) {
+                delivery.table.excuse_gap(upstream);
             }
-        };
-        proxy
-            .upstream(upstream)
-            .and_then(|upstream| upstream.gateway()?.tunnel(from))
-            .ok_or(DropReason::WrongPeer)?;
-        let header = Header::parse_data(packet)?;
-        let input = Input { upstream, relay: Some(from) };
-        let result =
-            self.accept(index, amt::DATA_HEADER.len(), header, input, &mut proxy.table, now);
-        if matches!(result, Err(DropReason::NotJoined | DropReason::WrongUpstream)) {
-            proxy.handle_stray(input, header.source, header.destination, now);
+            let Some(sender) = self.batch.sender(index) else { continue };
+            let origin = Origin::Upstream(Input { upstream, relay: Some(sender) });
+            self.sort(origin, index, false, delivery.table, delivery.now);
         }
-        result
+        self.deliver(None, delivery);
     }
 
-    fn take_native(
+    fn read_native(
         &mut self,
         upstream: UpstreamId,
-        arrived_on: u32,
-        index: usize,
-        outputs: &mut [Output],
-        proxy: &mut Proxy,
-        now: Instant,
-    ) -> Result<(), DropReason> {
-        let header = match Header::parse_data(self.batch.datagram(index)) {
-            Err(DropReason::ControlAsData) => {
-                proxy.handle_upstream_packet(upstream, self.batch.datagram(index), now);
-                return Ok(());
-            }
-            other => other?,
-        };
+        device: u32,
+        socket: &PacketSocket,
+        delivery: &mut Delivery<'_, impl Relays>,
+    ) {
         let input = Input { upstream, relay: None };
-        let merged = self.batch.segment_size(index);
-        if merged.is_some() {
-            // Its parts must not overtake the packets before it.
-            self.deliver(outputs, Some(arrived_on), proxy, now);
-        } else if self.batch.checksum_is_unfinished(index) {
-            header.seal_udp(self.batch.datagram_mut(index));
+        let translates = delivery.table.translators.contains_key(&upstream);
+        for index in 0..self.batch.receive(socket) {
+            if self.batch.follows_overflow(index) {
+                delivery.table.excuse_gap(upstream);
+            }
+            let merged = self.batch.segment_size(index);
+            let unfinished = self.batch.checksum_is_unfinished(index);
+            let mut translated = false;
+            if (merged.is_some() || unfinished || translates)
+                && let Ok(header) = Header::parse_data(self.batch.datagram(index))
+            {
+                if let Some(size) = merged {
+                    // Its parts must not overtake the packets before it.
+                    self.deliver(Some(device), delivery);
+                    let mut emit = |header, part: &mut [u8]| {
+                        delivery.forward_part(input, device, &header, part)
+                    };
+                    let packet = self.batch.datagram(index);
+                    oversize::split_merged(&header, packet, size, &mut self.part, &mut emit);
+                    continue;
+                }
+                if unfinished {
+                    header.seal_udp(self.batch.datagram_mut(index));
+                }
+                translated =
+                    translates && delivery.translate(input, &header, self.batch.datagram(index));
+            }
+            self.sort(Origin::Upstream(input), index, translated, delivery.table, delivery.now);
         }
-        let packet = self.batch.datagram(index);
-        let mut derived = Derived { input, arrived_on, outputs, scratch: &mut self.scratch, now };
-        if let Some(size) = merged {
-            let mut emit = |header, part: &mut [u8]| derived.forward_part(header, part, proxy);
-            oversize::split_merged(&header, packet, size, &mut self.part, &mut emit);
-            return Ok(());
-        }
-        let translated = derived.translate(&header, packet, proxy);
-        derived::excuse(self.accept(index, 0, header, input, &mut proxy.table, now), translated)
+        self.deliver(Some(device), delivery);
     }
 
-    fn accept(
+    fn read_local(
         &mut self,
-        index: usize,
-        offset: usize,
-        mut header: Header,
-        input: Input,
+        id: DownstreamId,
+        port: &mut LocalPort,
         table: &mut Table,
         now: Instant,
-    ) -> Result<(), DropReason> {
-        let range = offset..offset + header.len;
-        let outputs = admit(
-            table,
-            input,
-            &mut header,
-            &mut self.batch.datagram_mut(index)[range.clone()],
-            now,
-        )?;
-        self.accepted.extend(outputs.iter().map(|&output| Accepted {
-            output,
-            header,
-            index,
-            range: range.clone(),
-        }));
-        Ok(())
+    ) {
+        for _ in 0..BATCH {
+            let buffer = self.batch.scratch();
+            let packet = match port.tun.recv(buffer) {
+                Ok(len) => &mut buffer[..len],
+                Err(error) => {
+                    port.broken = error.kind() != io::ErrorKind::WouldBlock;
+                    return;
+                }
+            };
+            // On a LAN, the socket's filter makes this choice.
+            if Header::parse(packet).is_ok_and(|header| header.is_membership(packet))
+                && let Sorted::Control(received) = table.sort(Origin::Downstream(id), packet, now)
+            {
+                self.received.push(received);
+            }
+        }
+    }
+
+    /// Returns how many datagrams there were.
+    fn read_gateways(
+        &mut self,
+        downstream: DownstreamId,
+        socket: &Udp,
+        event: Event,
+        table: &mut Table,
+        now: Instant,
+    ) -> usize {
+        for bounce in bounces(socket, event) {
+            self.received.push(match bounce {
+                Bounce::Unreachable { peer: gateway, .. } => {
+                    Received::GatewayUnreachable { downstream, gateway }
+                }
+                Bounce::TooBig { peer: gateway, mtu, first_hop } => {
+                    Received::PathMtu { downstream, gateway, mtu, first_hop }
+                }
+                Bounce::Other => continue,
+            });
+        }
+        let count = self.batch.receive(socket);
+        for index in 0..count {
+            let Some(gateway) = self.batch.sender(index) else { continue };
+            let endpoint = Endpoint { gateway, local: socket.local().ip() };
+            self.sort(Origin::Gateway { downstream, endpoint }, index, false, table, now);
+        }
+        count
+    }
+
+    /// A packet that was `translated` for someone is no drop if nobody wants it as it is.
+    fn sort(
+        &mut self,
+        origin: Origin,
+        index: usize,
+        translated: bool,
+        table: &mut Table,
+        now: Instant,
+    ) {
+        match table.sort(origin, self.batch.datagram_mut(index), now) {
+            Sorted::Data { header, range, outputs } => {
+                for &output in outputs {
+                    self.accepted.push(Accepted { output, header, index, range: range.clone() });
+                }
+            }
+            Sorted::Control(received) => self.received.push(received),
+            Sorted::Dropped(reason) if translated && is_unwanted(reason) => {}
+            Sorted::Dropped(reason) => table.drops.count(reason),
+        }
     }
 
     /// Delivers the accepted packets, but never back onto the device `arrived_on`.
-    fn deliver(
-        &mut self,
-        outputs: &mut [Output],
-        arrived_on: Option<u32>,
-        proxy: &mut Proxy,
-        now: Instant,
-    ) {
-        let Proxy { table, drops, downstreams, .. } = proxy;
-        let mut delivery = Delivery { table, drops, downstreams, scratch: &mut self.scratch, now };
-        for output in outputs {
-            let id = output.id;
+    fn deliver(&mut self, arrived_on: Option<u32>, delivery: &mut Delivery<'_, impl Relays>) {
+        let mut position = 0;
+        while let Some((&id, port)) = delivery.ports.get_indexed(position) {
+            position += 1;
             let packets = self.accepted.iter().filter(|accepted| accepted.output == id);
-            if !output.is_lan_on(arrived_on) && packets.clone().next().is_some() {
-                delivery.deliver(
-                    output,
-                    packets.map(|a| (&a.header, &self.batch.datagram(a.index)[a.range.clone()])),
-                );
+            if !port.is_lan_on(arrived_on) && packets.clone().next().is_some() {
+                let bytes = |each: &Accepted| &self.batch.datagram(each.index)[each.range.clone()];
+                delivery.deliver(id, packets.map(|each| (&each.header, bytes(each))));
             }
         }
         self.accepted.clear();
     }
 }
 
-/// The checks that need the table. A packet that passes is counted and has its hop limit lowered.
-pub fn admit<'t>(
-    table: &'t mut Table,
-    input: Input,
-    header: &mut Header,
-    packet: &mut [u8],
-    now: Instant,
-) -> Result<&'t [DownstreamId], DropReason> {
-    let entry = table.lookup(header.source, header.destination).ok_or(DropReason::NotJoined)?;
-    if entry.route.input != input {
-        return Err(DropReason::WrongUpstream);
-    }
-    if entry.route.outputs.is_empty() {
-        return Err(DropReason::NotJoined);
-    }
-    if !policy::in_list(&entry.route.sources, header.source) {
-        return Err(DropReason::NotAllowed);
-    }
-    if header.hop_limit <= 1 {
-        entry.meter.last_ttl_expired = Some(now);
-        return Err(DropReason::TtlExpired);
-    }
-    header.decrement_hop_limit(packet);
-    entry.meter.record(header, packet, now);
-    Ok(&entry.route.outputs)
-}
-
-fn input(inputs: &mut [UpstreamEnd], id: UpstreamId) -> Option<&mut InputPort> {
-    inputs.iter_mut().find(|input| input.id == id).map(|input| &mut input.port)
-}
-
-fn bounces(socket: &Udp, ready: &Ready) -> impl Iterator<Item = Bounce> {
-    std::iter::from_fn(|| socket.take_bounce()).take(if ready.has_error(socket) {
-        4 * BATCH
-    } else {
-        0
-    })
+fn bounces(socket: &Udp, event: Event) -> impl Iterator<Item = Bounce> {
+    std::iter::from_fn(|| socket.take_bounce()).take(if event.is_error() { BOUNCES } else { 0 })
 }

@@ -1,13 +1,21 @@
-//! The packet path.
+//! The packet path: the forwarding table, its ports, and the eBPF program that mirrors it.
+//!
+//! It knows nothing of the protocols. Control writes routes into the [`table::Table`] and reads its
+//! meters. Whatever arrives and is not stream data goes to control as [`Received`], and control's
+//! own messages come back as [`Transmit`].
 
 mod deliver;
 mod derived;
-mod ends;
 pub mod fast;
 mod forwarder;
+mod messages;
 pub mod ports;
+mod sort;
 pub mod table;
+pub mod translator;
 mod tunnels;
 
-pub use forwarder::{Forwarder, admit};
-pub use tunnels::Endpoint;
+pub use forwarder::Forwarder;
+pub use messages::{Origin, Outgoing, Received, Transmit};
+pub use sort::Sorted;
+pub use tunnels::{Endpoint, Relays, Tunnels};

@@ -4,7 +4,9 @@ use std::io;
 use std::net::IpAddr;
 use std::os::fd::AsFd;
 
-use crate::amt::gateway::Outgoing;
+use litemap::LiteMap;
+
+use super::Outgoing;
 use crate::config;
 use crate::forward::table::{DownstreamId, UpstreamId};
 use crate::reason::Reason;
@@ -19,25 +21,25 @@ use crate::wire::Family;
 use crate::wire::amt::Message;
 use crate::wire::ip::Header;
 
-pub struct UpstreamEnd {
-    pub id: UpstreamId,
-    pub port: InputPort,
+/// The port of each upstream and downstream that has one open.
+#[derive(Default)]
+pub struct Ports {
+    pub upstreams: LiteMap<UpstreamId, UpstreamPort>,
+    pub downstreams: LiteMap<DownstreamId, DownstreamPort>,
 }
 
-pub enum InputPort {
+/// Where streams come in.
+pub enum UpstreamPort {
     Tunnel(TunnelPort),
     Native(LinkPort),
 }
 
-pub struct Output {
-    pub id: DownstreamId,
-    pub port: OutputPort,
-}
-
-pub enum OutputPort {
+/// Where streams go out.
+pub enum DownstreamPort {
     Lan(LinkPort),
     Local(LocalPort),
     Relay(RelayPort),
+    Program(PacketQueue),
 }
 
 /// A gateway's sockets: one per family, on one port, shared by its relays.
@@ -56,6 +58,7 @@ pub struct LinkPort {
     pub sender: PacketSocket,
 }
 
+/// The TUN device of a `local` downstream.
 pub struct LocalPort {
     pub tun: Tun,
     /// What the device was made from.
@@ -74,9 +77,56 @@ pub struct RelayPort {
     pub failure: Option<Reason>,
 }
 
-impl Output {
+/// Packets for this program itself. Its owner empties it after each wake-up, which bounds it.
+#[derive(Default)]
+pub struct PacketQueue {
+    headers: Vec<Header>,
+    bytes: Vec<u8>,
+}
+
+impl Ports {
+    /// Whether someone has deleted a `local` device, which must then be made again.
+    pub fn has_lost_a_device(&self) -> bool {
+        self.downstreams
+            .values()
+            .any(|port| matches!(port, DownstreamPort::Local(port) if port.broken))
+    }
+
+    /// Packets that our sockets had no room for since the last call.
+    pub fn take_overflows(&mut self) -> u64 {
+        let upstreams = self.upstreams.iter_mut().map(|(_, port)| match port {
+            UpstreamPort::Tunnel(port) => port.sockets.iter_mut().map(Udp::take_overflows).sum(),
+            UpstreamPort::Native(port) => port.take_overflows(),
+        });
+        let downstreams = self.downstreams.iter_mut().map(|(_, port)| match port {
+            DownstreamPort::Lan(port) => port.take_overflows(),
+            DownstreamPort::Relay(port) => port.sockets.iter_mut().map(Udp::take_overflows).sum(),
+            DownstreamPort::Local(_) | DownstreamPort::Program(_) => 0,
+        });
+        upstreams.chain(downstreams).sum()
+    }
+}
+
+impl DownstreamPort {
     pub fn is_lan_on(&self, device: Option<u32>) -> bool {
-        matches!(&self.port, OutputPort::Lan(port) if Some(port.device) == device)
+        matches!(self, DownstreamPort::Lan(port) if Some(port.device) == device)
+    }
+}
+
+impl PacketQueue {
+    pub(super) fn push(&mut self, header: &Header, packet: &[u8]) {
+        self.headers.push(*header);
+        self.bytes.extend_from_slice(&packet[..header.len]);
+    }
+
+    /// Hands over each packet, in order, and forgets it.
+    pub fn drain(&mut self, mut take: impl FnMut(&Header, &[u8])) {
+        let mut start = 0;
+        for header in self.headers.drain(..) {
+            take(&header, &self.bytes[start..][..header.len]);
+            start += header.len;
+        }
+        self.bytes.clear();
     }
 }
 
@@ -87,13 +137,17 @@ impl TunnelPort {
         let v6 = Udp::for_gateway(Family::V6, v4.local().port())
             .or_else(|_| Udp::for_gateway(Family::V6, 0));
         let sockets: Vec<_> = [v4].into_iter().chain(v6).collect();
-        sockets.iter().try_for_each(|socket| poller.watch(socket))?;
+        for socket in &sockets {
+            poller.watch(socket)?;
+        }
         Ok(TunnelPort { sockets, device: None })
     }
 
     pub fn set_device(&mut self, device: Option<u32>) -> io::Result<()> {
         if self.device != device {
-            self.sockets.iter().try_for_each(|socket| socket.set_device(device))?;
+            for socket in &self.sockets {
+                socket.set_device(device)?;
+            }
             self.device = device;
         }
         Ok(())
@@ -104,7 +158,7 @@ impl TunnelPort {
     }
 
     /// Returns the address that a Request has left from.
-    pub fn send(&self, datagram: &Outgoing) -> io::Result<Option<IpAddr>> {
+    pub(super) fn send(&self, datagram: &Outgoing) -> io::Result<Option<IpAddr>> {
         let Outgoing { from, to, ref payload } = *datagram;
         let socket = self.socket(Family::of(to.ip()));
         let socket = socket.ok_or(io::Error::from_raw_os_error(libc::EAFNOSUPPORT))?;
@@ -128,7 +182,9 @@ impl LinkPort {
         let sender = PacketSocket::for_sending()?;
         let mut port =
             LinkPort { device: link.index, mtu: link.mtu as usize, sockets: Vec::new(), sender };
-        Family::BOTH.into_iter().try_for_each(|family| port.add_socket(listen(family), poller))?;
+        for family in Family::BOTH {
+            port.add_socket(listen(family), poller)?;
+        }
         Ok(port)
     }
 
@@ -143,12 +199,12 @@ impl LinkPort {
         Ok(())
     }
 
-    pub fn batch(&self) -> SendBatch<'_> {
+    pub(super) fn batch(&self) -> SendBatch<'_> {
         SendBatch::new(self.sender.as_fd(), &[])
     }
 
     /// Sends one of our own IGMP or MLD packets. Returns whether the device took it.
-    pub fn send(&self, packet: &[u8]) -> bool {
+    pub(super) fn send(&self, packet: &[u8]) -> bool {
         let mut batch = self.batch();
         if let Ok(header) = Header::parse(packet) {
             batch.push(Address::group(self.device, header.destination), packet);
@@ -156,7 +212,7 @@ impl LinkPort {
         batch.finish().sent > 0
     }
 
-    pub fn take_overflows(&mut self) -> u64 {
+    fn take_overflows(&mut self) -> u64 {
         self.sockets.iter_mut().map(PacketSocket::take_overflows).sum()
     }
 

@@ -5,10 +5,11 @@ use std::time::Instant;
 
 use litemap::LiteMap;
 
+use super::translator::Translator;
 use crate::time::earliest;
 use crate::wire::ip::Header;
 use crate::wire::loss::{LossFigures, LossMeter};
-use crate::wire::{ChannelKey, Prefix};
+use crate::wire::{ChannelKey, Drops, Prefix};
 
 /// Names an upstream for as long as it runs, across reloads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -108,6 +109,7 @@ impl Reading {
     }
 }
 
+/// A route and what was seen on it.
 #[derive(Debug)]
 pub struct Entry {
     pub route: Route,
@@ -118,8 +120,14 @@ pub struct Entry {
 #[derive(Debug, Default)]
 pub struct Cursor(usize);
 
+/// Everything that decides a packet's fate, and everything that is counted of it.
 #[derive(Debug, Default)]
 pub struct Table {
+    pub drops: Drops,
+    /// Of the upstreams that translate.
+    pub translators: LiteMap<UpstreamId, Translator>,
+    /// The packets end here, as for `amtd get`, so their hop limit does not matter.
+    pub is_host: bool,
     entries: LiteMap<ChannelKey, Entry>,
     changes: Vec<ChannelKey>,
 }
@@ -136,8 +144,9 @@ impl Table {
         self.entries.get(key)
     }
 
-    pub fn meter_mut(&mut self, key: &ChannelKey) -> Option<&mut Meter> {
-        self.entries.get_mut(key).map(|entry| &mut entry.meter)
+    /// Where the fast path adds what it has counted for a route.
+    pub(super) fn counters_mut(&mut self, key: &ChannelKey) -> Option<(&mut Meter, &mut Drops)> {
+        Some((&mut self.entries.get_mut(key)?.meter, &mut self.drops))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&ChannelKey, &Entry)> {
@@ -192,8 +201,12 @@ impl Table {
         let gone: Vec<_> =
             old.filter(|old| routes.binary_search_by_key(old, |&(key, _)| key).is_err()).collect();
         // Overrides go in before (*,G) and come out after it, so an excluded source never slips through.
-        routes.into_iter().rev().for_each(|(key, route)| self.set(key, route));
-        gone.iter().for_each(|key| self.remove(key));
+        for (key, route) in routes.into_iter().rev() {
+            self.set(key, route);
+        }
+        for key in &gone {
+            self.remove(key);
+        }
     }
 
     /// Adds or changes a route. Its meter runs on.

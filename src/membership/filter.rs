@@ -1,5 +1,7 @@
 //! Sets of sources, and the filters made of them (§3.2).
 
+use crate::wire::display::Sources;
+use std::fmt;
 use std::net::IpAddr;
 use std::ops::Deref;
 
@@ -126,6 +128,26 @@ pub struct Subscription {
     pub named: SourceSet,
     /// Set if every source is wanted but these.
     pub all_except: Option<SourceSet>,
+}
+
+impl fmt::Display for Subscription {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let named = self.named.to_vec();
+        match &self.all_except {
+            None if named.is_empty() => f.write_str("no source"),
+            None => write!(f, "the sources {}", Sources(&named)),
+            Some(excluded) => {
+                f.write_str("any source")?;
+                if !excluded.is_empty() {
+                    write!(f, " but {}", Sources(&excluded.to_vec()))?;
+                }
+                if !named.is_empty() {
+                    write!(f, ", and by name {}", Sources(&named))?;
+                }
+                Ok(())
+            }
+        }
+    }
 }
 
 impl Subscription {

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use log::debug;
 use rand::rngs::StdRng;
 
 use crate::amt::Backoff;
@@ -10,6 +11,7 @@ use crate::membership::SourceSet;
 use crate::names::named;
 use crate::reason::Reason;
 use crate::time::bit_rate;
+use crate::wire::ChannelKey;
 
 /// A channel that has played counts as stalled after this long without a packet.
 const STALL: Duration = Duration::from_secs(3);
@@ -122,7 +124,6 @@ impl Channel {
                 bytes: reading.bytes,
                 at: now,
                 steady: false,
-
                 quiet_since: now,
                 playing_since: now,
                 nudge_after: FIRST_NUDGE,
@@ -210,12 +211,19 @@ impl Channel {
 
     /// Holds down a path that has been silent too long, and looks for another. If that found none
     /// either, the hold-downs are lifted: a relay that was silent is better than no relay.
-    pub(super) fn give_up_if_silent(&mut self, rng: &mut StdRng, now: Instant) {
+    pub(super) fn give_up_if_silent(&mut self, key: ChannelKey, rng: &mut StdRng, now: Instant) {
         let Some(path) = self.path.filter(|_| now >= self.watch.give_up_at) else { return };
+        let silence = now.saturating_duration_since(self.watch.quiet_since).as_secs();
         if self.held_down.iter().any(|&(held, _)| held == path) {
+            debug!(
+                "channel {key}: no packet for {silence} s and no other path, so its hold-downs are lifted"
+            );
             self.held_down.clear();
             self.watch.rounds = self.watch.rounds.saturating_add(1);
         } else {
+            debug!(
+                "channel {key}: no packet for {silence} s, so its path is held down while it looks for another"
+            );
             self.held_down.push((path, now + HOLD_DOWN));
         }
         self.watch.give_up_at = now + self.patience(rng).max(RELAY_PATIENCE.initial);

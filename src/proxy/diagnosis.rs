@@ -49,7 +49,8 @@ impl Proxy {
         if let Some(reason) = upstream.attachment.reason() {
             return Some(reason.clone());
         }
-        let translator = upstream.translator_for(key.family());
+        let crosses = upstream.mapping_for(key.family()).is_some();
+        let translator = self.table.translators.get(&upstream.id).filter(|_| crosses);
         if key.source.is_none() && translator.is_some_and(|each| each.pool_is_full(now)) {
             return Some(Reason::PoolExhausted);
         }

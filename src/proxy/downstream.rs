@@ -5,10 +5,12 @@ use std::time::{Duration, Instant};
 
 use rand::rngs::StdRng;
 
-use super::{Attachment, Bridge, Device, Transmit};
+use super::{Attachment, Bridge, Device};
 use crate::amt::relay::Relay;
 use crate::config::{self, DownstreamKind};
 use crate::forward::table::DownstreamId;
+use crate::forward::{Relays, Transmit, Tunnels};
+use crate::log_scope::Scope;
 use crate::membership::{Router, Subscription};
 use crate::names::named;
 use crate::reason::Reason;
@@ -85,17 +87,23 @@ impl Downstream {
 
     pub(super) fn reconfigure(&mut self, settings: &config::Downstream, now: Instant) {
         self.settings = settings.clone();
-        self.routers_mut().iter_mut().for_each(|router| router.reconfigure(&settings.querier, now));
+        let _scope = self.log_scope();
+        for router in self.routers_mut() {
+            router.reconfigure(&settings.querier, now);
+        }
     }
 
     /// Memberships last as long as the device stays the same and up.
     pub(super) fn attach(&mut self, attachment: Attachment, now: Instant) {
+        let _scope = self.log_scope();
         let old = self.device().map(|link| link.index);
         let snooped = self.bridge().map(|bridge| bridge.snoops);
         self.attachment = attachment;
         // A bridge that begins to snoop knows of no viewer, and cuts them all off until they report.
         if (snooped, self.bridge().map(|bridge| bridge.snoops)) == (Some(false), Some(true)) {
-            self.routers_mut().iter_mut().for_each(|router| router.query_afresh(now));
+            for router in self.routers_mut() {
+                router.query_afresh(now);
+            }
         }
         if old != self.device().map(|link| link.index) {
             self.side = fresh_link(&self.settings);
@@ -107,6 +115,10 @@ impl Downstream {
             router
                 .set_address(sources.and_then(|sources| sources[family.index()].or(fallback)), now);
         }
+    }
+
+    pub(super) fn log_scope(&self) -> Scope {
+        Scope::enter("downstream", &self.settings.name)
     }
 
     pub fn device(&self) -> Option<&Device> {
@@ -206,8 +218,9 @@ impl Downstream {
         changed: &mut Vec<IpAddr>,
         now: Instant,
     ) {
-        let downstream = self.id;
+        let (downstream, _scope) = (self.id, self.log_scope());
         let mut hits = [None; 2];
+        let known = changed.len();
         match &mut self.side {
             DownstreamSide::Link(routers) => {
                 for (family, router) in routers.iter_mut().enumerate() {
@@ -232,6 +245,9 @@ impl Downstream {
                 changed.extend(relay.take_changed());
                 hits[0] = relay.take_limit_hit();
             }
+        }
+        for &group in &changed[known..] {
+            log::debug!("{group}: it wants {}", self.subscription(group));
         }
         for option in hits.into_iter().flatten() {
             if !self.limits_hit(now).any(|known| known == option) {
@@ -270,6 +286,12 @@ impl Downstream {
             DownstreamSide::Link(routers) => &mut routers[..],
             DownstreamSide::Relay(_) => &mut [],
         }
+    }
+}
+
+impl Relays for Vec<Downstream> {
+    fn tunnels(&mut self, id: DownstreamId) -> Option<&mut impl Tunnels> {
+        self.iter_mut().find(|downstream| downstream.id == id)?.relay_mut()
     }
 }
 

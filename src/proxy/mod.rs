@@ -1,24 +1,25 @@
 //! Merging, policy, upstream choice and the forwarding table, without I/O (RFC 4605).
 //!
-//! The `handle_*` and `attach_*` calls feed it. [`Proxy::advance`] then works out what follows, and
-//! the `take_*` calls hand out the results.
+//! [`Proxy::handle`] and the other `handle_*` and `attach_*` calls feed it.
+//! [`Proxy::advance`] then works out what follows, and the `take_*` calls hand out the results.
 
 mod attachment;
 pub mod channel;
+mod debug;
 mod diagnosis;
 pub mod downstream;
 mod hold_downs;
 mod native;
 pub mod policy;
+mod receive;
 mod reload;
 mod routing;
 mod selection;
 #[cfg(test)]
 mod tests;
-pub mod translator;
 pub mod upstream;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use litemap::LiteMap;
@@ -32,15 +33,13 @@ use self::hold_downs::HoldDowns;
 pub use self::upstream::Upstream;
 use self::upstream::UpstreamSide;
 use crate::amt::dns::Resolver;
-use crate::amt::gateway::{Outgoing, Surroundings};
+use crate::amt::gateway::Surroundings;
 use crate::amt::{Gateway, Relay};
 use crate::config::Config;
-use crate::forward::Endpoint;
-use crate::forward::table::{Cursor, DownstreamId, Input, Table, UpstreamId};
-use crate::reason::OsError;
-use crate::time::{earliest, is_due};
-use crate::wire::gmp::Datagram;
-use crate::wire::{ChannelKey, DropReason, Drops, amt};
+use crate::forward::table::{Cursor, DownstreamId, Table, UpstreamId};
+use crate::forward::{Relays, Transmit};
+use crate::time::{RateLimit, earliest, is_due};
+use crate::wire::ChannelKey;
 
 /// How often channels are looked at while there are any.
 const TICK: Duration = Duration::from_secs(1);
@@ -48,30 +47,7 @@ const TICK: Duration = Duration::from_secs(1);
 /// before the packets get their turn.
 const MAX_ROUNDS: usize = 4;
 
-/// A control message to send.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Transmit {
-    /// An IP packet on a native upstream's link.
-    Upstream {
-        upstream: UpstreamId,
-        packet: Vec<u8>,
-    },
-    /// An IP packet on a LAN or the local device.
-    Downstream {
-        downstream: DownstreamId,
-        packet: Vec<u8>,
-    },
-    ToRelay {
-        upstream: UpstreamId,
-        datagram: Outgoing,
-    },
-    ToGateway {
-        downstream: DownstreamId,
-        endpoint: Endpoint,
-        payload: Vec<u8>,
-    },
-}
-
+/// What has become of a channel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event {
     /// A channel is new or in a new state.
@@ -80,11 +56,11 @@ pub enum Event {
     Left(ChannelKey, ChannelState),
 }
 
+/// The whole of control: what is wanted, where it comes from, and the table that follows from that.
 pub struct Proxy {
     pub upstreams: Vec<Upstream>,
     pub downstreams: Vec<Downstream>,
     pub table: Table,
-    pub drops: Drops,
     pub resolver: Resolver,
     config: Config,
     surroundings: Surroundings,
@@ -99,6 +75,8 @@ pub struct Proxy {
     next_tick: Option<Instant>,
     transmits: Vec<Transmit>,
     events: Vec<Event>,
+    /// On debug lines about messages that were refused.
+    refusal_lines: RateLimit,
     last_id: u32,
     rng: StdRng,
 }
@@ -109,7 +87,6 @@ impl Proxy {
             upstreams: Vec::new(),
             downstreams: Vec::new(),
             table: Table::default(),
-            drops: Drops::default(),
             resolver: Resolver::new(Vec::new(), Vec::new(), StdRng::from_rng(&mut rng)),
             config: Config::default(),
             surroundings: Surroundings::default(),
@@ -122,6 +99,7 @@ impl Proxy {
             next_tick: None,
             transmits: Vec::new(),
             events: Vec::new(),
+            refusal_lines: RateLimit::default(),
             last_id: 0,
             rng,
         }
@@ -158,99 +136,27 @@ impl Proxy {
     /// Addresses or routes have changed: tunnels are renewed, and what failed is tried again.
     pub fn handle_network_change(&mut self, now: Instant) {
         for upstream in self.upstreams.iter_mut().filter(|upstream| upstream.attachment.is_up()) {
-            upstream
-                .gateway_mut()
-                .into_iter()
-                .for_each(|gateway| gateway.handle_network_change(now));
+            let _scope = upstream.log_scope();
+            if let Some(gateway) = upstream.gateway_mut() {
+                gateway.handle_network_change(now);
+            }
         }
-        self.channels.iter_mut().for_each(|(_, channel)| channel.reset_hold_downs(now));
+        for (_, channel) in self.channels.iter_mut() {
+            channel.reset_hold_downs(now);
+        }
         self.hold_downs.clear();
         self.has_news = true;
     }
 
     /// Repeats the handshake and the reports of every tunnel in use.
     pub fn refresh_tunnels(&mut self, now: Instant) {
-        let gateways = self.upstreams.iter_mut().filter_map(Upstream::gateway_mut);
-        gateways.for_each(|gateway| gateway.refresh(None, now));
-        self.has_news = true;
-    }
-
-    /// An IGMP or MLD packet from a LAN or the local device.
-    pub fn handle_downstream_packet(&mut self, id: DownstreamId, packet: &[u8], now: Instant) {
-        let downstream = self.downstreams.iter_mut().find(|downstream| downstream.id == id);
-        let result = downstream.map_or(Ok(()), |downstream| downstream.handle(packet, now));
-        self.note(result);
-    }
-
-    /// An IGMP or MLD packet from a native upstream's link.
-    pub fn handle_upstream_packet(&mut self, id: UpstreamId, packet: &[u8], now: Instant) {
-        let result = Datagram::parse(packet).and_then(|datagram| match self.upstream_mut(id) {
-            Some(Upstream { side: UpstreamSide::Native(native), settings, .. }) => {
-                native.handle(&datagram, settings.keepalive, now)
+        for upstream in &mut self.upstreams {
+            let _scope = upstream.log_scope();
+            if let Some(gateway) = upstream.gateway_mut() {
+                gateway.refresh(None, now);
             }
-            _ => Ok(()),
-        });
-        self.note(result);
-    }
-
-    /// An AMT message other than data, at a gateway's socket.
-    pub fn handle_from_relay(
-        &mut self,
-        id: UpstreamId,
-        from: SocketAddr,
-        message: amt::Message<'_>,
-        now: Instant,
-    ) {
-        let result =
-            self.gateway_mut(id).map_or(Ok(()), |gateway| gateway.handle(from, message, now));
-        self.note(result);
-    }
-
-    /// Sending to a relay failed.
-    pub fn handle_relay_unreachable(
-        &mut self,
-        id: UpstreamId,
-        peer: SocketAddr,
-        error: OsError,
-        now: Instant,
-    ) {
-        if let Some(gateway) = self.gateway_mut(id) {
-            gateway.handle_unreachable(peer, error, now);
         }
         self.has_news = true;
-    }
-
-    pub fn handle_local_address(&mut self, id: UpstreamId, relay: SocketAddr, address: IpAddr) {
-        if let Some(gateway) = self.gateway_mut(id) {
-            gateway.note_local_address(relay, address);
-        }
-    }
-
-    /// Data from a relay that no channel wants from it.
-    pub fn handle_stray(&mut self, input: Input, source: IpAddr, group: IpAddr, now: Instant) {
-        if let (Some(relay), Some(gateway)) = (input.relay, self.gateway_mut(input.upstream)) {
-            self.has_news |= gateway.handle_stray(relay, source, group, now);
-        }
-    }
-
-    /// A datagram at a relay's socket.
-    pub fn handle_from_gateway(
-        &mut self,
-        downstream: DownstreamId,
-        endpoint: Endpoint,
-        datagram: &[u8],
-        now: Instant,
-    ) {
-        let Some(relay) = self.relay_mut(downstream) else { return };
-        let reply = relay.handle(endpoint, datagram, now);
-        let result = reply.map(|reply| {
-            self.transmits.extend(reply.map(|payload| Transmit::ToGateway {
-                downstream,
-                endpoint,
-                payload,
-            }))
-        });
-        self.note(result);
     }
 
     /// Drops an upstream's tunnels and finds its relays afresh, or repeats its joins.
@@ -261,7 +167,7 @@ impl Proxy {
         else {
             return false;
         };
-        let id = upstream.id;
+        let (id, _scope) = (upstream.id, upstream.log_scope());
         match &mut upstream.side {
             UpstreamSide::Native(native) => native.rejoin(now),
             UpstreamSide::Amt(gateway) => {
@@ -304,15 +210,16 @@ impl Proxy {
         let ticked = self.next_tick.take_if(|at| *at <= now).is_some();
         if ticked {
             self.watch_channels(now);
-            self.downstreams
-                .iter_mut()
-                .filter_map(Downstream::relay_mut)
-                .for_each(|relay| relay.measure(now));
+            for relay in self.downstreams.iter_mut().filter_map(Downstream::relay_mut) {
+                relay.measure(now);
+            }
         }
         let mut groups = std::mem::take(&mut self.changed);
         groups.sort_unstable();
         groups.dedup();
-        groups.iter().for_each(|&group| self.update_channels(group, now));
+        for &group in &groups {
+            self.update_channels(group, now);
+        }
         self.settle(&groups, now);
 
         if ticked || !groups.is_empty() {
@@ -335,6 +242,9 @@ impl Proxy {
     }
 
     pub fn take_transmits(&mut self) -> Vec<Transmit> {
+        for transmit in &self.transmits {
+            self.log_sent(transmit);
+        }
         std::mem::take(&mut self.transmits)
     }
 
@@ -355,6 +265,15 @@ impl Proxy {
         self.channels.iter()
     }
 
+    /// The channels in order, from `first` or from the next after it.
+    pub fn channels_from(
+        &self,
+        first: ChannelKey,
+    ) -> impl Iterator<Item = (&ChannelKey, &Channel)> {
+        let (Ok(start) | Err(start)) = self.channels.find_index(&first);
+        (start..).map_while(|index| self.channels.get_indexed(index))
+    }
+
     pub fn channel(&self, key: ChannelKey) -> Option<&Channel> {
         self.channels.get(&key)
     }
@@ -367,25 +286,14 @@ impl Proxy {
         self.downstreams.iter().find(|downstream| downstream.id == id)
     }
 
-    /// For news of a relay's gateways, such as ICMP errors.
-    pub fn relay_mut(&mut self, id: DownstreamId) -> Option<&mut Relay> {
+    /// The parts that the packet path works on.
+    pub fn for_forwarding(&mut self) -> (&mut Table, &mut impl Relays) {
+        (&mut self.table, &mut self.downstreams)
+    }
+
+    fn relay_mut(&mut self, id: DownstreamId) -> Option<&mut Relay> {
         self.has_news = true;
         self.downstreams.iter_mut().find(|downstream| downstream.id == id)?.relay_mut()
-    }
-
-    fn upstream_mut(&mut self, id: UpstreamId) -> Option<&mut Upstream> {
-        self.upstreams.iter_mut().find(|upstream| upstream.id == id)
-    }
-
-    fn gateway_mut(&mut self, id: UpstreamId) -> Option<&mut Gateway> {
-        self.upstream_mut(id)?.gateway_mut()
-    }
-
-    fn note(&mut self, result: Result<(), DropReason>) {
-        self.has_news = true;
-        if let Err(reason) = result {
-            self.drops.count(reason);
-        }
     }
 
     /// Finds paths, installs `groups` and lets the upstreams speak, until nothing more follows.
@@ -396,7 +304,9 @@ impl Proxy {
                 self.sweep(now);
             }
             if round == 0 {
-                groups.iter().for_each(|&group| self.install(group, now));
+                for &group in groups {
+                    self.install(group, now);
+                }
             }
             for upstream in &mut self.upstreams {
                 upstream.advance(&mut self.transmits, now);

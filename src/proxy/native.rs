@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use rand::rngs::StdRng;
 
 use super::Device;
-use super::translator::Translator;
+use crate::forward::translator::Mapping;
 use crate::membership::{Filter, Host};
 use crate::time::earliest;
 use crate::wire::gmp::{Datagram, Message, Version};
@@ -17,7 +17,7 @@ const DEFAULT_QUERY_INTERVAL: Duration = Duration::from_secs(125);
 
 /// The host side of IGMP and MLD on an upstream link.
 pub struct Native {
-    pub translator: Option<Translator>,
+    pub mapping: Option<Mapping>,
     hosts: [Host; 2],
     /// When to report unasked. Without that, a network that never queries drops the stream.
     report_at: [Option<Instant>; 2],
@@ -26,7 +26,7 @@ pub struct Native {
 
 impl Native {
     pub fn new(rng: StdRng) -> Native {
-        Native { translator: None, hosts: Family::BOTH.map(Host::new), report_at: [None; 2], rng }
+        Native { mapping: None, hosts: Family::BOTH.map(Host::new), report_at: [None; 2], rng }
     }
 
     pub fn subscribe(&mut self, group: IpAddr, filter: Filter, now: Instant) {

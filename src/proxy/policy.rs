@@ -4,8 +4,8 @@ use std::net::IpAddr;
 
 use crate::config::JoinPolicy;
 use crate::reason::Reason;
+use crate::wire::ChannelKey;
 use crate::wire::addr::{self, Scope};
-use crate::wire::{ChannelKey, Prefix};
 
 /// Of several upstreams' refusals, the heaviest came nearest to a match and is the one to tell.
 pub(super) fn weight(refusal: &Reason) -> u8 {
@@ -35,10 +35,10 @@ pub fn check_scope(policy: &JoinPolicy, key: ChannelKey, for_relay: bool) -> Res
 /// The `group`, `source` and `any_source` options of the upstream `name`.
 pub fn check_filters(policy: &JoinPolicy, name: &str, key: ChannelKey) -> Result<(), Reason> {
     match key.source {
-        _ if !in_list(&policy.groups, key.group) => {
+        _ if !addr::in_list(&policy.groups, key.group) => {
             Err(Reason::GroupNotListed { upstream: name.into() })
         }
-        Some(source) if !in_list(&policy.sources, source) => {
+        Some(source) if !addr::in_list(&policy.sources, source) => {
             Err(Reason::SourceNotListed { upstream: name.into() })
         }
         None if !policy.any_source => Err(Reason::AnySourceOff { upstream: name.into() }),
@@ -49,11 +49,6 @@ pub fn check_filters(policy: &JoinPolicy, name: &str, key: ChannelKey) -> Result
 /// Whether a relay may pass the group on.
 pub fn exposes(policy: &JoinPolicy, group: IpAddr) -> bool {
     addr::scope(group) == Scope::Global || names(policy, group)
-}
-
-/// An empty list holds everything.
-pub fn in_list(list: &[Prefix], address: IpAddr) -> bool {
-    list.is_empty() || list.iter().any(|prefix| prefix.contains(address))
 }
 
 /// Whether a `group` entry holds the group and lies inside its scope: `224.0.0.0/4` names nothing.

@@ -9,6 +9,7 @@ use super::{Downstream, Proxy, Upstream};
 use crate::amt::gateway::Surroundings;
 use crate::config::{self, Config, DownstreamKind};
 use crate::forward::table::{DownstreamId, UpstreamId};
+use crate::forward::translator::Translator;
 use crate::wire::Family;
 
 type Continues<'a, Old, New> = &'a dyn Fn(&Old, &New) -> bool;
@@ -94,6 +95,7 @@ impl Proxy {
         for mut upstream in ended {
             upstream.leave_all(now);
             upstream.advance(&mut self.transmits, now);
+            self.table.translators.remove(&upstream.id);
         }
         for (kept, section) in kept.into_iter().zip(&sections) {
             let mut upstream = kept.unwrap_or_else(|| {
@@ -101,6 +103,10 @@ impl Proxy {
             });
             if upstream.reconfigure(section, now) {
                 self.reconfirm(upstream.id, now);
+            }
+            if let Some(mapping) = upstream.mapping() {
+                let fresh = || Translator::new(&mapping.settings);
+                self.table.translators.entry(upstream.id).or_insert_with(fresh);
             }
             self.upstreams.push(upstream);
         }

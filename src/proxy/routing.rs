@@ -4,6 +4,8 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
+use log::debug;
+
 use super::channel::Channel;
 use super::policy;
 use super::upstream::{Upstream, UpstreamSide};
@@ -12,7 +14,7 @@ use crate::config;
 use crate::forward::table::{self, DownstreamId, Input, Route};
 use crate::membership::{Filter, SourceSet, Subscription};
 use crate::reason::Reason;
-use crate::wire::{ChannelKey, Family};
+use crate::wire::{ChannelKey, Family, addr};
 
 /// One downstream's subscription, after the `channel` sections have had their say.
 struct Demand {
@@ -122,7 +124,9 @@ impl Proxy {
         {
             let mut subscription = downstream.subscription(group);
             for section in self.always_on(group, &downstream.settings.name) {
-                section.sources.iter().for_each(|&source| subscription.named.insert(source));
+                for &source in &section.sources {
+                    subscription.named.insert(source);
+                }
                 if section.sources.is_empty() {
                     subscription.all_except = Some(SourceSet::default());
                 }
@@ -164,7 +168,9 @@ impl Proxy {
                 upstream.id == path.upstream && upstream.takes(key, for_relay).is_ok()
             })
         };
-        channel.path = channel.path.filter(|path| preferred.is_ok() && takes(path));
+        if channel.path.take_if(|path| preferred.is_err() || !takes(path)).is_some() {
+            debug!("channel {key}: loses its path, as that upstream no longer takes it");
+        }
         let was_preferred =
             std::mem::replace(&mut channel.preferred, preferred.as_ref().ok().copied());
         channel.refusal = preferred.err();
@@ -187,7 +193,7 @@ impl Proxy {
         let gets = |demand: &&Demand| {
             let wanted = match key.source {
                 Some(source) => {
-                    policy::in_list(&policy.sources, source)
+                    addr::in_list(&policy.sources, source)
                         && (demand.asks_for(key)
                             || (any_source_plays && demand.subscription.admits(source)))
                 }
@@ -207,23 +213,19 @@ impl Proxy {
     /// Tells one upstream what its channels in the group add up to.
     fn subscribe(&mut self, index: usize, group: IpAddr, now: Instant) {
         let upstream = &self.upstreams[index];
-        let translator = upstream.translator_for(Family::of(group));
-        let Some(link_group) =
-            translator.map_or(Some(group), |translator| translator.upstream_group(group))
+        let mapping = upstream.mapping_for(Family::of(group));
+        let Some(link_group) = mapping.map_or(Some(group), |mapping| mapping.upstream_group(group))
         else {
             return;
         };
         // A plain and a translated viewer of one stream share one membership.
-        let translated =
-            upstream.translator().map(|translator| translator.downstream_groups(link_group));
+        let translated = upstream.mapping().map(|mapping| mapping.downstream_groups(link_group));
         let mut filters: Vec<(Option<SocketAddr>, Filter)> = Vec::new();
         for group in translated.into_iter().flatten().flatten().chain([link_group]) {
-            let on_link = |source| {
-                upstream
-                    .translator()
-                    .filter(|_| group != link_group)
-                    .map_or(Some(source), |t| t.upstream_source(source))
-            };
+            let translator =
+                self.table.translators.get(&upstream.id).filter(|_| group != link_group);
+            let on_link =
+                |source| translator.map_or(Some(source), |each| each.upstream_source(source));
             for (key, channel) in table::of_group(&self.channels, group) {
                 let Some(path) = channel.path.filter(|path| path.upstream == upstream.id) else {
                     continue;
@@ -239,6 +241,7 @@ impl Proxy {
                 ));
             }
         }
+        let _scope = upstream.log_scope();
         match &mut self.upstreams[index].side {
             UpstreamSide::Amt(gateway) => {
                 let filters: Vec<_> = filters

@@ -3,11 +3,15 @@
 use std::net::IpAddr;
 use std::time::Instant;
 
+use log::debug;
+
 use super::Proxy;
 use super::channel::{ChannelState, Progress};
+use super::debug::{describe, log_progress};
 use super::upstream::Upstream;
 use crate::amt::gateway::{Choice, Criteria, Gateway};
 use crate::forward::table::{Cursor, Input, UpstreamId};
+use crate::log_scope::Scope;
 use crate::reason::Reason;
 use crate::wire::ChannelKey;
 
@@ -19,14 +23,22 @@ impl Proxy {
             let broken = |path: Input| {
                 !self.upstreams.iter().any(|u| u.id == path.upstream && u.is_working(path.relay))
             };
-            if channel.path.is_some_and(broken) {
+            if let Some(path) =
+                channel.path.filter(|&path| channel.search.is_none() && broken(path))
+            {
+                debug!(
+                    "channel {key}: {} does not work; looking for another path",
+                    describe(&self.upstreams, path)
+                );
                 channel.start_search(false, now);
             }
             searching.extend(channel.search.as_ref().map(|_| (index, key.group)));
         }
         for upstream in &mut self.upstreams {
             upstream.failure = None;
-            upstream.gateway_mut().into_iter().for_each(|gateway| gateway.begin_sweep());
+            if let Some(gateway) = upstream.gateway_mut() {
+                gateway.begin_sweep();
+            }
         }
         let mut moved: Vec<IpAddr> = searching
             .into_iter()
@@ -34,11 +46,15 @@ impl Proxy {
             .map(|(_, group)| group)
             .collect();
         moved.dedup();
-        moved.into_iter().for_each(|group| self.install(group, now));
-        self.upstreams
-            .iter_mut()
-            .filter_map(Upstream::gateway_mut)
-            .for_each(|gateway| gateway.end_sweep());
+        for group in moved {
+            self.install(group, now);
+        }
+        for upstream in &mut self.upstreams {
+            let _scope = upstream.log_scope();
+            if let Some(gateway) = upstream.gateway_mut() {
+                gateway.end_sweep();
+            }
+        }
     }
 
     /// Once a second: takes the channels' readings and acts on silence.
@@ -62,15 +78,17 @@ impl Proxy {
                 {
                     gateway.note_data(relay, at);
                 }
-                channel
-                    .search
-                    .take_if(|search| !search.must_confirm && upstream.is_working(path.relay));
+                let works = upstream.is_working(path.relay);
+                if channel.search.take_if(|search| !search.must_confirm && works).is_some() {
+                    debug!("channel {key}: packets come again, so it keeps its path");
+                }
             }
             if channel.wants_nudge(now) && !nudges.contains(&(path, key.family())) {
+                let _scope = Scope::enter("channel", &key);
                 nudges.push((path, key.family()));
                 upstream.nudge(path.relay, key.family(), now);
             }
-            channel.give_up_if_silent(&mut self.rng, now);
+            channel.give_up_if_silent(key, &mut self.rng, now);
             self.needs_sweep |= channel.search.is_some();
         }
     }
@@ -92,21 +110,34 @@ impl Proxy {
     /// Lets the channel at `index` try for a path. Returns whether its path changed.
     pub(super) fn select(&mut self, index: usize, now: Instant) -> bool {
         let found = self.shared_path(index, now).map_or_else(|| self.find_path(index, now), Ok);
-        let key = self.channels.get_indexed(index).map(|(&key, _)| key);
-        let Some(channel) = key.and_then(|key| self.channels.get_mut(&key)) else { return false };
+        let Some((&key, _)) = self.channels.get_indexed(index) else { return false };
+        let Some(channel) = self.channels.get_mut(&key) else { return false };
         match (found, &mut channel.search) {
             (Ok(path), search) => {
                 // The candidates that lost are still running, until a sweep in which nobody wants them.
                 self.needs_sweep |= search.as_ref().is_some_and(|search| search.progress.is_some());
-                channel.bind(path, &mut self.rng, now)
+                let moved = channel.bind(path, &mut self.rng, now);
+                let verb = if moved { "takes" } else { "keeps" };
+                debug!(
+                    "channel {key}: {verb} the path through {}",
+                    describe(&self.upstreams, path)
+                );
+                moved
             }
             (Err(progress), Some(search)) => {
                 let racing = matches!(progress, Some((_, Progress::Racing)));
+                if let Some(new) = progress.as_ref().filter(|_| progress != search.progress) {
+                    log_progress(key, &self.upstreams, new);
+                }
                 search.progress = progress;
                 let unconfirmed = !racing && std::mem::take(&mut search.must_confirm);
                 let lost_its_path = unconfirmed && channel.path.take().is_some();
+                if lost_its_path {
+                    debug!("channel {key}: loses its path, which was not chosen again");
+                }
                 // A path that was silent is better than none.
                 if !racing && channel.path.is_none() && !channel.held_down.is_empty() {
+                    debug!("channel {key}: it has no other path, so its hold-downs are lifted");
                     channel.held_down.clear();
                     self.needs_sweep = true;
                 }
@@ -128,7 +159,9 @@ impl Proxy {
         let path = wildcard.path.filter(|_| {
             wildcard.state(&self.table.reading(wildcard_key), now) == ChannelState::Playing
         })?;
-        self.upstream(path.upstream)?.takes(key, channel.for_relay).ok().map(|()| path)
+        self.upstream(path.upstream)?.takes(key, channel.for_relay).ok()?;
+        debug!("channel {key}: its group already plays from any source, so they share a path");
+        Some(path)
     }
 
     /// The first upstream that takes the join and works. One that is still racing is waited for.
@@ -140,12 +173,13 @@ impl Proxy {
         let (&key, channel) = self.channels.get_indexed(index).ok_or(None)?;
         let since = channel.search.as_ref().ok_or(None)?.since;
         let mut first_failure: Option<(UpstreamId, Progress)> = None;
+        let mut found = None;
         for upstream in self
             .upstreams
             .iter_mut()
             .filter(|upstream| upstream.takes(key, channel.for_relay).is_ok())
         {
-            let id = upstream.id;
+            let (id, _scope) = (upstream.id, upstream.log_scope());
             let mut held_down =
                 channel.held_down.iter().map(|(path, _)| path).filter(|path| path.upstream == id);
             let progress = if let Some(reason) = upstream.attachment.reason() {
@@ -158,7 +192,8 @@ impl Proxy {
                     now,
                 ) {
                     Choice::Relay(relay) => {
-                        return Ok(Input { upstream: id, relay: Some(relay) });
+                        found = Some(Input { upstream: id, relay: Some(relay) });
+                        break;
                     }
                     Choice::Racing => return Err(Some((id, Progress::Racing))),
                     Choice::Inapplicable(reason) => Progress::Inapplicable(reason),
@@ -170,7 +205,8 @@ impl Proxy {
                     }
                 }
             } else if held_down.next().is_none() {
-                return Ok(Input { upstream: id, relay: None });
+                found = Some(Input { upstream: id, relay: None });
+                break;
             } else {
                 continue;
             };
@@ -181,7 +217,10 @@ impl Proxy {
                 first_failure = Some((id, progress));
             }
         }
-        Err(first_failure)
+        if let (Some(_), Some(passed_over)) = (found, &first_failure) {
+            log_progress(key, &self.upstreams, passed_over);
+        }
+        found.ok_or(first_failure)
     }
 }
 

@@ -2,9 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Attachment, Device, Proxy, Transmit};
+use super::{Attachment, Device, Proxy};
 use crate::config;
 use crate::forward::table::Input;
+use crate::forward::{Origin, Received, Transmit};
 use crate::reason::Reason;
 use crate::testing::{ip, millis, rng, secs, source, sources};
 use crate::wire::gmp::RecordType::{self, *};
@@ -51,11 +52,8 @@ impl Home {
         let record = Record { kind, group: ip(group), sources: sources(letters).to_vec() };
         let host = ip(if record.group.is_ipv4() { "192.0.2.9" } else { "fe80::9" });
         let id = self.proxy.downstreams[lan].id;
-        self.proxy.handle_downstream_packet(
-            id,
-            &Message::Report(vec![record]).to_packet(host),
-            self.now,
-        );
+        let bytes = Message::Report(vec![record]).to_packet(host);
+        self.proxy.handle(Received::Message { origin: Origin::Downstream(id), bytes }, self.now);
         self.run(Duration::ZERO)
     }
 
@@ -264,13 +262,15 @@ fn a_packet_that_cannot_be_forwarded_is_the_reason_only_for_a_while() {
     let key = ChannelKey::specific(source('a'), ip(SSM));
     let reason = |home: &Home| home.proxy.diagnose(key, &home.proxy.table.reading(key), home.now);
     home.report(0, Allow, SSM, "a");
-    home.proxy.table.meter_mut(&key).unwrap().last_ttl_expired = Some(home.now);
+    home.proxy.table.lookup(key.source.unwrap(), key.group).unwrap().meter.last_ttl_expired =
+        Some(home.now);
     home.run(secs(4));
     assert_eq!(reason(&home), Some(Reason::TtlTooLow));
     home.run(secs(1));
     assert_eq!(reason(&home), Some(Reason::NoDataFromUpstream { upstream: "wan".into() }));
 
-    home.proxy.table.meter_mut(&key).unwrap().last_too_big = Some(home.now);
+    home.proxy.table.lookup(key.source.unwrap(), key.group).unwrap().meter.last_too_big =
+        Some(home.now);
     home.play(0, 'a', SSM, 4);
     assert_eq!(reason(&home), Some(Reason::TooBig));
     home.play(0, 'a', SSM, 1);

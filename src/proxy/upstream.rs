@@ -7,11 +7,13 @@ use rand::rngs::StdRng;
 
 use super::native::Native;
 use super::policy;
-use super::translator::Translator;
-use super::{Attachment, Device, Transmit};
+use super::{Attachment, Device};
 use crate::amt::gateway::Gateway;
 use crate::config::{self, UpstreamKind};
+use crate::forward::Transmit;
 use crate::forward::table::UpstreamId;
+use crate::forward::translator::Mapping;
+use crate::log_scope::Scope;
 use crate::names::named;
 use crate::reason::Reason;
 use crate::wire::{ChannelKey, Family};
@@ -60,7 +62,7 @@ impl Upstream {
             }
             UpstreamKind::Native(translation) => {
                 let mut native = Native::new(rng);
-                native.translator = translation.as_ref().map(Translator::new);
+                native.mapping = translation.clone().map(|settings| Mapping { settings });
                 UpstreamSide::Native(Box::new(native))
             }
         };
@@ -79,12 +81,17 @@ impl Upstream {
     /// Returns whether its channels may belong on other relays now.
     pub(super) fn reconfigure(&mut self, settings: &config::Upstream, now: Instant) -> bool {
         self.settings = settings.clone();
-        match (&mut self.side, &settings.kind) {
-            (UpstreamSide::Amt(gateway), UpstreamKind::Amt(amt)) => {
-                gateway.reconfigure(amt, settings.keepalive, now)
-            }
-            _ => false,
+        let _scope = self.log_scope();
+        match &settings.kind {
+            UpstreamKind::Amt(amt) => self
+                .gateway_mut()
+                .is_some_and(|gateway| gateway.reconfigure(amt, settings.keepalive, now)),
+            UpstreamKind::Native(_) => false,
         }
+    }
+
+    pub(super) fn log_scope(&self) -> Scope {
+        Scope::enter("upstream", &self.settings.name)
     }
 
     pub fn device(&self) -> Option<&Device> {
@@ -105,25 +112,17 @@ impl Upstream {
         }
     }
 
-    pub fn translator(&self) -> Option<&Translator> {
+    /// Its addresses in the other family, if it translates.
+    pub fn mapping(&self) -> Option<&Mapping> {
         match &self.side {
             UpstreamSide::Amt(_) => None,
-            UpstreamSide::Native(native) => native.translator.as_ref(),
+            UpstreamSide::Native(native) => native.mapping.as_ref(),
         }
     }
 
-    pub fn translator_mut(&mut self) -> Option<&mut Translator> {
-        match &mut self.side {
-            UpstreamSide::Amt(_) => None,
-            UpstreamSide::Native(native) => native.translator.as_mut(),
-        }
-    }
-
-    /// The translator, if channels of this family need it.
-    pub fn translator_for(&self, family: Family) -> Option<&Translator> {
-        let crosses =
-            matches!(&self.settings.kind, UpstreamKind::Native(Some(t)) if t.family != family);
-        self.translator().filter(|_| crosses)
+    /// The mapping, if channels of this family need it.
+    pub fn mapping_for(&self, family: Family) -> Option<&Mapping> {
+        self.mapping().filter(|mapping| mapping.settings.family != family)
     }
 
     /// Whether it takes a join. `for_relay` says that only gateways of a relay want it.
@@ -131,8 +130,8 @@ impl Upstream {
         let config::Upstream { name, policy, .. } = &self.settings;
         policy::check_scope(policy, key, for_relay)?;
         policy::check_filters(policy, name, key)?;
-        if let Some(translator) = self.translator_for(key.family()) {
-            let on_link = translator.upstream_key(key)?;
+        if let Some(mapping) = self.mapping_for(key.family()) {
+            let on_link = mapping.upstream_key(key)?;
             // An IPv6 host can spell any IPv4 group. The other way, the operator's prefix sets the scope.
             if on_link.family() == Family::V4 {
                 policy::check_scope(policy, on_link, for_relay)?;
@@ -144,7 +143,7 @@ impl Upstream {
     /// Whether it can supply any channel of a family, which is what a relay's M and I flags promise.
     pub(super) fn serves(&self, family: Family) -> bool {
         let groups = &self.settings.policy.groups;
-        let on_link = if self.translator_for(family).is_some() { family.other() } else { family };
+        let on_link = if self.mapping_for(family).is_some() { family.other() } else { family };
         let no_ipv6 =
             self.device().is_some_and(|link| !link.own.iter().any(|address| address.is_ipv6()));
         (groups.is_empty() || groups.iter().any(|prefix| prefix.family() == family))
@@ -160,7 +159,9 @@ impl Upstream {
 
     /// Asks again for what it has joined, because a channel of `family` is silent.
     pub(super) fn nudge(&mut self, relay: Option<SocketAddr>, family: Family, now: Instant) {
-        let family = if self.translator_for(family).is_some() { family.other() } else { family };
+        let _scope = self.log_scope();
+        log::debug!("repeating our {family} joins, as no packet is coming");
+        let family = if self.mapping_for(family).is_some() { family.other() } else { family };
         match &mut self.side {
             UpstreamSide::Amt(gateway) => gateway.refresh(relay, now),
             UpstreamSide::Native(native) => native.report_state(family, now),
@@ -168,6 +169,7 @@ impl Upstream {
     }
 
     pub(super) fn leave_all(&mut self, now: Instant) {
+        let _scope = self.log_scope();
         match &mut self.side {
             UpstreamSide::Amt(gateway) => gateway.close(now),
             UpstreamSide::Native(native) => native.leave_all(now),
@@ -176,7 +178,7 @@ impl Upstream {
 
     /// Runs its timers, and queues what it has to send.
     pub(super) fn advance(&mut self, out: &mut Vec<Transmit>, now: Instant) {
-        let upstream = self.id;
+        let (upstream, _scope) = (self.id, self.log_scope());
         match &mut self.side {
             UpstreamSide::Amt(gateway) => {
                 gateway.handle_timeout(now);

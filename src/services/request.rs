@@ -2,6 +2,7 @@
 
 use crate::status::{Format, Page};
 
+/// One request, which gets one [`Reply`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Request {
     Status {
@@ -13,7 +14,7 @@ pub enum Request {
     Reconnect {
         upstream: String,
     },
-    /// Answered later, with a [`crate::status::probe::Report`].
+    /// Answered after some seconds, with a [`crate::status::probe::Report`].
     Probe {
         address: String,
         relay: Option<String>,

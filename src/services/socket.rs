@@ -8,21 +8,26 @@ pub mod encoding;
 #[cfg(test)]
 mod tests;
 
+use std::cell::Cell;
 use std::fs::{self, DirBuilder, Permissions};
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::geteuid;
+use smol::future::{FutureExt, yield_now};
+use smol::io::{AsyncReadExt, AsyncWriteExt};
+use smol::lock::Semaphore;
+use smol::{Async, LocalExecutor, Timer};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 pub use client::ask;
 
 use super::request::{Failure, Reply, Request};
-use crate::sys::poll::{Poller, Ready};
+use super::within;
 
 pub const DEFAULT_PATH: &str = "/var/run/amtd/control.sock";
 
@@ -37,128 +42,90 @@ const ACCEPT_PAUSE: Duration = Duration::from_secs(1);
 
 const BUSY: &str = "the daemon is busy with other clients; try again";
 const DENIED: &str = "only root and the daemon's own user may ask it; try again as root";
+const NOT_UNDERSTOOD: &str = "the daemon did not understand; after an upgrade, restart it";
 
-/// Never reused, so a late reply cannot reach another client.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ClientId(u64);
-
+/// The listening socket. Dropping it removes its file.
 pub struct Server {
-    listener: UnixListener,
+    listener: Async<UnixListener>,
     path: PathBuf,
     /// Tells our socket file from a successor's.
     inode: u64,
-    poller: Poller,
-    clients: Vec<Client>,
-    next_id: u64,
-    paused_until: Option<Instant>,
-}
-
-struct Client {
-    id: ClientId,
-    stream: UnixStream,
-    deadline: Instant,
-    phase: Phase,
-}
-
-enum Phase {
-    Reading(Vec<u8>),
-    Waiting,
-    Writing { reply: Vec<u8>, sent: usize },
-    Done,
+    patience: Duration,
+    /// The size of the replies that are being written.
+    unread: Cell<usize>,
 }
 
 impl Server {
     /// Fails with [`ErrorKind::AddrInUse`] if another daemon answers at `path`.
-    pub fn bind(path: &Path, poller: &Poller) -> io::Result<Server> {
+    pub fn bind(path: &Path) -> io::Result<Server> {
         if let Some(directory) = path.parent() {
             DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
         }
         remove_if_stale(path)?;
         let server = Server {
-            listener: UnixListener::bind(path)?,
+            listener: Async::new(UnixListener::bind(path)?)?,
             path: path.into(),
             inode: fs::symlink_metadata(path)?.ino(),
-            poller: poller.clone(),
-            clients: Vec::new(),
-            next_id: 0,
-            paused_until: None,
+            patience: PATIENCE,
+            unread: Cell::new(0),
         };
         // Whoever connects before this is stopped by the check of credentials.
         fs::set_permissions(path, Permissions::from_mode(0o600))?;
-        server.listener.set_nonblocking(true)?;
-        poller.watch(&server.listener)?;
         Ok(server)
     }
 
-    /// The requests that are now complete. Each wants one [`Server::reply`], at once or later.
-    pub fn handle(&mut self, ready: &Ready, now: Instant) -> Vec<(ClientId, Request)> {
-        let mut requests = Vec::new();
-        for client in self.clients.iter_mut().filter(|client| ready.has(&client.stream)) {
-            match client.phase {
-                Phase::Reading(_) => requests.extend(client.read(&self.poller, now)),
-                Phase::Writing { .. } => client.write(&self.poller),
-                // Only a hang-up wakes a client that waits.
-                Phase::Waiting | Phase::Done => client.phase = Phase::Done,
+    /// Serves each client in a task of its own, until the future is dropped.
+    pub async fn serve(&self, answer: &impl AsyncFn(Request) -> Reply) {
+        let slots = Semaphore::new(MAX_CLIENTS);
+        let clients = LocalExecutor::new();
+        let accept = async {
+            loop {
+                let stream = self.accept().await;
+                let peer = getsockopt(&stream, sockopt::PeerCredentials);
+                if !peer.is_ok_and(|peer| is_trusted(peer.uid())) {
+                    turn_away(&stream, DENIED);
+                } else if let Some(slot) = slots.try_acquire() {
+                    let client = async move {
+                        self.serve_client(&stream, answer).await;
+                        drop(slot);
+                    };
+                    clients.spawn(client.boxed_local()).detach();
+                } else {
+                    turn_away(&stream, BUSY);
+                }
+                // A flood of connections must not starve the other tasks.
+                yield_now().await;
+            }
+        };
+        clients.run(accept).await
+    }
+
+    async fn accept(&self) -> Async<UnixStream> {
+        loop {
+            match self.listener.accept().await {
+                Ok((stream, _)) => return stream,
+                Err(_) => _ = Timer::after(ACCEPT_PAUSE).await,
             }
         }
-        self.clients.retain(|client| !client.is_done() && now < client.deadline);
-        if self.paused_until.take_if(|until| *until <= now).is_some() {
-            self.pause(None);
-        }
-        if ready.has(&self.listener) {
-            self.accept(now);
-        }
-        requests
     }
 
-    /// Does nothing if the client has gone.
-    pub fn reply(&mut self, id: ClientId, reply: Reply) {
-        let unread: usize = self.clients.iter().map(Client::buffered).sum();
-        let is_addressee = |client: &&mut Client| client.id == id && client.is_waiting();
-        let Some(client) = self.clients.iter_mut().find(is_addressee) else { return };
-        let reply = match reply {
-            Ok(text) if unread > MAX_UNREAD_BYTES && text.len() > MAX_REQUEST_BYTES => {
-                Err(Failure::Failed(BUSY.into()))
-            }
-            reply => reply,
+    async fn serve_client(
+        &self,
+        mut stream: &Async<UnixStream>,
+        answer: &impl AsyncFn(Request) -> Reply,
+    ) {
+        let Some(Ok(request)) = within(self.patience, read_request(stream)).await else { return };
+        let reply = match request {
+            Some(request) => answer(request).await,
+            None => Err(Failure::Invalid(NOT_UNDERSTOOD.into())),
         };
-        client.answer(reply, &self.poller);
-        self.clients.retain(|client| !client.is_done());
-    }
-
-    pub fn deadline(&self) -> Option<Instant> {
-        self.clients.iter().map(|client| client.deadline).chain(self.paused_until).min()
-    }
-
-    /// Takes one connection per wake-up, so that a flood of them cannot hold up the packets.
-    fn accept(&mut self, now: Instant) {
-        let mut stream = match self.listener.accept() {
-            Ok((stream, _)) => stream,
-            Err(error) if is_transient(&error) => return,
-            Err(_) => return self.pause(Some(now + ACCEPT_PAUSE)),
-        };
-        if stream.set_nonblocking(true).is_err() {
-            return;
+        let mut bytes = encoding::encode_reply(reply);
+        if self.unread.get() > MAX_UNREAD_BYTES && bytes.len() > MAX_REQUEST_BYTES {
+            bytes = encoding::encode_reply(Err(Failure::Failed(BUSY.into())));
         }
-        let peer = getsockopt(&stream, sockopt::PeerCredentials);
-        let refusal = if !peer.is_ok_and(|peer| is_trusted(peer.uid())) {
-            DENIED
-        } else if self.clients.len() == MAX_CLIENTS || self.poller.watch(&stream).is_err() {
-            BUSY
-        } else {
-            self.next_id += 1;
-            let (id, phase) = (ClientId(self.next_id), Phase::Reading(Vec::new()));
-            return self.clients.push(Client { id, stream, deadline: now + PATIENCE, phase });
-        };
-        // A courtesy that fits any socket buffer. The connection closes either way.
-        let _ = stream.write(&encoding::encode_reply(Err(Failure::Failed(refusal.into()))));
-    }
-
-    fn pause(&mut self, until: Option<Instant>) {
-        self.paused_until = until;
-        if let Err(error) = self.poller.set_interest(&self.listener, until.is_none(), false) {
-            log::error!("control socket: {error}");
-        }
+        self.unread.set(self.unread.get() + bytes.len());
+        within(self.patience, stream.write_all(&bytes)).await;
+        self.unread.set(self.unread.get() - bytes.len());
     }
 }
 
@@ -171,75 +138,28 @@ impl Drop for Server {
     }
 }
 
-impl Client {
-    fn read(&mut self, poller: &Poller, now: Instant) -> Option<(ClientId, Request)> {
-        let Phase::Reading(line) = &mut self.phase else { return None };
-        let mut chunk = [0; MAX_REQUEST_BYTES];
-        match self.stream.read(&mut chunk[line.len()..]) {
-            Ok(count @ 1..) => line.extend_from_slice(&chunk[line.len()..][..count]),
-            Err(error) if is_transient(&error) => return None,
-            Ok(0) | Err(_) => {
-                self.phase = Phase::Done;
-                return None;
-            }
+/// `None` if the line is too long or no request.
+async fn read_request(mut stream: &Async<UnixStream>) -> io::Result<Option<Request>> {
+    let (mut line, mut len) = ([0; MAX_REQUEST_BYTES], 0);
+    while len < line.len() {
+        match stream.read(&mut line[len..]).await? {
+            0 => return Err(ErrorKind::UnexpectedEof.into()),
+            count => len += count,
         }
-        let request = match line.iter().position(|&byte| byte == b'\n') {
-            Some(end) => encoding::decode_request(&line[..end]),
-            None if line.len() < MAX_REQUEST_BYTES => return None,
-            None => None,
-        };
-        let Some(request) = request else {
-            let message = "the daemon did not understand; after an upgrade, restart it";
-            self.answer(Err(Failure::Invalid(message.into())), poller);
-            return None;
-        };
-        self.deadline = now + time_allowed(&request);
-        let is_muted = poller.set_interest(&self.stream, false, false).is_ok();
-        self.phase = if is_muted { Phase::Waiting } else { Phase::Done };
-        Some((self.id, request))
-    }
-
-    fn answer(&mut self, reply: Reply, poller: &Poller) {
-        self.phase = Phase::Writing { reply: encoding::encode_reply(reply), sent: 0 };
-        self.write(poller);
-    }
-
-    fn write(&mut self, poller: &Poller) {
-        let Phase::Writing { reply, sent } = &mut self.phase else { return };
-        match self.stream.write(&reply[*sent..]) {
-            Ok(count) => *sent += count,
-            Err(error) if is_transient(&error) => {}
-            Err(_) => *sent = reply.len(),
-        }
-        if *sent == reply.len() || poller.set_interest(&self.stream, false, true).is_err() {
-            self.phase = Phase::Done;
+        if let Some(end) = line[..len].iter().position(|&byte| byte == b'\n') {
+            return Ok(encoding::decode_request(&line[..end]));
         }
     }
-
-    fn buffered(&self) -> usize {
-        if let Phase::Writing { reply, .. } = &self.phase { reply.len() } else { 0 }
-    }
-
-    fn is_waiting(&self) -> bool {
-        matches!(self.phase, Phase::Waiting)
-    }
-
-    fn is_done(&self) -> bool {
-        matches!(self.phase, Phase::Done)
-    }
+    Ok(None)
 }
 
-/// From a request to the end of its reply.
-fn time_allowed(request: &Request) -> Duration {
-    if matches!(request, Request::Probe { .. }) { Duration::from_secs(90) } else { PATIENCE }
+/// A courtesy that fits any socket buffer. The connection closes either way.
+fn turn_away(stream: &Async<UnixStream>, why: &str) {
+    _ = stream.get_ref().write(&encoding::encode_reply(Err(Failure::Failed(why.into()))));
 }
 
 fn is_trusted(uid: u32) -> bool {
     uid == 0 || uid == geteuid().as_raw()
-}
-
-fn is_transient(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
 }
 
 /// Removes a socket file that a killed daemon left behind, and nothing else.
@@ -258,7 +178,7 @@ fn remove_if_stale(path: &Path) -> io::Result<()> {
     let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
     match socket.connect(&SockAddr::unix(path)?) {
         Err(error) if error.kind() == ErrorKind::ConnectionRefused => fs::remove_file(path),
-        Err(error) if !is_transient(&error) => Err(error),
+        Err(error) if error.kind() != ErrorKind::WouldBlock => Err(error),
         _ => {
             let message = "another amtd is running there; stop it, or choose another --socket";
             Err(io::Error::new(ErrorKind::AddrInUse, message))

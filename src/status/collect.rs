@@ -6,6 +6,7 @@ use super::Page;
 use crate::amt::Relay;
 use crate::amt::gateway::Tunnel;
 use crate::config::{self, DownstreamKind, UpstreamKind};
+use crate::forward::Tunnels;
 use crate::forward::table::Input;
 use crate::proxy::channel::{Channel, ChannelState};
 use crate::proxy::upstream::UpstreamSide;
@@ -17,15 +18,15 @@ use crate::wire::{ChannelKey, Family};
 /// Of a relay's gateways, how many a channel lists as viewers.
 const LISTED_GATEWAYS: usize = 16;
 
-/// All that the proxy knows. `channels` are in the order of [`Proxy::channels`].
+/// All that the proxy knows but for its channels, of which there can be too many for one turn.
 pub fn collect(proxy: &Proxy, page: Page, now: Instant) -> Status {
     Status {
         version: env!("CARGO_PKG_VERSION"),
         uptime: 0,
         upstreams: proxy.upstreams.iter().map(|each| upstream(proxy, each, now)).collect(),
         downstreams: proxy.downstreams.iter().map(|each| downstream(each, page, now)).collect(),
-        channels: proxy.channels().map(|(&key, each)| channel(proxy, key, each, now)).collect(),
-        drops: proxy.drops.clone(),
+        channels: Vec::new(),
+        drops: proxy.table.drops.clone(),
         warnings: warnings(proxy, now),
     }
 }
@@ -138,8 +139,10 @@ fn upstream(proxy: &Proxy, upstream: &Upstream, now: Instant) -> status::Upstrea
             status.r#type = "native";
             status.protocols =
                 Some(Family::BOTH.map(|family| native.version(family, now).name(family)));
-            status.source_pool = upstream
-                .translator()
+            status.source_pool = proxy
+                .table
+                .translators
+                .get(&upstream.id)
                 .and_then(|t| t.pool(now))
                 .map(|(size, used)| status::Pool { size, used });
         }
@@ -257,11 +260,9 @@ fn warnings(proxy: &Proxy, now: Instant) -> Vec<Warning> {
             warn("limit_reached", downstream.limit_message(option));
         }
     }
-    for upstream in proxy
-        .upstreams
-        .iter()
-        .filter(|upstream| upstream.translator().is_some_and(|t| t.pool_is_full(now)))
-    {
+    for upstream in proxy.upstreams.iter().filter(|upstream| {
+        proxy.table.translators.get(&upstream.id).is_some_and(|t| t.pool_is_full(now))
+    }) {
         let name = upstream.settings.name.clone();
         let message = format!(
             "Every address in the source_pool of upstream '{name}' is taken, so new senders are dropped; use a larger pool."

@@ -8,6 +8,7 @@ pub mod netlink;
 mod option;
 pub mod packet;
 pub mod poll;
+pub mod priority;
 pub mod signal;
 pub mod tun;
 pub mod udp;

@@ -1,7 +1,7 @@
 //! Waiting for descriptors and a deadline: one system call per wake-up.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -17,6 +17,10 @@ pub struct Ready {
     events: [EpollEvent; 16],
     len: usize,
 }
+
+/// One descriptor that is ready.
+#[derive(Clone, Copy)]
+pub struct Event(EpollEvent);
 
 impl Poller {
     pub fn new() -> io::Result<Poller> {
@@ -53,22 +57,35 @@ impl Poller {
     }
 }
 
+/// It is readable while any of its descriptors is ready.
+impl AsFd for Poller {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.0.as_fd()
+    }
+}
+
 impl Ready {
     pub fn has(&self, fd: &impl AsFd) -> bool {
-        self.find(fd).is_some()
+        self.events().any(|event| event.is_for(fd))
     }
 
-    pub fn has_error(&self, fd: &impl AsFd) -> bool {
-        self.find(fd).is_some_and(|event| event.events().contains(EpollFlags::EPOLLERR))
+    pub fn events(&self) -> impl Iterator<Item = Event> {
+        self.events[..self.len].iter().copied().map(Event)
+    }
+}
+
+impl Event {
+    pub fn is_for(self, fd: &impl AsFd) -> bool {
+        self.0.data() == token(fd)
     }
 
-    /// How many descriptors are ready.
-    pub fn count(&self) -> usize {
-        self.len
+    /// The one of `fds` that it is for.
+    pub fn among<T: AsFd>(self, fds: &[T]) -> Option<&T> {
+        fds.iter().find(|fd| self.is_for(fd))
     }
 
-    fn find(&self, fd: &impl AsFd) -> Option<&EpollEvent> {
-        self.events[..self.len].iter().find(|event| event.data() == token(fd))
+    pub fn is_error(self) -> bool {
+        self.0.events().contains(EpollFlags::EPOLLERR)
     }
 }
 
@@ -92,7 +109,7 @@ mod tests {
     fn a_timer_fires_and_not_early() {
         let deadline = Instant::now() + Duration::from_millis(20);
         let ready = Poller::new().unwrap().wait(Some(deadline)).unwrap();
-        assert_eq!(ready.count(), 0);
+        assert_eq!(ready.events().count(), 0);
         assert!(Instant::now() >= deadline);
     }
 

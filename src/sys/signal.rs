@@ -1,28 +1,32 @@
 //! Signals as a descriptor, so that the event loop takes them between two packets.
 
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 
 use nix::sys::signal::SigSet;
 pub use nix::sys::signal::Signal;
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
-use super::poll::{Poller, Ready};
-
+/// Some signals, which wait here to be read instead of interrupting anything.
 pub struct Signals(SignalFd);
 
 impl Signals {
-    /// Blocks `signals` in this thread and those that it starts, and watches for them.
-    pub fn new(signals: &[Signal], poller: &Poller) -> io::Result<Signals> {
+    /// Blocks `signals` in this thread and in those that it starts from now on.
+    pub fn new(signals: &[Signal]) -> io::Result<Signals> {
         let set: SigSet = signals.iter().copied().collect();
         set.thread_block()?;
-        let fd = SignalFd::with_flags(&set, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
-        poller.watch(&fd)?;
-        Ok(Signals(fd))
+        Ok(Signals(SignalFd::with_flags(&set, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?))
     }
 
-    pub fn take(&self, ready: &Ready) -> Option<Signal> {
-        let info = ready.has(&self.0).then(|| self.0.read_signal().ok())???;
-        Signal::try_from(info.ssi_signo as i32).ok()
+    /// Takes one signal, or fails with [`io::ErrorKind::WouldBlock`].
+    pub fn take(&self) -> io::Result<()> {
+        self.0.read_signal()?.map(drop).ok_or(io::ErrorKind::WouldBlock.into())
+    }
+}
+
+impl AsFd for Signals {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
 

@@ -159,6 +159,11 @@ impl FromStr for Prefix {
     }
 }
 
+/// Whether an address is in an option's list of prefixes. An empty list holds everything.
+pub fn in_list(list: &[Prefix], address: IpAddr) -> bool {
+    list.is_empty() || list.iter().any(|prefix| prefix.contains(address))
+}
+
 impl fmt::Display for Prefix {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.is_host() {

@@ -26,7 +26,7 @@ impl Watcher {
         let mut all = Changes::default();
         loop {
             let ready = self.poller.wait(Some(Instant::now() + Duration::from_millis(50))).unwrap();
-            if ready.count() == 0 {
+            if ready.events().count() == 0 {
                 return all;
             }
             let changes = self.node.run(|| self.monitor.handle(&ready));

@@ -1,14 +1,13 @@
 //! One daemon: what its event loop and its packet path do, without sockets.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::Instant;
 
 use amtd::config::{self, Config};
-use amtd::forward::admit;
 use amtd::forward::table::{DownstreamId, Input};
-use amtd::proxy::{Attachment, Device, Proxy, Transmit};
-use amtd::wire::ip::Header;
-use amtd::wire::{DropReason, Family};
+use amtd::forward::{Origin, Sorted, Transmit};
+use amtd::proxy::{Attachment, Device, Proxy};
+use amtd::wire::Family;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
@@ -80,22 +79,24 @@ impl Node {
         self.proxy.take_transmits()
     }
 
-    /// The downstreams that a packet goes to.
-    pub fn forward(
+    /// Takes a datagram as the packet path does. Returns the downstreams that it goes to.
+    pub fn receive(
         &mut self,
-        input: Input,
-        header: &mut Header,
-        packet: &mut [u8],
+        origin: Origin,
+        datagram: &mut [u8],
         now: Instant,
     ) -> Vec<DownstreamId> {
-        match admit(&mut self.proxy.table, input, header, packet, now) {
-            Ok(outputs) => return outputs.to_vec(),
-            Err(DropReason::NotJoined | DropReason::WrongUpstream) => {
-                self.proxy.handle_stray(input, header.source, header.destination, now)
-            }
-            Err(_) => {}
+        match self.proxy.table.sort(origin, datagram, now) {
+            Sorted::Data { outputs, .. } => return outputs.to_vec(),
+            Sorted::Control(received) => self.proxy.handle(received, now),
+            Sorted::Dropped(reason) => self.proxy.table.drops.count(reason),
         }
         Vec::new()
+    }
+
+    /// The link of its first upstream, or a relay of that upstream.
+    pub fn upstream(&self, relay: Option<SocketAddr>) -> Origin {
+        Origin::Upstream(Input { upstream: self.proxy.upstreams[0].id, relay })
     }
 
     /// It holds nothing, and has no timer but its queriers'.

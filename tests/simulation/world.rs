@@ -11,12 +11,11 @@ use std::time::{Duration, Instant};
 
 use amtd::config::{AMT_PORT, Config, Querier};
 use amtd::forward::Endpoint;
-use amtd::forward::table::Input;
+use amtd::forward::{Origin, Received, Transmit, Tunnels};
 use amtd::membership::Router;
-use amtd::proxy::Transmit;
 use amtd::time::earliest;
 use amtd::wire::gmp::{Datagram, Version};
-use amtd::wire::ip::{Header, udp_packet};
+use amtd::wire::ip::udp_packet;
 use amtd::wire::{ChannelKey, Family, amt};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
@@ -121,9 +120,8 @@ impl Site {
         for router in self.core.iter_mut().filter(|router| router.deadline() <= Some(now)) {
             router.handle_timeout(now);
             router.take_changed();
-            let proxy = &mut self.node.proxy;
-            for query in router.take_packets() {
-                proxy.handle_upstream_packet(proxy.upstreams[0].id, &query, now);
+            for mut query in router.take_packets() {
+                self.node.receive(self.node.upstream(None), &mut query, now);
             }
         }
         for transmit in self.node.advance(now) {
@@ -315,44 +313,35 @@ impl World {
     fn deliver(&mut self, packet: Packet) {
         let (now, isp) = (self.now, self.gateway.proxy.upstreams[0].id);
         match packet {
-            Packet::ToRelay(endpoint, payload) => {
+            Packet::ToRelay(endpoint, mut payload) => {
                 let mut sites = self.relays.iter_mut();
                 let Some(site) = sites.find(|site| site.has_address(endpoint.local)) else {
                     return;
                 };
                 site.messages += 1;
-                let proxy = &mut site.node.proxy;
+                let origin =
+                    Origin::Gateway { downstream: site.node.proxy.downstreams[0].id, endpoint };
                 match site.reach {
-                    Reach::Up => {
-                        proxy.handle_from_gateway(proxy.downstreams[0].id, endpoint, &payload, now)
-                    }
+                    Reach::Up => _ = site.node.receive(origin, &mut payload, now),
                     Reach::Silent => {}
                     Reach::Refusing => self.send(Packet::Unreachable(endpoint.local), 20),
                 }
             }
-            Packet::ToGateway(Endpoint { gateway, local }, payload) => {
+            Packet::ToGateway(Endpoint { gateway, local }, mut payload) => {
                 if gateway.port() == self.public_port {
-                    let message = amt::Message::parse(&payload).unwrap();
-                    self.gateway.proxy.handle_from_relay(
-                        isp,
-                        (local, AMT_PORT).into(),
-                        message,
-                        now,
-                    );
+                    let origin = self.gateway.upstream(Some((local, AMT_PORT).into()));
+                    self.gateway.receive(origin, &mut payload, now);
                 }
             }
             Packet::Unreachable(relay) => {
-                let relay = (relay, AMT_PORT).into();
-                self.gateway.proxy.handle_relay_unreachable(
-                    isp,
-                    relay,
-                    OsError(libc::ECONNREFUSED),
-                    now,
-                )
+                let (relay, error) = ((relay, AMT_PORT).into(), OsError(libc::ECONNREFUSED));
+                self.gateway
+                    .proxy
+                    .handle(Received::RelayUnreachable { upstream: isp, relay, error }, now);
             }
-            Packet::Report { lan, packet } => {
-                let proxy = &mut self.gateway.proxy;
-                proxy.handle_downstream_packet(proxy.downstreams[lan].id, &packet, now);
+            Packet::Report { lan, mut packet } => {
+                let origin = Origin::Downstream(self.gateway.proxy.downstreams[lan].id);
+                self.gateway.receive(origin, &mut packet, now);
             }
             Packet::ToHost(host, datagram) => {
                 self.hosts[host].hear(&datagram.message, now, &mut self.rng)
@@ -380,9 +369,8 @@ impl World {
     fn relay_packet(&mut self, relay: usize, flow: Flow, round: &mut Round) {
         let Site { node, reach, .. } = &mut self.relays[relay];
         let mut packet = udp_packet(flow.source, flow.group, 5004, 8, &[]);
-        let mut header = Header::parse_data(&packet).unwrap();
-        let core = Input { upstream: node.proxy.upstreams[0].id, relay: None };
-        if node.forward(core, &mut header, &mut packet, self.now).is_empty() || *reach != Reach::Up
+        if node.receive(node.upstream(None), &mut packet, self.now).is_empty()
+            || *reach != Reach::Up
         {
             return;
         }
@@ -397,13 +385,9 @@ impl World {
                 continue;
             }
             round.tunnelled.push(flow);
-            let (isp, from) = (&self.gateway.proxy.upstreams[0], (endpoint.local, AMT_PORT).into());
-            if isp.gateway().unwrap().tunnel(from).is_none() {
-                continue;
-            }
-            let input = Input { upstream: isp.id, relay: Some(from) };
-            let (mut header, mut packet) = (header, packet.clone());
-            for output in self.gateway.forward(input, &mut header, &mut packet, self.now) {
+            let origin = self.gateway.upstream(Some((endpoint.local, AMT_PORT).into()));
+            let mut datagram = amt::Message::Data(&packet).to_bytes();
+            for output in self.gateway.receive(origin, &mut datagram, self.now) {
                 let mut lans = self.gateway.proxy.downstreams.iter();
                 round.delivered.push((lans.position(|lan| lan.id == output).unwrap(), flow));
             }

@@ -22,6 +22,7 @@ pub use self::candidates::{FoundBy, Surroundings};
 pub use self::race::{Choice, Criteria};
 pub use self::tunnel::Tunnel;
 use crate::config::{self, RelayChoice};
+use crate::forward::Outgoing;
 use crate::membership::Filter;
 use crate::reason::{OsError, Reason};
 use crate::time::earliest;
@@ -56,15 +57,6 @@ struct Context {
     keepalive: Duration,
     rng: StdRng,
     outgoing: Vec<Outgoing>,
-}
-
-/// A UDP payload for a relay.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Outgoing {
-    /// Set if it must leave from an address of ours that the kernel would not choose.
-    pub from: Option<IpAddr>,
-    pub to: SocketAddr,
-    pub payload: Vec<u8>,
 }
 
 impl Context {

@@ -3,10 +3,11 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use super::{Choice, Criteria, Gateway, Outgoing, Surroundings};
+use super::{Choice, Criteria, Gateway, Surroundings};
 use crate::amt::dns::Resolver;
 use crate::amt::site::Site;
 use crate::config::{self, Negotiate, RelayChoice};
+use crate::forward::Outgoing;
 use crate::membership::Filter;
 use crate::reason::{OsError, Reason};
 use crate::testing::{amt_recordings, ip, millis, rng, secs, sources};

@@ -25,7 +25,7 @@ pub use self::tunnels::Tunnel;
 use self::tunnels::Tunnels;
 use super::site::Site;
 use crate::config::{self, Querier};
-use crate::forward::Endpoint;
+use crate::forward::{self, Endpoint};
 use crate::membership::{SourceSet, Subscription};
 use crate::time::{RateLimit, earliest, is_due};
 use crate::wire::amt::{self, Credential, Flags, Message};
@@ -219,33 +219,6 @@ impl Relay {
         }
     }
 
-    pub fn receivers(&self, key: ChannelKey) -> impl Iterator<Item = &Endpoint> {
-        self.tunnels
-            .members
-            .get(&key.group)
-            .into_iter()
-            .flat_map(move |members| members.receivers(key.source))
-    }
-
-    /// The largest packet that fits a tunnel whose path has shown no smaller MTU.
-    pub fn usual_mtu(&self) -> usize {
-        self.inner_mtu(None, Family::V6)
-    }
-
-    /// The largest packet that fits every tunnel. Only larger ones need [`Relay::tunnel_mtu`].
-    pub fn common_mtu(&self, now: Instant) -> usize {
-        self.inner_mtu(self.tunnels.peers.smallest_mtu(now), Family::V6)
-    }
-
-    pub fn tunnel_mtu(&self, gateway: IpAddr, now: Instant) -> usize {
-        self.inner_mtu(self.tunnels.peers.mtu(gateway, now), Family::of(gateway))
-    }
-
-    pub fn count_sent(&mut self, packets: u64, bytes: u64) {
-        self.traffic.packets += packets;
-        self.traffic.bytes += bytes;
-    }
-
     /// Takes the bit rate since the last call.
     pub fn measure(&mut self, now: Instant) {
         self.traffic.measure(self.tunnels.channels(), now);
@@ -383,5 +356,36 @@ impl Relay {
             }
         }
         result
+    }
+}
+
+impl forward::Tunnels for Relay {
+    fn listens_on(&self, address: IpAddr) -> bool {
+        self.settings.listen.contains(&address)
+    }
+
+    fn receivers(&self, key: ChannelKey) -> impl Iterator<Item = &Endpoint> {
+        self.tunnels
+            .members
+            .get(&key.group)
+            .into_iter()
+            .flat_map(move |members| members.receivers(key.source))
+    }
+
+    fn usual_mtu(&self) -> usize {
+        self.inner_mtu(None, Family::V6)
+    }
+
+    fn common_mtu(&self, now: Instant) -> usize {
+        self.inner_mtu(self.tunnels.peers.smallest_mtu(now), Family::V6)
+    }
+
+    fn tunnel_mtu(&self, gateway: IpAddr, now: Instant) -> usize {
+        self.inner_mtu(self.tunnels.peers.mtu(gateway, now), Family::of(gateway))
+    }
+
+    fn count_sent(&mut self, packets: u64, bytes: u64) {
+        self.traffic.packets += packets;
+        self.traffic.bytes += bytes;
     }
 }

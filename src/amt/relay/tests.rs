@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::{Endpoint, Relay};
 use crate::config::{self, Querier};
+use crate::forward::Tunnels as _;
 use crate::testing::{ip, rng, secs, sources};
 use crate::wire::amt::{Credential, Message};
 use crate::wire::gmp::{self, Record, RecordType};

@@ -12,8 +12,9 @@ use nix::errno::Errno;
 
 use super::layout::*;
 use super::meter::Moment;
+use super::program;
 use super::reason::{PathReason, errno};
-use super::{Inlet, program};
+use crate::forward::ports::UpstreamPort;
 use crate::sys::bpf::{Attachment, Map, Program};
 use crate::sys::netlink::{self, Framing, Link};
 use crate::wire::{ChannelKey, Family};
@@ -49,12 +50,20 @@ impl Kernel {
         }
     }
 
-    /// Finds where the packets of an inlet come in, and puts the program there.
-    pub fn open(&mut self, inlet: Inlet, links: &[Link]) -> Result<Input, PathReason> {
-        let input = match inlet {
-            Inlet::Native { device } => Input { device, ..Input::zeroed() },
-            Inlet::Tunnel { relay, port, device } => {
-                tunnel_input(relay, port, device).map_err(|_| PathReason::NoDevice)?
+    /// Finds the device on which a port gets its packets, and puts the program there.
+    pub fn open(
+        &mut self,
+        port: &UpstreamPort,
+        relay: Option<SocketAddr>,
+        links: &[Link],
+    ) -> Result<Input, PathReason> {
+        let input = match port {
+            UpstreamPort::Native(port) => Input { device: port.device, ..Input::zeroed() },
+            UpstreamPort::Tunnel(port) => {
+                let relay = relay.ok_or(PathReason::NoDevice)?;
+                let socket = port.socket(Family::of(relay.ip())).ok_or(PathReason::NoDevice)?;
+                tunnel_input(relay, socket.local().port(), port.device)
+                    .map_err(|_| PathReason::NoDevice)?
             }
         };
         let link = links.iter().find(|link| link.index == input.device);

@@ -9,33 +9,27 @@ mod meter;
 mod program;
 mod reason;
 
-use std::net::SocketAddr;
-
 use bytemuck::Zeroable;
 use litemap::LiteMap;
+use log::debug;
 
 use self::kernel::Kernel;
 use self::layout::*;
 use self::meter::{Folded, Moment};
 pub use self::reason::PathReason;
-use super::ends::Ends;
-use crate::forward::table::{self, Cursor, Input, Table};
-use crate::wire::{ChannelKey, Drops, addr};
+use super::ports::{DownstreamPort, Ports, UpstreamPort};
+use crate::forward::table::{self, Cursor, DownstreamId, Input, Table};
+use crate::sys::netlink::Link;
+use crate::wire::{ChannelKey, addr};
 
-/// Where an input of the table is to be found.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Inlet {
-    Native {
-        device: u32,
-    },
-    /// `port` and `device` are what our socket is bound to.
-    Tunnel {
-        relay: SocketAddr,
-        port: u16,
-        device: Option<u32>,
-    },
+/// What the table's names stand for.
+#[derive(Clone, Copy)]
+pub struct Network<'a> {
+    pub ports: &'a Ports,
+    pub links: &'a [Link],
 }
 
+/// Keeps the program's routes the same as the table's, and brings back what it has counted.
 #[derive(Default)]
 pub struct FastPath {
     enabled: bool,
@@ -43,7 +37,7 @@ pub struct FastPath {
     stale: bool,
     /// Set up when the first channel could use it.
     kernel: Option<Kernel>,
-    entrances: LiteMap<Input, Result<layout::Input, PathReason>>,
+    inputs: LiteMap<Input, Result<layout::Input, PathReason>>,
     channels: LiteMap<ChannelKey, Channel>,
 }
 
@@ -59,6 +53,20 @@ struct Channel {
     folded: Folded,
     /// The meter's count of packets through user space when we last looked.
     recorded: u64,
+    /// The path that the debug log last gave: the fast one, or user space for a reason.
+    logged: Option<Result<(), PathReason>>,
+}
+
+impl Channel {
+    fn log_path(&mut self, key: &ChannelKey) {
+        let path = self.refused.or(self.diverted).map_or(Ok(()), Err);
+        if self.logged.replace(path) != Some(path) {
+            match path {
+                Ok(()) => debug!("channel {key}: forwarded by the fast path"),
+                Err(reason) => debug!("channel {key}: forwarded in user space: {reason}"),
+            }
+        }
+    }
 }
 
 impl FastPath {
@@ -77,42 +85,44 @@ impl FastPath {
     }
 
     /// Mirrors the routes that have changed.
-    pub fn update(&mut self, table: &mut Table, ends: &Ends<'_>) {
+    pub fn update(&mut self, table: &mut Table, network: Network<'_>) {
         if self.stale {
-            return self.refresh(true, table, ends);
+            return self.refresh(true, table, network);
         }
         let changes = table.take_changes();
         if self.enabled {
-            self.mirror_all(changes, table, ends);
+            self.mirror_all(changes, table, network);
         }
     }
 
     /// Mirrors everything afresh, after a change of settings, devices, addresses or routes.
     /// Before switching it off, [`FastPath::detach`] it and [`FastPath::collect`] what it has counted.
-    pub fn refresh(&mut self, enabled: bool, table: &mut Table, ends: &Ends<'_>) {
+    pub fn refresh(&mut self, enabled: bool, table: &mut Table, network: Network<'_>) {
         if !enabled {
             *self = FastPath::default();
             return;
         }
         (self.enabled, self.stale) = (true, false);
-        self.entrances.clear();
+        self.inputs.clear();
         let mut keys = table.take_changes();
         keys.extend(table.iter().map(|(key, _)| *key));
-        self.mirror_all(keys, table, ends);
+        self.mirror_all(keys, table, network);
         if let Some(kernel) = &mut self.kernel {
-            let entrances = || self.entrances.values().flatten();
-            kernel.retain(&|device| entrances().any(|input| input.device == device));
+            let inputs = || self.inputs.values().flatten();
+            kernel.retain(&|device| inputs().any(|input| input.device == device));
             kernel.restore_attachments();
         }
     }
 
     /// Stops the program, so that its counts are final.
     pub fn detach(&mut self) {
-        self.kernel.iter_mut().for_each(|kernel| kernel.retain(&|_| false));
+        if let Some(kernel) = &mut self.kernel {
+            kernel.retain(&|_| false);
+        }
     }
 
     /// Brings the meters up to date with what the program has forwarded.
-    pub fn collect(&mut self, table: &mut Table, drops: &mut Drops) {
+    pub fn collect(&mut self, table: &mut Table) {
         let Some(kernel) = &self.kernel else { return };
         let now = Moment::now();
         let Ok(totals) = kernel.counters(now) else { return };
@@ -126,7 +136,8 @@ impl FastPath {
             let before = std::mem::replace(&mut channel.recorded, entry.meter.recorded);
             let in_user_space = channel.recorded > before && channel.installed;
             if (in_kernel || in_user_space)
-                && let (Ok(stream), Some(meter)) = (kernel.stream(slot), table.meter_mut(key))
+                && let (Ok(stream), Some((meter, drops))) =
+                    (kernel.stream(slot), table.counters_mut(key))
             {
                 channel.folded.catch_up((&total, &stream), key.family(), meter, drops, now);
                 let passed = now.pass_reason(&stream).map(PathReason::Passed);
@@ -137,6 +148,7 @@ impl FastPath {
                 astray |= lost_sight;
                 self.stale |= lost_sight && channel.diverted != Some(PathReason::Unrecognised);
                 channel.diverted = passed.or(lost_sight.then_some(PathReason::Unrecognised));
+                channel.log_path(key);
             }
         }
         // Nothing tells us when a qdisc is replaced.
@@ -145,7 +157,7 @@ impl FastPath {
         }
     }
 
-    fn mirror_all(&mut self, mut keys: Vec<ChannelKey>, table: &Table, ends: &Ends<'_>) {
+    fn mirror_all(&mut self, mut keys: Vec<ChannelKey>, table: &Table, network: Network<'_>) {
         // A (*,G) route must never get the packets of a source that has a route of its own.
         // So it sorts first, to go before they do, and it knows of them all before it comes.
         keys.sort_unstable();
@@ -154,26 +166,27 @@ impl FastPath {
             self.channels.entry(*key).or_default();
         }
         for key in &keys {
-            self.mirror(key, table, ends);
+            self.mirror(key, table, network);
         }
     }
 
-    fn mirror(&mut self, key: &ChannelKey, table: &Table, ends: &Ends<'_>) {
+    fn mirror(&mut self, key: &ChannelKey, table: &Table, network: Network<'_>) {
         let Some(entry) = table.get(key) else { return self.forget(key) };
         let mut channel = self.channels.get(key).copied().unwrap_or_default();
-        let route = self.plan(key, &entry.route, ends);
+        let route = self.plan(key, &entry.route, table, network);
         channel.refused = route.and_then(|route| self.install(key, route, &mut channel)).err();
         if !channel.installed || channel.refused.is_some() {
             (channel.diverted, channel.recorded) = (None, entry.meter.recorded);
         }
         channel.installed = channel.refused.is_none();
+        channel.log_path(key);
         self.channels.insert(*key, channel);
         if channel.installed {
             return;
         }
         let any_source = ChannelKey::any_source(key.group);
         if self.channels.get(&any_source).is_some_and(|channel| channel.installed) {
-            self.mirror(&any_source, table, ends);
+            self.mirror(&any_source, table, network);
         }
         let shielding = self.channels.get(&any_source).is_some_and(|channel| channel.installed);
         if let (Some(kernel), false) = (&self.kernel, shielding) {
@@ -185,7 +198,9 @@ impl FastPath {
         let slot = self.channels.remove(key).and_then(|channel| channel.slot);
         if let Some(kernel) = &mut self.kernel {
             kernel.remove_route(key);
-            slot.into_iter().for_each(|slot| kernel.free_slot(slot));
+            if let Some(slot) = slot {
+                kernel.free_slot(slot);
+            }
         }
     }
 
@@ -194,14 +209,20 @@ impl FastPath {
         &mut self,
         key: &ChannelKey,
         route: &table::Route,
-        ends: &Ends<'_>,
+        table: &Table,
+        network: Network<'_>,
     ) -> Result<Route, PathReason> {
-        let inlet = ends.inlet(route.input)?;
+        // A packet in the upstream's own family may be wanted in the other one too.
+        if table.translators.contains_key(&route.input.upstream) {
+            return Err(PathReason::Translated);
+        }
+        let port =
+            network.ports.upstreams.get(&route.input.upstream).ok_or(PathReason::NoDevice)?;
         let mut planned = Route { mtu: MAX_PACKET_LEN, ..Route::zeroed() };
         let mut outputs = planned.outputs.iter_mut();
         for &downstream in &route.outputs {
-            let Some(link) = ends.outlet(downstream)? else { continue };
-            if inlet == (Inlet::Native { device: link.index }) {
+            let Some(link) = network.lan(downstream)? else { continue };
+            if matches!(port, UpstreamPort::Native(port) if port.device == link.index) {
                 continue;
             }
             *outputs.next().ok_or(PathReason::ManyOutputs)? = Output::new(link, key.group);
@@ -220,26 +241,27 @@ impl FastPath {
                 return Err(PathReason::NoOutput);
             }
         }
-        planned.input = self.entrance(route.input, inlet, ends)?;
+        planned.input = self.open(route.input, port, network.links)?;
         Ok(planned)
     }
 
-    fn entrance(
+    /// Puts the program where the packets of an input come in, once.
+    fn open(
         &mut self,
         input: Input,
-        inlet: Inlet,
-        ends: &Ends<'_>,
+        port: &UpstreamPort,
+        links: &[Link],
     ) -> Result<layout::Input, PathReason> {
-        if let Some(&known) = self.entrances.get(&input) {
+        if let Some(&known) = self.inputs.get(&input) {
             return known;
         }
-        let entrance =
-            Kernel::get(&mut self.kernel).and_then(|kernel| kernel.open(inlet, ends.links));
-        if self.entrances.len() >= MAX_CHANNELS as usize {
-            self.entrances.clear();
+        let opened =
+            Kernel::get(&mut self.kernel).and_then(|kernel| kernel.open(port, input.relay, links));
+        if self.inputs.len() >= MAX_CHANNELS as usize {
+            self.inputs.clear();
         }
-        self.entrances.insert(input, entrance);
-        entrance
+        self.inputs.insert(input, opened);
+        opened
     }
 
     fn install(
@@ -262,5 +284,19 @@ impl FastPath {
             }
         }
         kernel.set_route(key, &Route { slot, ..route })
+    }
+}
+
+impl Network<'_> {
+    /// The device of a LAN, if it has one that is up. The program serves no other downstream.
+    fn lan(&self, downstream: DownstreamId) -> Result<Option<&Link>, PathReason> {
+        match self.ports.downstreams.get(&downstream) {
+            Some(DownstreamPort::Lan(port)) => {
+                Ok(self.links.iter().find(|link| link.index == port.device))
+            }
+            Some(DownstreamPort::Local(_) | DownstreamPort::Program(_)) => Err(PathReason::Local),
+            Some(DownstreamPort::Relay(_)) => Err(PathReason::Relayed),
+            None => Ok(None),
+        }
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::{DENIED, MAX_REQUEST_BYTES, encoding, time_allowed};
+use super::{DENIED, MAX_REQUEST_BYTES, PATIENCE, encoding};
 use crate::config::text::Printable;
 use crate::services::request::{Failure, Reply, Request};
 
@@ -42,4 +42,9 @@ fn exchange(path: &Path, line: &str, timeout: Duration) -> io::Result<Reply> {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error),
         _ => encoding::read_reply(&mut BufReader::new(socket)),
     }
+}
+
+/// From a request to the end of its reply.
+fn time_allowed(request: &Request) -> Duration {
+    if matches!(request, Request::Probe { .. }) { Duration::from_secs(90) } else { PATIENCE }
 }

@@ -1,87 +1,132 @@
-//! What netifd's `network.interface dump` says about devices and 6rd.
+//! Following netifd's networks, through their changes and its restarts.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::cell::Cell;
 
-use crate::wire::ubus::Value;
+use log::debug;
+use smol::channel::{self, Receiver, Sender};
+use smol::future::{self, FutureExt};
 
-/// The OpenWrt networks that are up.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Networks {
-    /// Each network's name and layer-3 device.
-    pub devices: Vec<(String, String)>,
-    /// Each 6rd network's name and border relay.
-    pub border_relays: Vec<(String, IpAddr)>,
+use super::Networks;
+use super::connection::{Caller, Connection, Refusal, insist};
+use crate::wire::ubus::{Builder, EVENT_OBJECT, Field, Message, kind, status};
+
+const NETIFD: &str = "network.interface";
+const OBJECT_ADDED: &str = "ubus.object.add";
+const PURPOSE: &str = "follow the networks";
+
+/// Our side of netifd, on one connection.
+pub(super) struct Netifd<'a> {
+    bus: &'a Connection,
+    /// The id of our nameless object, which hears events and notifications.
+    listener: Cell<Option<u32>>,
+    /// netifd has come or gone.
+    restarted: (Sender<()>, Receiver<()>),
+    /// netifd has told of a change. Any number of them need one look.
+    changed: (Sender<()>, Receiver<()>),
 }
 
-impl Networks {
-    pub fn parse(dump: Value<'_>) -> Option<Networks> {
-        let mut networks = Networks::default();
-        for (_, interface) in dump.get("interface")?.members() {
-            let text = |name| interface.get(name)?.text();
-            let up = interface.get("up").is_some_and(Value::is_true);
-            let (true, Some(name)) = (up, text("interface")) else { continue };
-            if let Some(device) = text("l3_device") {
-                networks.devices.push((name.into(), device.into()));
-            }
-            // With `defaultroute 0`, netifd lists the route as inactive.
-            let relay =
-                || border_relay(interface).or_else(|| border_relay(interface.get("inactive")?));
-            if let (Some("6rd"), Some(relay)) = (text("proto"), relay()) {
-                networks.border_relays.push((name.into(), relay));
-            }
+impl Netifd<'_> {
+    pub fn new(bus: &Connection) -> Netifd<'_> {
+        Netifd {
+            bus,
+            listener: Cell::new(None),
+            restarted: channel::bounded(1),
+            changed: channel::bounded(1),
         }
-        Some(networks)
-    }
-}
-
-/// No field names the border relay: it is the default route's next hop, written `::a.b.c.d`.
-fn border_relay(settings: Value<'_>) -> Option<IpAddr> {
-    settings.get("route")?.members().find_map(|(_, route)| {
-        let next_hop: Ipv6Addr = route.get("nexthop")?.text()?.parse().ok()?;
-        let relay = u32::try_from(next_hop.to_bits()).ok()?;
-        (route.get("mask")?.integer()? == 0 && relay != 0).then(|| relay.to_be_bytes().into())
-    })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::wire::ubus::tests::{data, table};
-
-    fn parse(interfaces: &str) -> Networks {
-        Networks::parse(table(&data(&format!(r#"{{"interface": [{interfaces}]}}"#)))).unwrap()
     }
 
-    #[test]
-    fn only_networks_that_are_up_have_a_device() {
-        let networks = parse(
-            r#"{"interface": "wan", "up": true, "device": "eth1", "l3_device": "pppoe-wan"},
-               {"interface": "guest", "up": false, "l3_device": "br-guest"},
-               {"interface": 7, "up": true, "l3_device": "eth7"}, "junk""#,
-        );
-        assert_eq!(networks.devices, [("wan".into(), "pppoe-wan".into())]);
+    pub fn is_listener(&self, object: Option<u32>) -> bool {
+        object.is_some() && object == self.listener.get()
     }
 
-    #[test]
-    fn the_border_relay_is_the_next_hop_of_a_6rd_default_route() {
-        let networks = parse(
-            r#"{"interface": "a", "up": true, "proto": "6rd", "route": [
-                   {"target": "2001:db8::", "mask": 32, "nexthop": "::192.0.2.9"},
-                   {"target": "::", "mask": 0, "nexthop": "::192.0.2.1"}]},
-               {"interface": "b", "up": true, "proto": "6rd", "route": [],
-                "inactive": {"route": [{"target": "::", "mask": 0, "nexthop": "::c000:202"}]}},
-               {"interface": "c", "up": true, "proto": "6to4",
-                "route": [{"target": "::", "mask": 0, "nexthop": "::192.0.2.3"}]},
-               {"interface": "d", "up": true, "proto": "6rd", "route": [
-                   {"target": "::", "mask": 0, "nexthop": "::"},
-                   {"target": "::", "mask": 0, "nexthop": "fe80::1"}]}"#,
-        );
-        let relay = |name: &str, last| (name.into(), IpAddr::from([192, 0, 2, last]));
-        assert_eq!(networks.border_relays, [relay("a", 1), relay("b", 2)]);
+    /// Takes a call of the listener. It only prompts us to ask: we believe netifd's own answer.
+    pub async fn notify(&self, call: Message<'_>) {
+        if let Some(caller) = Caller::of(call) {
+            self.bus.finish(caller, status::OK).await;
+        }
+        let path = call.table(Field::Data).get("path").and_then(|path| path.text());
+        if call.text(Field::Method) != Some(OBJECT_ADDED) {
+            _ = self.changed.0.try_send(());
+        } else if path == Some(NETIFD) {
+            self.start_over();
+        }
     }
 
-    #[test]
-    fn an_answer_without_the_list_is_not_an_empty_list() {
-        assert_eq!(Networks::parse(table(&data("{}"))), None);
+    /// Gives up whatever was asked of netifd, and looks for it again.
+    pub fn start_over(&self) {
+        _ = self.restarted.0.try_send(());
+    }
+
+    /// Calls `tell` whenever the networks differ from `known`, until the future is dropped.
+    pub async fn follow(&self, known: &mut Option<Networks>, tell: &impl AsyncFn(Networks)) {
+        let listener = self.listen().await;
+        loop {
+            let restart = async { _ = self.restarted.1.recv().await };
+            restart.or(self.follow_one_netifd(listener, known, tell)).await;
+        }
+    }
+
+    async fn follow_one_netifd(
+        &self,
+        listener: u32,
+        known: &mut Option<Networks>,
+        tell: &impl AsyncFn(Networks),
+    ) {
+        let Some(netifd) = insist(PURPOSE, async || self.subscribe(listener).await).await else {
+            debug!("ubus: netifd is not there; waiting for it");
+            return future::pending().await;
+        };
+        let dump = |sequence| {
+            let mut message = Builder::invoke(sequence, netifd, "dump");
+            message.nest(Field::Data, |_| {});
+            message
+        };
+        loop {
+            let answer = insist(PURPOSE, async || self.bus.ask(&dump).await).await;
+            if let Some(networks) = answer.data().and_then(Networks::parse)
+                && known.as_ref() != Some(&networks)
+            {
+                tell(networks.clone()).await;
+                *known = Some(networks);
+            }
+            drop(answer);
+            _ = self.changed.1.recv().await;
+        }
+    }
+
+    /// Adds the listener, and has it hear of every new object. Returns its id.
+    async fn listen(&self) -> u32 {
+        let add = |sequence| Builder::new(kind::ADD_OBJECT, sequence, 0);
+        let listener = insist(PURPOSE, async || self.bus.ask(&add).await?.object()).await;
+        self.listener.set(Some(listener));
+        let register = |sequence| {
+            let mut message = Builder::invoke(sequence, EVENT_OBJECT, "register");
+            message.nest(Field::Data, |out| {
+                out.int32("object", listener).string("pattern", OBJECT_ADDED);
+            });
+            message
+        };
+        insist(PURPOSE, async || self.bus.ask(&register).await).await;
+        listener
+    }
+
+    /// Returns the id of netifd's object, or `None` if there is none.
+    async fn subscribe(&self, listener: u32) -> Result<Option<u32>, Refusal> {
+        let look_up = |sequence| {
+            let mut message = Builder::new(kind::LOOKUP, sequence, 0);
+            message.text(Field::Path, NETIFD);
+            message
+        };
+        let netifd = match self.bus.ask(&look_up).await {
+            Err(Refusal(status::NOT_FOUND)) => return Ok(None),
+            answer => answer?.object()?,
+        };
+        let subscribe = |sequence| {
+            let mut message = Builder::new(kind::SUBSCRIBE, sequence, 0);
+            message.number(Field::Object, listener).number(Field::Target, netifd);
+            message
+        };
+        self.bus.ask(&subscribe).await?;
+        Ok(Some(netifd))
     }
 }

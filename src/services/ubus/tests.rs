@@ -4,11 +4,18 @@ use std::fs;
 use std::io::{Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 
+use std::path::PathBuf;
+use std::sync::mpsc;
+use std::thread::{self, JoinHandle};
+use std::time::Instant;
+
+use smol::channel::{self, Sender};
+
 use super::*;
 use crate::services::request::Failure;
-use crate::status::{Format, Page};
+use crate::status::{ChannelEvent, Format, Page};
 use crate::wire::ubus::tests::{recorded, table};
-use crate::wire::ubus::{Builder, Field, MAX_LEN, Message, kind, message_len, status};
+use crate::wire::ubus::{Builder, HEADER_LEN, MAX_LEN, message_len, status};
 
 /// The ids in the recordings.
 const PUBLISHED: u32 = 0x20e4_b536;
@@ -16,22 +23,46 @@ const LISTENER: u32 = 0x4d57_469c;
 const NETIFD: u32 = 5000;
 const PERMISSION_DENIED: u32 = 6;
 
+const PATIENCE: Duration = Duration::from_secs(60);
+
 struct Bench {
     folder: PathBuf,
-    poller: Poller,
-    ubus: Ubus,
-    incoming: Vec<Incoming>,
+    calls: mpsc::Receiver<(Sender<Reply>, Request)>,
+    networks: mpsc::Receiver<Networks>,
+    events: Sender<Event>,
     server: Option<UnixStream>,
-    received: Vec<u8>,
+    listener: Option<UnixListener>,
+    running: Sender<()>,
+    thread: Option<JoinHandle<()>>,
 }
 
 impl Bench {
     fn without_ubusd(name: &str) -> Bench {
         let folder = std::env::temp_dir().join(format!("amtd-ubus-{}-{name}", std::process::id()));
         fs::create_dir_all(&folder).unwrap();
-        let poller = Poller::new().unwrap();
-        let ubus = Ubus::new(folder.join("ubus/ubus.sock"), &poller);
-        Bench { folder, poller, ubus, incoming: Vec::new(), server: None, received: Vec::new() }
+        let path = folder.join("ubus/ubus.sock");
+        let ((called, calls), (told, networks)) = (mpsc::channel(), mpsc::channel());
+        let ((events, published), (running, stopped)) = (channel::unbounded(), channel::bounded(1));
+        let thread = thread::spawn(move || {
+            let answer = async |request| {
+                let (sender, reply) = channel::bounded(1);
+                called.send((sender, request)).unwrap();
+                reply.recv().await.unwrap_or(Ok("{}".into()))
+            };
+            let follow = async |networks| told.send(networks).unwrap();
+            let stop = async { _ = stopped.recv().await };
+            smol::block_on(serve(&path, &answer, &follow, &published).or(stop));
+        });
+        Bench {
+            folder,
+            calls,
+            networks,
+            events,
+            server: None,
+            listener: None,
+            running,
+            thread: Some(thread),
+        }
     }
 
     /// Connected, with `amt` published and no netifd.
@@ -42,35 +73,30 @@ impl Bench {
         bench
     }
 
-    fn until<T>(&mut self, mut done: impl FnMut(&mut Bench) -> Option<T>) -> T {
-        let limit = Instant::now() + Duration::from_secs(60);
-        loop {
-            if let Some(result) = done(self) {
-                return result;
-            }
-            assert!(Instant::now() < limit, "timed out");
-            let ready = self.poller.wait(self.ubus.deadline().or(Some(limit))).unwrap();
-            self.incoming.extend(self.ubus.handle(&ready, Instant::now()));
-        }
-    }
-
     fn start_ubusd(&mut self) {
         fs::create_dir_all(self.folder.join("ubus")).unwrap();
-        let listener = UnixListener::bind(&self.ubus.path).unwrap();
+        let listener = UnixListener::bind(self.folder.join("ubus/ubus.sock")).unwrap();
         listener.set_nonblocking(true).unwrap();
-        let (server, _) = self.until(|_| listener.accept().ok());
-        server.set_nonblocking(true).unwrap();
+        self.listener = Some(listener);
+        self.accept();
+    }
+
+    fn accept(&mut self) {
+        let (server, _) = until(|| self.listener.as_ref()?.accept().ok());
+        server.set_read_timeout(Some(PATIENCE)).unwrap();
         self.server = Some(server);
         self.send(&recorded("hello"));
     }
 
     fn stop_ubusd(&mut self) {
-        self.server = None;
-        self.received.clear();
-        fs::remove_file(&self.ubus.path).unwrap();
-        self.until(|bench| {
-            (bench.ubus.session.is_none() && bench.ubus.deadline().is_none()).then_some(())
-        });
+        fs::remove_file(self.folder.join("ubus/ubus.sock")).unwrap();
+        (self.listener, self.server) = (None, None);
+    }
+
+    fn publish(&self, state: &'static str) {
+        let event =
+            ChannelEvent { source: "*".into(), group: "x".repeat(1000), state, reason: None };
+        self.events.try_send(Event::Channel(event)).unwrap();
     }
 
     fn set_up(&mut self) {
@@ -91,11 +117,11 @@ impl Bench {
     }
 
     fn receive(&mut self) -> Vec<u8> {
-        self.until(|bench| {
-            let _ = bench.server.as_ref()?.read_to_end(&mut bench.received);
-            let len = message_len(bench.received.first_chunk()?).unwrap();
-            (len <= bench.received.len()).then(|| bench.received.drain(..len).collect())
-        })
+        let (mut server, mut header) = (self.server.as_ref().unwrap(), [0; HEADER_LEN]);
+        server.read_exact(&mut header).unwrap();
+        let mut rest = vec![0; message_len(&header).unwrap() - HEADER_LEN];
+        server.read_exact(&mut rest).unwrap();
+        [&header[..], &rest].concat()
     }
 
     fn receive_status(&mut self) -> u32 {
@@ -118,14 +144,17 @@ impl Bench {
         bytes
     }
 
-    fn next(&mut self) -> Incoming {
-        self.until(|bench| (!bench.incoming.is_empty()).then(|| bench.incoming.remove(0)))
+    fn next_call(&self) -> (Sender<Reply>, Request) {
+        self.calls.recv_timeout(PATIENCE).unwrap()
     }
 
-    fn call(&mut self, method: &str, json: &str) -> (Caller, Request) {
+    fn next_networks(&self) -> Networks {
+        self.networks.recv_timeout(PATIENCE).unwrap()
+    }
+
+    fn call(&mut self, method: &str, json: &str) -> (Sender<Reply>, Request) {
         self.invoke(PUBLISHED, method, json);
-        let Incoming::Call(caller, request) = self.next() else { panic!("not a call") };
-        (caller, request)
+        self.next_call()
     }
 
     fn start_netifd(&mut self) {
@@ -148,19 +177,34 @@ impl Bench {
 
 impl Drop for Bench {
     fn drop(&mut self) {
+        self.running.close();
+        self.thread.take().unwrap().join().unwrap();
         let _ = fs::remove_dir_all(&self.folder);
     }
 }
 
-fn lan_on(device: &str) -> Incoming {
+fn until<T>(mut done: impl FnMut() -> Option<T>) -> T {
+    let limit = Instant::now() + PATIENCE;
+    loop {
+        if let Some(result) = done() {
+            return result;
+        }
+        assert!(Instant::now() < limit, "timed out");
+        thread::sleep(Duration::from_millis(1));
+    }
+}
+
+fn lan_on(device: &str) -> Networks {
     let devices = vec![("lan".into(), device.into())];
-    Incoming::Networks(Networks { devices, border_relays: Vec::new() })
+    Networks { devices, border_relays: Vec::new() }
 }
 
 #[test]
-fn sleeps_without_ubusd_and_publishes_typed_methods_when_it_comes() {
+fn waits_for_ubusd_and_publishes_typed_methods_when_it_comes() {
     let mut bench = Bench::without_ubusd("late");
-    assert_eq!(bench.ubus.deadline(), None);
+    // Only a client that has found no ubusd throws events away.
+    bench.publish("left");
+    until(|| bench.events.is_empty().then_some(()));
     bench.start_ubusd();
     let bytes = bench.receive();
     let add = Message::parse(&bytes).unwrap();
@@ -180,12 +224,11 @@ fn answers_recorded_calls_as_libubus_does() {
     // A byte at a time: a message may arrive in any pieces.
     for byte in recorded("call") {
         bench.send(&[byte]);
-        let ready = bench.poller.wait(None).unwrap();
-        bench.incoming.extend(bench.ubus.handle(&ready, Instant::now()));
+        thread::sleep(Duration::from_millis(1));
     }
-    let Incoming::Call(caller, request) = bench.next() else { panic!("not a call") };
+    let (caller, request) = bench.next_call();
     assert_eq!(request, Request::Status { format: Format::Json, page: Page::default() });
-    bench.ubus.reply(caller, Ok(r#"{"name": "demo"}"#.into()));
+    caller.try_send(Ok(r#"{"name": "demo"}"#.into())).unwrap();
     let (ours, theirs) = (bench.receive(), recorded("call_data"));
     assert_eq!(
         (&ours[..8], &ours[12..20], &ours[24..]),
@@ -194,7 +237,7 @@ fn answers_recorded_calls_as_libubus_does() {
     assert_eq!(bench.receive(), recorded("call_status"));
 
     bench.send(&recorded("call_with_session"));
-    assert!(matches!(bench.next(), Incoming::Call(_, again) if again == request));
+    assert_eq!(bench.next_call().1, request);
 }
 
 #[test]
@@ -227,9 +270,10 @@ fn a_failure_reaches_the_caller_in_words() {
         expect(&mut bench, words, status::INVALID_ARGUMENT);
     }
     let (caller, _) = bench.call("reload", "{}");
-    bench.ubus.reply(caller, Err(Failure::Failed("no such file".into())));
+    caller.try_send(Err(Failure::Failed("no such file".into()))).unwrap();
     expect(&mut bench, "no such file", status::UNKNOWN_ERROR);
-    bench.ubus.reply(caller, Ok(format!(r#"{{"a": "{}"}}"#, "x".repeat(MAX_LEN))));
+    let (caller, _) = bench.call("reload", "{}");
+    caller.try_send(Ok(format!(r#"{{"a": "{}"}}"#, "x".repeat(MAX_LEN)))).unwrap();
     expect(&mut bench, "cannot carry", status::UNKNOWN_ERROR);
 }
 
@@ -256,7 +300,7 @@ fn a_thousand_busy_channels_fit_in_one_answer() {
     let status = Status { channels: vec![channel; 1000], ..Status::default() };
     let mut bench = Bench::new("thousand");
     let (caller, _) = bench.call("status", "{}");
-    bench.ubus.reply(caller, Ok(serde_json::to_string(&status).unwrap()));
+    caller.try_send(Ok(serde_json::to_string(&status).unwrap())).unwrap();
     let data = bench.receive();
     assert_eq!(table(&data).get("channels").unwrap().members().count(), 1000);
     assert_eq!(bench.receive_status(), status::OK);
@@ -267,20 +311,21 @@ fn follows_netifd_through_changes_and_restarts() {
     let mut bench = Bench::new("netifd");
     bench.start_netifd();
     bench.dump("br-lan");
-    assert_eq!(bench.next(), lan_on("br-lan"));
+    assert_eq!(bench.next_networks(), lan_on("br-lan"));
     for device in ["br-lan", "eth0"] {
         bench.send(&recorded("notification"));
         bench.dump(device);
     }
-    assert_eq!(bench.next(), lan_on("eth0"));
+    assert_eq!(bench.next_networks(), lan_on("eth0"));
 
     // netifd dies with our question unanswered.
     bench.send(&recorded("notification"));
     bench.receive();
     bench.send(&Builder::new(kind::UNSUBSCRIBE, 0, 0).finish().unwrap());
+    bench.answer(kind::LOOKUP, status::NOT_FOUND, None);
     bench.start_netifd();
     bench.dump("eth1");
-    assert_eq!(bench.next(), lan_on("eth1"));
+    assert_eq!(bench.next_networks(), lan_on("eth1"));
 }
 
 #[test]
@@ -288,15 +333,15 @@ fn a_new_ubusd_gets_the_object_but_no_answer_meant_for_the_old() {
     let mut bench = Bench::new("restart");
     let (caller, _) = bench.call("reload", "{}");
     bench.stop_ubusd();
-    bench.ubus.publish("amt.tunnel", "{}");
+    until(|| caller.is_closed().then_some(()));
+    bench.publish("waiting");
+    until(|| bench.events.is_empty().then_some(()));
     bench.start_ubusd();
     bench.set_up();
-    bench.ubus.reply(caller, Ok("{}".into()));
-    bench.ubus.publish("amt.channel", r#"{"state": "left"}"#);
+    bench.publish("left");
     let event = bench.receive();
     assert_eq!(table(&event).get("id").unwrap().text(), Some("amt.channel"));
     assert_eq!(table(&event).get("data").unwrap().get("state").unwrap().text(), Some("left"));
-    assert_eq!(bench.incoming, []);
 }
 
 #[test]
@@ -310,25 +355,33 @@ fn what_ubusd_refuses_is_asked_again() {
 }
 
 #[test]
-fn a_ubusd_that_does_not_read_costs_bounded_memory_and_no_waiting() {
+fn two_slow_calls_hold_up_no_other() {
+    let mut bench = Bench::new("slow");
+    let _probes = [(); 2].map(|()| bench.call("probe", r#"{"address": "amt://x"}"#));
+    let (caller, _) = bench.call("status", "{}");
+    caller.try_send(Ok(r#"{"uptime": 1}"#.into())).unwrap();
+    assert_eq!(table(&bench.receive()).get("uptime").unwrap().integer(), Some(1));
+}
+
+#[test]
+fn while_ubusd_does_not_read_events_stay_in_their_bounded_queue() {
     let mut bench = Bench::new("stuck");
-    let event = format!(r#"{{"reason": "{}"}}"#, "x".repeat(10_000));
-    (0..1000).for_each(|_| bench.ubus.publish("amt.channel", &event));
-    bench.invoke(PUBLISHED, "no_such_method", "{}");
-    let mut delivered = 0;
-    while Message::parse(&bench.receive()).unwrap().kind == kind::INVOKE {
-        delivered += 1;
+    for _ in 0..4000 {
+        bench.publish("left");
     }
-    assert!((200..400).contains(&delivered), "{delivered}");
+    assert_eq!(bench.call("reload", "{}").1, Request::Reload);
+    thread::sleep(Duration::from_millis(100));
+    assert!(bench.events.len() > 2000, "{}", bench.events.len());
+    let kinds = Vec::from_iter((0..4002).map(|_| Message::parse(&bench.receive()).unwrap().kind));
+    assert_eq!(kinds.iter().filter(|&&kind| kind == kind::INVOKE).count(), 4000);
 }
 
 #[test]
 fn hangs_up_on_an_impossible_message_and_connects_again() {
     let mut bench = Bench::new("garbage");
     bench.send(&[0xff; 12]);
-    bench.until(|bench| bench.ubus.session.is_none().then_some(()));
-    bench.stop_ubusd();
-    bench.start_ubusd();
+    assert_eq!(bench.server.as_ref().unwrap().read(&mut [0]).unwrap(), 0);
+    bench.accept();
     bench.set_up();
     assert_eq!(bench.call("reload", "{}").1, Request::Reload);
 }

@@ -6,16 +6,16 @@ use std::time::{Duration, Instant};
 
 use amtd::amt::dns;
 use amtd::config::{self, Config, DownstreamKind, Negotiate, RelayChoice, UpstreamKind};
-use amtd::forward::admit;
 use amtd::forward::table;
-use amtd::proxy::{Attachment, Device, Proxy, Transmit};
+use amtd::forward::{Origin, Received, Sorted, Transmit};
+use amtd::proxy::{Attachment, Device, Proxy};
 use amtd::status::{self, collect};
 use amtd::status::{Format, Page};
 use amtd::time::earliest;
+use amtd::wire::Family;
 use amtd::wire::amt::{Credential, Flags, Message};
 use amtd::wire::gmp::{self, Datagram, Query};
-use amtd::wire::ip::{self, Header};
-use amtd::wire::{DropReason, Family};
+use amtd::wire::ip::{self};
 
 use super::input::{self, Input};
 use super::{Timed, rng};
@@ -119,7 +119,10 @@ impl Gateway {
     }
 
     pub fn render_status(&self) {
-        let status = collect::collect(&self.proxy, Page::default(), self.now);
+        let mut status = collect::collect(&self.proxy, Page::default(), self.now);
+        for (&key, channel) in self.proxy.channels() {
+            status.channels.push(collect::channel(&self.proxy, key, channel, self.now));
+        }
         for format in [Format::Json, Format::Table, Format::Prometheus] {
             assert!(!status::render(&status, format).contains('\x1b'), "a terminal would obey");
         }
@@ -144,7 +147,7 @@ impl Gateway {
     fn hear_host(&mut self, input: &mut Input<'_>) {
         let (lan, family) = (self.proxy.downstreams[usize::from(input.flag())].id, input.family());
         let packet = input.membership(family).to_packet(input.host(family));
-        self.proxy.handle_downstream_packet(lan, &packet, self.now);
+        self.receive(Origin::Downstream(lan), packet);
     }
 
     /// The AMT upstream with one of the addresses that it has written to.
@@ -172,7 +175,8 @@ impl Gateway {
             let credential = Credential { mac: [switches; 6], nonce: request };
             Message::Query { credential, full: on(2), packet, gateway }
         };
-        self.proxy.handle_from_relay(upstream, from, message, self.now);
+        let origin = Origin::Upstream(table::Input { upstream, relay: Some(from) });
+        self.receive(origin, message.to_bytes());
     }
 
     /// A packet for one of the routes, from the right place or from any relay.
@@ -187,11 +191,15 @@ impl Gateway {
             (key.group, key.source, from)
         };
         let source = source.unwrap_or_else(|| input.source(Family::of(group)));
-        let mut packet = ip::udp_packet(source, group, 5004, input.pick(&[8, 8, 8, 1]), &[]);
-        let Ok(mut header) = Header::parse_data(&packet) else { return };
-        let result = admit(&mut self.proxy.table, from, &mut header, &mut packet, self.now);
-        if matches!(result, Err(DropReason::NotJoined | DropReason::WrongUpstream)) {
-            self.proxy.handle_stray(from, source, group, self.now);
+        let packet = ip::udp_packet(source, group, 5004, input.pick(&[8, 8, 8, 1]), &[]);
+        let datagram =
+            if from.relay.is_some() { Message::Data(&packet).to_bytes() } else { packet };
+        self.receive(Origin::Upstream(from), datagram);
+    }
+
+    fn receive(&mut self, origin: Origin, mut datagram: Vec<u8>) {
+        if let Sorted::Control(received) = self.proxy.table.sort(origin, &mut datagram, self.now) {
+            self.proxy.handle(received, self.now);
         }
     }
 
@@ -200,9 +208,8 @@ impl Gateway {
         let (proxy, down) = (&mut self.proxy, Attachment::Down(Reason::NoDevice));
         let upstream = proxy.upstreams[usize::from(input.byte()) % proxy.upstreams.len()].id;
         match (input.below(8), peer) {
-            (0, Some(table::Input { upstream, relay: Some(relay) })) => {
-                proxy.handle_relay_unreachable(upstream, relay, OsError(101), now)
-            }
+            (0, Some(table::Input { upstream, relay: Some(relay) })) => proxy
+                .handle(Received::RelayUnreachable { upstream, relay, error: OsError(101) }, now),
             (1, _) => proxy.handle_network_change(now),
             (2, _) => _ = proxy.reconnect(input.pick(&["amt", "native"]), now),
             (3, _) => proxy.attach_upstream(upstream, down, now),
@@ -210,7 +217,7 @@ impl Gateway {
             (5, _) => {
                 let family = input.family();
                 let packet = input.membership(family).to_packet(input.host(family));
-                proxy.handle_upstream_packet(upstream, &packet, now);
+                self.receive(Origin::Upstream(table::Input { upstream, relay: None }), packet);
             }
             _ if self.asked.is_empty() => self.render_status(),
             _ => {

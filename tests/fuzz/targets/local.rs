@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use amtd::config::{self, ChannelUrl, text};
-use amtd::daemon;
+use amtd::engine;
 use amtd::services::request::Request;
 use amtd::services::socket::encoding;
 use amtd::services::ubus::{Networks, methods};
@@ -85,7 +85,7 @@ pub fn netlink(bytes: &[u8]) {
         assert!(!netlink::apply(&mut links, message), "a repeat changes something");
     }
     let text = String::from_utf8_lossy(bytes);
-    assert!(!daemon::dns::parse_settings(&text, &text).0.is_empty());
+    assert!(!engine::dns::parse_settings(&text, &text).0.is_empty());
 }
 
 fn read_ubus(message: &Message<'_>) {

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use amtd::amt::Relay;
 use amtd::config::{self, Querier};
 use amtd::forward::Endpoint;
+use amtd::forward::Tunnels;
 use amtd::wire::amt::{Credential, Flags, Message};
 use amtd::wire::{ChannelKey, Family, Prefix};
 

@@ -8,7 +8,8 @@ use std::net::{IpAddr, SocketAddr};
 
 use log::debug;
 
-use crate::amt::gateway::{Context, Outgoing};
+use crate::amt::gateway::Context;
+use crate::forward::Outgoing;
 
 /// The address that a relay knows us by, and what is still to be sent from the one before.
 #[derive(Debug, Default)]

@@ -1,16 +1,19 @@
 //! Tries to receive a channel, and reports how far it got.
 
-pub(super) mod background;
 mod steps;
 
 use std::io;
 use std::time::{Duration, Instant};
 
-use super::tuner::{Plan, Reception, Tuner};
+use smol::future::FutureExt;
+use smol::{Async, Timer};
+
+use super::tuner::{Plan, Tuner};
+use crate::log_scope::Scope;
 use crate::proxy::channel::Progress;
 use crate::reason::Reason;
 use crate::status::probe::Report;
-use crate::sys::poll::{Poller, Ready};
+use crate::sys::poll::Poller;
 use crate::time::bit_rate;
 use crate::wire::ip::Header;
 use crate::wire::loss::LossMeter;
@@ -31,29 +34,41 @@ struct Sample {
     loss: LossMeter,
 }
 
-/// `is_cancelled` looks at the caller's own descriptors in `poller`.
-pub fn run(
-    plan: &Plan,
-    timeout: Duration,
-    poller: &Poller,
-    is_cancelled: &dyn Fn(&Ready) -> bool,
-) -> io::Result<Report> {
+/// Waits `timeout` for the first packet, and then measures the stream.
+///
+/// It has a proxy and sockets of its own, so a relay takes it for another gateway. Dropping the
+/// future leaves the channel.
+pub async fn run(plan: &Plan, timeout: Duration) -> io::Result<Report> {
     let started = Instant::now();
-    let mut tuner = Tuner::new(plan, poller)?;
+    let poller = Async::new_nonblocking(Poller::new()?)?;
+    let mut tuner = Tuner::new(plan, poller.get_ref())?;
     let mut sample: Option<Sample> = None;
     loop {
+        let now = Instant::now();
         let end = sample.as_ref().map_or(started + timeout, |sample| sample.started + MEASUREMENT);
-        if Instant::now() >= end || (sample.is_none() && is_hopeless(&tuner.reception)) {
+        if now >= end || (sample.is_none() && is_hopeless(&tuner)) {
             break;
         }
-        let ready = tuner.turn(Some(end), &mut |header, payload| {
+        let timer = Timer::at(tuner.deadline(now).map_or(end, |deadline| deadline.min(end)));
+        poller
+            .readable()
+            .or(async {
+                timer.await;
+                Ok(())
+            })
+            .await?;
+
+        let _scope = Scope::enter("probe of", &plan.url);
+        let now = Instant::now();
+        let ready = poller.get_ref().wait(Some(now))?;
+        let mut note = |header: &Header, payload: &[u8]| {
             sample.get_or_insert_with(|| Sample::new(header, payload)).add(header, payload);
-        })?;
-        if is_cancelled(&ready) {
-            return Err(io::Error::new(io::ErrorKind::Interrupted, "it was interrupted"));
-        }
+        };
+        tuner.handle(&ready, &mut note, now);
     }
-    let mut report = steps::retrace(&mut tuner.reception, sample.as_ref(), started);
+    let _scope = Scope::enter("probe of", &plan.url);
+    let mut report = steps::retrace(&mut tuner, sample.as_ref(), started);
+    drop(tuner);
     report.channel = plan.url.to_string();
     if let Some(sample) = sample {
         report.packets = sample.packets;
@@ -66,8 +81,8 @@ pub fn run(
 }
 
 /// Whether every way has been refused outright, so that waiting would change nothing.
-fn is_hopeless(reception: &Reception) -> bool {
-    let Some(channel) = reception.channel().filter(|channel| channel.path.is_none()) else {
+fn is_hopeless(tuner: &Tuner) -> bool {
+    let Some(channel) = tuner.channel().filter(|channel| channel.path.is_none()) else {
         return false;
     };
     let awaits_answer = |reason: &Reason| {

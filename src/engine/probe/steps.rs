@@ -7,8 +7,8 @@ use super::Sample;
 use crate::amt::dns::Lookup;
 use crate::amt::gateway::{FoundBy, Tunnel};
 use crate::config::{RelayChoice, UpstreamKind};
-use crate::daemon::tuner::Reception;
-use crate::daemon::tuner::history::{Advertisement, Contact};
+use crate::engine::history::{Advertisement, Contact};
+use crate::engine::tuner::Tuner;
 use crate::proxy::channel::Progress;
 use crate::reason::Reason;
 use crate::status::collect::milliseconds;
@@ -33,19 +33,19 @@ impl Steps {
 type Failed = (StepName, String);
 
 /// The report without its channel and its figures.
-pub fn retrace(reception: &mut Reception, sample: Option<&Sample>, started: Instant) -> Report {
+pub(super) fn retrace(tuner: &mut Tuner, sample: Option<&Sample>, started: Instant) -> Report {
     let now = Instant::now();
-    let dns_errors = dns_errors(reception, now);
-    let contacts = reception.history.contacts();
+    let dns_errors = dns_errors(tuner, now);
+    let contacts = tuner.contacts();
     // The relay in use, or else the one that got furthest.
-    let joined = reception.channel().and_then(|channel| channel.path?.relay);
+    let joined = tuner.channel().and_then(|channel| channel.path?.relay);
     let relay = (contacts.iter().find(|contact| Some(contact.address) == joined))
         .or_else(|| contacts.iter().find(|contact| contact.queried.is_some()))
         .or_else(|| contacts.iter().find(|contact| contact.requested));
 
     let mut steps = Steps { done: Vec::new(), clock: started };
     let outcome = match relay {
-        Some(relay) => walk(&mut steps, reception, relay, sample),
+        Some(relay) => walk(&mut steps, tuner, relay, sample),
         None => Err(explain_no_relay(&mut steps, contacts, dns_errors)),
     };
     let mut report = Report {
@@ -56,7 +56,7 @@ pub fn retrace(reception: &mut Reception, sample: Option<&Sample>, started: Inst
     if let Err((step, detail)) = outcome {
         let ms = milliseconds(now.saturating_duration_since(steps.clock));
         steps.done.push(Step { step, ok: false, ms, detail });
-        report.reason = Some(diagnose(reception, step, relay, now));
+        report.reason = Some(diagnose(tuner, step, relay, now));
     }
     Report { steps: steps.done, ..report }
 }
@@ -77,13 +77,13 @@ fn explain_no_relay(steps: &mut Steps, contacts: &[Contact], mut notes: Vec<Stri
 
 fn walk(
     steps: &mut Steps,
-    reception: &Reception,
+    tuner: &Tuner,
     relay: &Contact,
     sample: Option<&Sample>,
 ) -> Result<(), Failed> {
-    let (key, address) = (reception.url.key, relay.address.ip());
-    let tunnel = tunnel(reception, relay.address);
-    let discovered = reception.history.contacts().iter().find_map(|contact| {
+    let (key, address) = (tuner.socket.url.key, relay.address.ip());
+    let tunnel = tunnel(tuner, relay.address);
+    let discovered = tuner.contacts().iter().find_map(|contact| {
         Some((contact, contact.advertisement.filter(|named| named.relay == relay.address)?))
     });
     let candidate = discovered.map_or(relay, |(contact, _)| contact);
@@ -106,7 +106,7 @@ fn walk(
     }
 
     let negotiated = negotiation(key, relay.address, advertisement);
-    let failure = failure(reception);
+    let failure = failure(tuner);
     if let Some(Reason::FlagNotEchoed { .. }) = failure {
         return Err((StepName::Negotiation, negotiated));
     }
@@ -129,7 +129,7 @@ fn walk(
     let sample = sample.ok_or_else(|| (StepName::FirstPacket, "none arrived".into()))?;
     let (size, source) = (sample.first_size, sample.first.source);
     let mut arrived =
-        format!("{size} bytes from {source} to port {}", reception.url.port.unwrap_or(0));
+        format!("{size} bytes from {source} to port {}", tuner.socket.url.port.unwrap_or(0));
     if sample.first.hop_limit <= 1 {
         arrived += "; its TTL is too low for a router to forward it to a LAN";
     }
@@ -150,13 +150,8 @@ fn negotiation(key: ChannelKey, relay: SocketAddr, advertisement: Option<Adverti
     }
 }
 
-fn diagnose(
-    reception: &Reception,
-    step: StepName,
-    relay: Option<&Contact>,
-    now: Instant,
-) -> Reason {
-    match (reception.diagnose(now), relay) {
+fn diagnose(tuner: &Tuner, step: StepName, relay: Option<&Contact>, now: Instant) -> Reason {
+    match (tuner.diagnose(now), relay) {
         // The Linux relay answers a second gateway at the port of the first.
         (Reason::RelaySilent { .. }, Some(relay))
             if step == StepName::Handshake && relay.advertisement.is_some() =>
@@ -168,20 +163,20 @@ fn diagnose(
     }
 }
 
-fn failure(reception: &Reception) -> Option<&Reason> {
-    match reception.channel().filter(|channel| channel.path.is_none())?.progress()? {
+fn failure(tuner: &Tuner) -> Option<&Reason> {
+    match tuner.channel().filter(|channel| channel.path.is_none())?.progress()? {
         (_, Progress::Failing(failure)) => Some(failure),
         _ => None,
     }
 }
 
-fn tunnel(reception: &Reception, relay: SocketAddr) -> Option<&Tunnel> {
-    reception.proxy.upstreams.iter().find_map(|upstream| upstream.gateway()?.tunnel(relay))
+fn tunnel(tuner: &Tuner, relay: SocketAddr) -> Option<&Tunnel> {
+    tuner.engine.proxy.upstreams.iter().find_map(|upstream| upstream.gateway()?.tunnel(relay))
 }
 
 /// Why each look-up found nothing.
-fn dns_errors(reception: &mut Reception, now: Instant) -> Vec<String> {
-    let Reception { proxy, url, .. } = reception;
+fn dns_errors(tuner: &mut Tuner, now: Instant) -> Vec<String> {
+    let (proxy, url) = (&mut tuner.engine.proxy, tuner.socket.url);
     let mut errors = Vec::new();
     for upstream in &proxy.upstreams {
         let UpstreamKind::Amt(gateway) = &upstream.settings.kind else { continue };

@@ -1,5 +1,6 @@
 use super::pool::IDLE;
 use super::*;
+use crate::wire::ChannelKey;
 use crate::wire::reassembly::tests::{datagram, split};
 
 fn ip(text: &str) -> IpAddr {
@@ -46,13 +47,13 @@ fn the_br_undoes_what_the_ce_does_to_a_join() {
         (key("*", "ff0e::db8:233.252.0.1"), key("*", "233.252.0.1")),
         (key("64:ff9b::192.0.2.33", "ff3e::232.1.1.1"), key("192.0.2.33", "232.1.1.1")),
     ] {
-        assert_eq!(ce.upstream_key(v6), Ok(v4));
-        assert_eq!(br.upstream_key(v4), Ok(v6));
-        assert!(ce.downstream_groups(v4.group).contains(&Some(v6.group)));
-        assert!(br.downstream_groups(v6.group).contains(&Some(v4.group)));
+        assert_eq!(ce.mapping.upstream_key(v6), Ok(v4));
+        assert_eq!(br.mapping.upstream_key(v4), Ok(v6));
+        assert!(ce.mapping.downstream_groups(v4.group).contains(&Some(v6.group)));
+        assert!(br.mapping.downstream_groups(v6.group).contains(&Some(v4.group)));
     }
-    assert_eq!(br.downstream_groups(ip("ff0e::db8:232.1.1.1")), [None, None]);
-    assert_eq!(br.downstream_groups(ip("ff0e::db8:224.0.0.1")), [None, None]);
+    assert_eq!(br.mapping.downstream_groups(ip("ff0e::db8:232.1.1.1")), [None, None]);
+    assert_eq!(br.mapping.downstream_groups(ip("ff0e::db8:224.0.0.1")), [None, None]);
 }
 
 #[test]
@@ -67,7 +68,7 @@ fn a_join_with_no_translation_gets_a_reason() {
         (Family::V4, key("64:ff9b::127.0.0.1", "ff3e::232.1.1.1"), "no IPv4 form"),
         (Family::V6, key("203.0.113.4", "232.1.1.1"), "source_pool"),
     ] {
-        let error = translator(family).upstream_key(join).unwrap_err().to_string();
+        let error = translator(family).mapping.upstream_key(join).unwrap_err().to_string();
         assert!(error.contains(reason), "{join}: {error}");
     }
 }

@@ -3,16 +3,18 @@
 use std::net::SocketAddr;
 use std::time::Instant;
 
+use crate::forward::{Origin, Outgoing, Received, Transmit};
 use crate::wire::amt::{Flags, Message};
 
 const MAX_CONTACTS: usize = 64;
 
 /// In the order that the addresses were first tried.
 #[derive(Debug, Default)]
-pub struct History(Vec<Contact>);
+pub(super) struct History(Vec<Contact>);
 
+/// The handshake with one address.
 #[derive(Clone, Copy, Debug)]
-pub struct Contact {
+pub(super) struct Contact {
     pub address: SocketAddr,
     pub first_tried: Instant,
     pub advertisement: Option<Advertisement>,
@@ -23,8 +25,9 @@ pub struct Contact {
     nonce: Option<u32>,
 }
 
+/// The first valid Relay Advertisement from an address.
 #[derive(Clone, Copy, Debug)]
-pub struct Advertisement {
+pub(super) struct Advertisement {
     pub at: Instant,
     pub relay: SocketAddr,
     pub flags: Flags,
@@ -35,7 +38,10 @@ impl History {
         &self.0
     }
 
-    pub(super) fn note_sent(&mut self, to: SocketAddr, datagram: &[u8], now: Instant) {
+    pub fn note_sent(&mut self, transmit: &Transmit, now: Instant) {
+        let Transmit::ToRelay { datagram: Outgoing { to, ref payload, .. }, .. } = *transmit else {
+            return;
+        };
         if self.find(to).is_none() && self.0.len() < MAX_CONTACTS {
             self.0.push(Contact {
                 address: to,
@@ -48,7 +54,7 @@ impl History {
             });
         }
         let Some(contact) = self.find(to) else { return };
-        match Message::parse(datagram) {
+        match Message::parse(payload) {
             Ok(Message::Discovery { nonce, .. }) => contact.nonce = Some(nonce),
             Ok(Message::Request { .. }) => contact.requested = true,
             Ok(Message::Update { .. }) => _ = contact.updated.get_or_insert(now),
@@ -56,9 +62,11 @@ impl History {
         }
     }
 
-    pub(super) fn note_received(&mut self, from: SocketAddr, message: &Message, now: Instant) {
+    pub fn note_received(&mut self, received: &Received, now: Instant) {
+        let Received::Message { origin: Origin::Upstream(input), bytes } = received else { return };
+        let (Some(from), Ok(message)) = (input.relay, Message::parse(bytes)) else { return };
         let Some(contact) = self.find(from) else { return };
-        match *message {
+        match message {
             Message::Advertisement { flags, nonce, relay } if contact.nonce == Some(nonce) => {
                 let relay = SocketAddr::new(relay, from.port());
                 contact.advertisement.get_or_insert(Advertisement { at: now, relay, flags });

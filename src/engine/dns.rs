@@ -20,7 +20,8 @@ const OPENWRT_WAN_RESOLV_CONF: &str = "/tmp/resolv.conf.d/resolv.conf.auto";
 /// Nothing tells us when those files change, so they are read again with a query, this often at most.
 const REREAD: Duration = Duration::from_secs(1);
 
-pub struct DnsClient {
+/// Carries the resolver's queries and their responses.
+pub(super) struct DnsClient {
     poller: Poller,
     connections: Vec<Connection>,
     main: config::Main,
@@ -151,6 +152,7 @@ fn system_settings() -> (Vec<SocketAddr>, Vec<String>) {
     parse_settings(&system, &wan)
 }
 
+/// The servers and search domains in the system's and the WAN's `resolv.conf`.
 pub fn parse_settings(system: &str, wan: &str) -> (Vec<SocketAddr>, Vec<String>) {
     let mut servers: Vec<SocketAddr> =
         values(system, &["nameserver"]).filter_map(parse_server).collect();

@@ -1,0 +1,108 @@
+//! The packet thread's part in each request: what the services cannot do without its state.
+
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use super::Daemon;
+use crate::engine::tuner::Plan;
+use crate::proxy::channel::Channel;
+use crate::services::queues::{Call, ChannelPage};
+use crate::status::{PacketPath, Page, Status, Warning, collect};
+use crate::wire::ChannelKey;
+
+/// How many channels one call reads for a status, before the packets have their turn.
+const CHANNELS_PER_CALL: usize = 64;
+/// How long after an overflow status warns of it.
+const OVERFLOW_WARNING: Duration = Duration::from_secs(60);
+
+impl Daemon {
+    pub(super) fn answer(&mut self, call: Call, now: Instant) {
+        match call {
+            Call::Status(page, reply) => {
+                self.engine.read_counters(now);
+                let channels = self.channel_page(&mut self.engine.proxy.channels(), now);
+                reply.send((self.status(page, now), channels));
+            }
+            Call::Channels(first, reply) => {
+                reply.send(self.channel_page(&mut self.engine.proxy.channels_from(first), now));
+            }
+            Call::Reload(settings, reply) => {
+                self.reload(settings, now);
+                reply.send(());
+            }
+            Call::Reconnect(upstream, reply) => {
+                let exists = self.engine.proxy.reconnect(&upstream, now);
+                if exists {
+                    log::info!("upstream {upstream}: reconnecting");
+                }
+                reply.send(exists);
+            }
+            Call::PlanProbe(url, gateway, reply) => {
+                reply.send(Plan::beside(&self.engine.proxy, url, gateway));
+            }
+            Call::RefreshTunnels => self.engine.proxy.refresh_tunnels(now),
+            Call::Networks(networks) => {
+                log::debug!("netifd's networks: {networks}");
+                self.networks = networks;
+                self.engine.configure_resolver(now);
+                self.rewire(now);
+            }
+        }
+    }
+
+    fn channel_page(
+        &self,
+        channels: &mut dyn Iterator<Item = (&ChannelKey, &Channel)>,
+        now: Instant,
+    ) -> ChannelPage {
+        let mut page = Vec::new();
+        for (key, channel) in channels.take(CHANNELS_PER_CALL) {
+            let mut channel = collect::channel(&self.engine.proxy, *key, channel, now);
+            if channel.path.is_some() {
+                channel.path_reason = self.engine.forwarder.fast.reason(key);
+                channel.path =
+                    Some(channel.path_reason.map_or(PacketPath::Fast, |_| PacketPath::User));
+            }
+            page.push(channel);
+        }
+        ChannelPage { channels: page, next: channels.next().map(|(&key, _)| key) }
+    }
+
+    /// Without its channels.
+    fn status(&self, page: Page, now: Instant) -> Status {
+        let mut status = collect::collect(&self.engine.proxy, page, now);
+        status.warnings.extend(self.missing_addresses());
+        status.uptime = now.saturating_duration_since(self.started).as_secs();
+        let mut warn = |code, message| {
+            status.warnings.push(Warning { code, message, section: None, device: None })
+        };
+        if let Some(failure) = &self.reload_failure {
+            warn(
+                "reload_failed",
+                format!("The last reload was refused, so the old settings are running: {failure}"),
+            );
+        }
+        for warning in &self.config_warnings {
+            warn("config", warning.clone());
+        }
+        if self.engine.last_overflow.is_some_and(|at| now < at + OVERFLOW_WARNING) {
+            warn("receive_overflow", "This machine has lately been too busy to take every packet; play fewer channels, or see why the fast path is not in use.".into());
+        }
+        status
+    }
+
+    /// A relay binds its addresses whether they exist or not, so that they may come late.
+    fn missing_addresses(&self) -> impl Iterator<Item = Warning> {
+        let is_missing =
+            |&&address: &&IpAddr| !self.links.links().iter().any(|link| link.has(address));
+        self.engine.proxy.downstreams.iter().flat_map(move |downstream| {
+            let listen = downstream.relay().into_iter().flat_map(|relay| &relay.settings().listen);
+            listen.filter(is_missing).map(|address| Warning {
+                code: "no_address",
+                message: format!("The relay's address {address} is on no device of this machine, so gateways cannot reach it; add it, or correct 'listen'."),
+                section: Some(downstream.settings.name.clone()),
+                device: None,
+            })
+        })
+    }
+}

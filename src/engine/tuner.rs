@@ -1,0 +1,221 @@
+//! Receiving one channel with no privileges, for `amtd get` and the probe.
+//!
+//! It is an [`Engine`] with a single `always` channel, whose downstream is this program. So it
+//! finds, keeps and leaves relays, and checks each packet, just as the daemon does.
+
+use std::io;
+use std::time::Instant;
+
+use super::Engine;
+use super::history::{Contact, History};
+use crate::amt::gateway::Surroundings;
+use crate::config::{self, ChannelUrl, Config, DownstreamKind, UpstreamKind};
+use crate::forward::ports::{DownstreamPort, PacketQueue, TunnelPort, UpstreamPort};
+use crate::proxy::channel::Channel;
+use crate::proxy::{Attachment, Proxy};
+use crate::reason::Reason;
+use crate::sys::poll::{Poller, Ready};
+use crate::wire::checksum::Checksum;
+use crate::wire::ip::{Header, UDP_HEADER_LEN, protocol};
+use crate::wire::reassembly::Reassembler;
+use crate::wire::{DropReason, Prefix};
+
+/// What to receive, and by which ways.
+#[derive(Clone, Debug)]
+pub struct Plan {
+    pub url: ChannelUrl,
+    pub main: config::Main,
+    /// AMT upstreams, each with the device that it is confined to.
+    pub upstreams: Vec<(config::Upstream, Option<u32>)>,
+    pub surroundings: Surroundings,
+}
+
+impl Plan {
+    pub fn new(url: ChannelUrl, main: config::Main, gateway: config::Gateway) -> Plan {
+        let mut upstream = config::Upstream::new("amt", UpstreamKind::Amt(gateway));
+        // Whoever names a group wants it, whatever its scope.
+        upstream.policy.groups = vec![Prefix::host(url.key.group)];
+        Plan { url, main, upstreams: vec![(upstream, None)], surroundings: Surroundings::default() }
+    }
+
+    /// A probe beside a running proxy. With no `gateway`, it tries that proxy's AMT upstreams,
+    /// under their own rules. It fails if all of those are down.
+    pub fn beside(
+        proxy: &Proxy,
+        url: ChannelUrl,
+        gateway: Option<config::Gateway>,
+    ) -> Result<Plan, Reason> {
+        let names_relay = gateway.is_some();
+        let mut plan = Plan::new(url, proxy.config().main.clone(), gateway.unwrap_or_default());
+        plan.surroundings = proxy.surroundings().clone();
+        let tunnelling = || proxy.upstreams.iter().filter(|upstream| upstream.gateway().is_some());
+        if names_relay || tunnelling().next().is_none() {
+            return Ok(plan);
+        }
+        plan.upstreams = tunnelling()
+            .filter(|upstream| upstream.attachment.is_up())
+            .map(|upstream| (upstream.settings.clone(), upstream.device().map(|link| link.index)))
+            .collect();
+        match tunnelling().find_map(|upstream| upstream.attachment.reason()) {
+            Some(reason) if plan.upstreams.is_empty() => Err(reason.clone()),
+            _ => Ok(plan),
+        }
+    }
+
+    fn config(&self) -> Config {
+        let name = String::from("tuner");
+        let channel = config::Channel {
+            name: None,
+            group: Prefix::host(self.url.key.group),
+            sources: self.url.key.source.into_iter().collect(),
+            port: None,
+            always: vec![name.clone()],
+        };
+        let kind = DownstreamKind::Local(config::Local::default());
+        Config {
+            main: config::Main { enabled: true, fast_path: false, ..self.main.clone() },
+            upstreams: self.upstreams.iter().map(|(upstream, _)| upstream.clone()).collect(),
+            downstreams: vec![config::Downstream {
+                name,
+                querier: config::Querier::default(),
+                kind,
+            }],
+            channels: vec![channel],
+        }
+    }
+}
+
+/// Takes each whole datagram of the channel: its headers and its UDP payload.
+pub type Sink<'a> = &'a mut dyn FnMut(&Header, &[u8]);
+
+/// Receives one channel. Dropping it leaves the channel.
+pub struct Tuner {
+    pub(super) engine: Engine,
+    pub(super) socket: ChannelSocket,
+    reassembler: Reassembler,
+}
+
+/// Does for the channel's datagrams what a host's UDP socket would.
+pub(super) struct ChannelSocket {
+    /// With no port given, that of the first datagram.
+    pub url: ChannelUrl,
+    /// The port of the channel's datagrams, for as long as none has had the wanted one.
+    other_port: Option<u16>,
+    has_delivered: bool,
+}
+
+impl Tuner {
+    pub fn new(plan: &Plan, poller: &Poller) -> io::Result<Tuner> {
+        let now = Instant::now();
+        let mut engine = Engine::new(poller)?;
+        engine.history = Some(History::default());
+        let (proxy, ports) = (&mut engine.proxy, &mut engine.forwarder.ports);
+        proxy.table.is_host = true;
+        proxy.reconfigure(&plan.config(), now);
+        proxy.set_surroundings(plan.surroundings.clone(), now);
+        for (index, &(_, device)) in plan.upstreams.iter().enumerate() {
+            let (id, mut port) = (proxy.upstreams[index].id, TunnelPort::open(0, poller)?);
+            port.set_device(device)?;
+            ports.upstreams.insert(id, UpstreamPort::Tunnel(port));
+            proxy.attach_upstream(id, Attachment::Unbound, now);
+        }
+        let id = proxy.downstreams[0].id;
+        ports.downstreams.insert(id, DownstreamPort::Program(PacketQueue::default()));
+        proxy.attach_downstream(id, Attachment::Unbound, now);
+        engine.configure_resolver(now);
+        let socket = ChannelSocket { url: plan.url, other_port: None, has_delivered: false };
+        Ok(Tuner { engine, socket, reassembler: Reassembler::default() })
+    }
+
+    /// When [`Tuner::handle`] is next needed, even if nothing is ready.
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+        self.engine.deadline(now)
+    }
+
+    /// Reads what is ready, and does what is due.
+    pub fn handle(&mut self, ready: &Ready, sink: Sink, now: Instant) {
+        self.engine.receive(ready, now);
+        self.deliver(sink, now);
+        if self.engine.has_work(now) {
+            self.engine.advance(&[], now);
+            // Nobody here follows these, and they must not pile up.
+            self.engine.proxy.take_events();
+        }
+    }
+
+    /// How many datagrams our sockets have had no room for.
+    pub fn overflows(&mut self, now: Instant) -> u64 {
+        self.engine.read_counters(now);
+        self.engine.proxy.table.drops.get(DropReason::ReceiveOverflow)
+    }
+
+    /// Why no datagram is coming.
+    pub fn diagnose(&self, now: Instant) -> Reason {
+        let ChannelSocket { url, other_port, has_delivered } = self.socket;
+        let reading = self.engine.proxy.table.reading(url.key);
+        // To the proxy it plays as long as any packets come.
+        self.engine.proxy.diagnose(url.key, &reading, now).unwrap_or_else(|| {
+            let path = self.channel().and_then(|channel| channel.path?.relay);
+            match (other_port, url.port, path.filter(|_| has_delivered)) {
+                (Some(port), Some(wanted), _) => Reason::WrongPort { port, wanted },
+                (_, _, Some(relay)) => Reason::RelayDataStopped { relay: relay.ip() },
+                _ => Reason::NotUdp,
+            }
+        })
+    }
+
+    pub(super) fn channel(&self) -> Option<&Channel> {
+        self.engine.proxy.channel(self.socket.url.key)
+    }
+
+    pub(super) fn contacts(&self) -> &[Contact] {
+        self.engine.history.as_ref().map_or(&[], History::contacts)
+    }
+
+    fn deliver(&mut self, sink: Sink, now: Instant) {
+        let port = self.engine.forwarder.ports.downstreams.iter_mut().next();
+        let Some((_, DownstreamPort::Program(queue))) = port else { return };
+        let drops = &mut self.engine.proxy.table.drops;
+        queue.drain(|header, packet| {
+            let result = if header.fragment.is_none() {
+                self.socket.receive(header, packet, sink)
+            } else {
+                let whole = self.reassembler.push(packet, header, now, drops);
+                whole.map_or(Ok(()), |(header, packet)| self.socket.receive(&header, &packet, sink))
+            };
+            if let Err(reason) = result {
+                drops.count(reason);
+            }
+        });
+    }
+}
+
+impl Drop for Tuner {
+    fn drop(&mut self) {
+        self.engine.shut_down(Instant::now());
+    }
+}
+
+impl ChannelSocket {
+    fn receive(&mut self, header: &Header, packet: &[u8], sink: Sink) -> Result<(), DropReason> {
+        let (port, payload) = header.udp(packet).ok_or(DropReason::Unexpected)?;
+        if is_damaged(header, &header.payload(packet)[..UDP_HEADER_LEN + payload.len()]) {
+            return Err(DropReason::BadChecksum);
+        }
+        let wanted = *self.url.port.get_or_insert(port) == port;
+        self.has_delivered |= wanted;
+        self.other_port = (!self.has_delivered).then_some(port);
+        if wanted {
+            sink(header, payload);
+        }
+        Ok(())
+    }
+}
+
+/// A relay on the sender's machine may pass on a checksum that was left for a network card to
+/// finish. Like a missing one, that is no sign of damage.
+fn is_damaged(header: &Header, udp: &[u8]) -> bool {
+    let sum = Checksum::pseudo_header(header.source, header.destination, protocol::UDP, udp.len());
+    let field = u16::from_be_bytes([udp[6], udp[7]]);
+    field != 0 && field != !sum.finish() && sum.bytes(udp).finish() != 0
+}

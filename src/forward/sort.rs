@@ -1,0 +1,88 @@
+//! The one step that every received datagram takes, with no I/O: is it control, or data to forward?
+
+use std::ops::Range;
+use std::time::Instant;
+
+use super::table::{DownstreamId, Input, Table};
+use super::{Origin, Received};
+use crate::wire::ip::Header;
+use crate::wire::{DropReason, addr, amt};
+
+/// What a datagram turned out to be.
+#[derive(Debug)]
+pub enum Sorted<'t> {
+    /// A stream's packet, at `range` in the datagram. It is counted and ready for its outputs.
+    Data { header: Header, range: Range<usize>, outputs: &'t [DownstreamId] },
+    /// For [`crate::proxy::Proxy::handle`].
+    Control(Received),
+    /// For the caller to count.
+    Dropped(DropReason),
+}
+
+impl Table {
+    /// Makes every check on data (RFC 7450 §5.2.3.3, RFC 4605 §4.2), and lowers its hop limit.
+    pub fn sort(&mut self, origin: Origin, datagram: &mut [u8], now: Instant) -> Sorted<'_> {
+        let control =
+            |bytes: &[u8]| Sorted::Control(Received::Message { origin, bytes: bytes.into() });
+        let input = match origin {
+            Origin::Upstream(input) => input,
+            Origin::Downstream(_) | Origin::Gateway { .. } => return control(datagram),
+        };
+        let start = match input.relay.map(|_| amt::Message::parse(datagram)) {
+            None => 0,
+            Some(Ok(amt::Message::Data(_))) => amt::DATA_HEADER.len(),
+            Some(_) => return control(datagram),
+        };
+        let mut header = match Header::parse_data(&datagram[start..]) {
+            Ok(header) => header,
+            Err(DropReason::ControlAsData) if input.relay.is_none() => return control(datagram),
+            Err(reason) => return refuse(input, reason, None),
+        };
+        let range = start..start + header.len;
+        match self.admit(input, &mut header, &mut datagram[range.clone()], now) {
+            Ok(outputs) => Sorted::Data { header, range, outputs },
+            Err(reason) => refuse(input, reason, Some(&header)),
+        }
+    }
+
+    fn admit(
+        &mut self,
+        input: Input,
+        header: &mut Header,
+        packet: &mut [u8],
+        now: Instant,
+    ) -> Result<&[DownstreamId], DropReason> {
+        let is_router = !self.is_host;
+        let entry = self.lookup(header.source, header.destination).ok_or(DropReason::NotJoined)?;
+        if entry.route.input != input {
+            return Err(DropReason::WrongUpstream);
+        }
+        if entry.route.outputs.is_empty() {
+            return Err(DropReason::NotJoined);
+        }
+        if !addr::in_list(&entry.route.sources, header.source) {
+            return Err(DropReason::NotAllowed);
+        }
+        if is_router {
+            if header.hop_limit <= 1 {
+                entry.meter.last_ttl_expired = Some(now);
+                return Err(DropReason::TtlExpired);
+            }
+            header.decrement_hop_limit(packet);
+        }
+        entry.meter.record(header, packet, now);
+        Ok(&entry.route.outputs)
+    }
+}
+
+/// Whether a packet was refused only because no channel wants it from where it came.
+pub(super) fn is_unwanted(reason: DropReason) -> bool {
+    matches!(reason, DropReason::NotJoined | DropReason::WrongUpstream)
+}
+
+fn refuse(input: Input, reason: DropReason, header: Option<&Header>) -> Sorted<'static> {
+    let Some(sender) = input.relay else { return Sorted::Dropped(reason) };
+    let unwanted = header.filter(|_| is_unwanted(reason));
+    let flow = unwanted.map(|header| (header.source, header.destination));
+    Sorted::Control(Received::Stray { upstream: input.upstream, sender, reason, flow })
+}

@@ -1,0 +1,48 @@
+//! Where the daemon's settings come from.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use super::request::Failure;
+use crate::config::text::Printable;
+use crate::config::{self, Config, Loaded};
+
+/// What is read at the start, and again on each reload.
+pub enum Source {
+    File(PathBuf),
+    /// Made from the command line.
+    Fixed(Config),
+}
+
+/// Settings that have passed every check.
+pub struct Settings {
+    pub config: Config,
+    pub warnings: Vec<String>,
+}
+
+impl Source {
+    pub fn read(&self) -> Result<Settings, Failure> {
+        match self {
+            Source::File(path) => {
+                load(path).map(|Loaded { config, warnings, .. }| Settings { config, warnings })
+            }
+            Source::Fixed(config) => Ok(Settings { config: config.clone(), warnings: Vec::new() }),
+        }
+    }
+}
+
+/// Reads and checks a configuration file.
+pub fn load(path: &Path) -> Result<Loaded, Failure> {
+    let name = path.to_string_lossy();
+    let bytes = read(path)
+        .map_err(|error| Failure::Invalid(format!("cannot read {}: {error}", Printable(&name))))?;
+    config::parse(&name, &bytes).map_err(|errors| Failure::Invalid(errors.to_string()))
+}
+
+/// Stops one byte past the limit, which is enough for the parser to refuse the file.
+fn read(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(config::MAX_FILE_SIZE as u64 + 1).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
