@@ -48,10 +48,9 @@ fn idle(fast_path: &str) -> (String, u64) {
     let daemon = site.home.router.daemon(Site::settings(fast_path));
     // Past the hosts' answers to the first query, and short of the second query.
     thread::sleep(Duration::from_millis(10_500));
-    let wake_ups = || daemon.memory("voluntary_ctxt_switches");
-    let before = wake_ups();
+    let before = daemon.wake_ups();
     thread::sleep(IDLE);
-    (memory(&daemon), wake_ups() - before)
+    (memory(&daemon), daemon.wake_ups() - before)
 }
 
 /// Joins a channel and leaves it again. Returns both delays, in milliseconds, from the moment

@@ -236,6 +236,17 @@ pub struct Effective {
     pub(super) channels: Vec<Section>,
 }
 
+impl Effective {
+    /// A line for each section, but one for all the channels, of which there can be thousands.
+    pub fn summary(&self) -> Vec<String> {
+        let sections = [&self.main].into_iter().chain(&self.upstreams).chain(&self.downstreams);
+        let line = |section: &Section| {
+            format!("{} {}", section.kind, serde_json::to_string(section).unwrap_or_default())
+        };
+        sections.map(line).chain([format!("{} channel sections", self.channels.len())]).collect()
+    }
+}
+
 /// An option with no value is absent, and a list with none is empty.
 impl Serialize for Section {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {

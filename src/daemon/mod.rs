@@ -3,6 +3,7 @@
 mod announce;
 mod anycast;
 mod calls;
+mod device_log;
 mod stable_port;
 mod wiring;
 
@@ -14,6 +15,7 @@ use log::LevelFilter;
 
 use self::announce::Announcer;
 use self::anycast::Anycast;
+use self::device_log::DeviceLog;
 use self::wiring::Wiring;
 use crate::config::{Config, DownstreamKind, UpstreamKind};
 use crate::engine::Engine;
@@ -53,6 +55,7 @@ struct Daemon {
     engine: Engine,
     anycast: Anycast,
     announcer: Announcer,
+    device_log: DeviceLog,
     rewire_at: Option<Instant>,
     config_warnings: Vec<String>,
     /// Why the last reload was refused, if it was.
@@ -104,6 +107,7 @@ impl Daemon {
             engine: Engine::new(&poller)?,
             anycast: Anycast::default(),
             announcer: Announcer::default(),
+            device_log: DeviceLog::default(),
             rewire_at: None,
             config_warnings: Vec::new(),
             reload_failure: None,
@@ -144,9 +148,6 @@ impl Daemon {
 
     fn follow_network(&mut self, ready: &Ready, now: Instant) {
         let changes = self.links.handle(ready);
-        if changes.links {
-            log::debug!("a device or an address of this machine has changed");
-        }
         if changes.links
             || is_due(self.rewire_at, now)
             || self.engine.forwarder.ports.has_lost_a_device()
@@ -165,6 +166,7 @@ impl Daemon {
     }
 
     fn rewire(&mut self, now: Instant) {
+        self.device_log.update(self.links.links());
         let mut wiring = Wiring {
             poller: &self.poller,
             links: self.links.links(),
@@ -197,7 +199,10 @@ impl Daemon {
         }
     }
 
-    fn apply(&mut self, Settings { config, warnings }: Settings, now: Instant) {
+    fn apply(&mut self, Settings { config, warnings, summary }: Settings, now: Instant) {
+        for line in summary {
+            log::debug!("settings: {line}");
+        }
         for warning in &warnings {
             log::warn!("{warning}");
         }

@@ -1,6 +1,7 @@
 //! Programs that run in a node.
 
 use std::fs::{self, File};
+use std::path::Path;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::thread;
@@ -104,14 +105,27 @@ impl Process {
 
     /// A figure from /proc/PID/status in kB, such as `VmRSS`.
     pub fn memory(&self, field: &str) -> u64 {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).expect("read /proc");
-        let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
-        line.and_then(|line| line.split_whitespace().next()?.parse().ok()).expect("a size")
+        figure(format!("/proc/{}/status", self.id()).as_ref(), field)
+    }
+
+    /// How often its threads, all together, have gone to sleep.
+    pub fn wake_ups(&self) -> u64 {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.id())).expect("read /proc");
+        threads
+            .flatten()
+            .map(|thread| figure(&thread.path().join("status"), "voluntary_ctxt_switches"))
+            .sum()
     }
 
     fn exit_status(&mut self) -> Option<ExitStatus> {
         self.child.try_wait().expect("ask after a child")
     }
+}
+
+fn figure(status: &Path, field: &str) -> u64 {
+    let status = fs::read_to_string(status).expect("read /proc");
+    let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+    line.and_then(|line| line.split_whitespace().next()?.parse().ok()).expect("a figure")
 }
 
 impl Drop for Process {

@@ -19,15 +19,19 @@ pub enum Source {
 pub struct Settings {
     pub config: Config,
     pub warnings: Vec<String>,
+    /// Lines for the debug log.
+    pub summary: Vec<String>,
 }
 
 impl Source {
     pub fn read(&self) -> Result<Settings, Failure> {
         match self {
-            Source::File(path) => {
-                load(path).map(|Loaded { config, warnings, .. }| Settings { config, warnings })
+            Source::File(path) => load(path).map(|Loaded { config, warnings, effective }| {
+                Settings { config, warnings, summary: effective.summary() }
+            }),
+            Source::Fixed(config) => {
+                Ok(Settings { config: config.clone(), warnings: Vec::new(), summary: Vec::new() })
             }
-            Source::Fixed(config) => Ok(Settings { config: config.clone(), warnings: Vec::new() }),
         }
     }
 }

@@ -121,6 +121,26 @@ fn what_our_own_socket_drops_is_counted_and_warned_of_and_is_not_loss() {
 }
 
 #[test]
+fn one_oversize_packet_is_a_channels_reason_only_for_a_while() {
+    let home = Home::new();
+    let tv = home.host("tv");
+    home.router.set_mtu("br-lan", 1280);
+    let (_relay, gateway) = home.start(gateway_settings());
+    let [channel, _] = ssm_channels();
+    let stream = Stream { size: 1000, ..Stream::default() };
+    let (_source, viewer) = (home.source.send_as(channel, stream), tv.watch(channel));
+    viewer.assert_flawless();
+
+    let sender = home.source.sender(channel, stream);
+    sender.send_to(&[0; 1316], &channel.destination().into()).unwrap();
+    let status = gateway.wait_for("/channels/0/reason_code", "too_big");
+    assert_eq!(status["drops"]["too_big"], 1);
+    let healthy = &gateway.wait_for("/channels/0/reason_code", Value::Null)["channels"][0];
+    assert_eq!((&healthy["state"], healthy.get("reason")), (&json!("playing"), None));
+    viewer.assert_flawless();
+}
+
+#[test]
 fn a_channel_waits_plays_and_stalls_with_figures_and_reasons() {
     let home = Home::new();
     let tv = home.host("tv");
@@ -147,6 +167,8 @@ fn a_channel_waits_plays_and_stalls_with_figures_and_reasons() {
     drop(stream);
     let stalled = gateway.wait_for_channel(channel.group, "stalled");
     assert_reason(&stalled, "has stopped");
+    assert_eq!(stalled["reason_code"], "relay_data_stopped");
+    assert_eq!(stalled["reason_values"], json!({ "relay": RELAY_V4 }));
     assert!(
         stalled["last_packet_ms"].as_u64() >= Some(3000) && stalled["bitrate"] == 0,
         "{stalled:#}"

@@ -7,6 +7,7 @@ mod support;
 
 mod bad_input;
 mod choosing;
+mod debug_log;
 mod field_faults;
 mod gateway;
 mod get;
@@ -24,5 +25,6 @@ mod probe;
 mod queriers;
 mod recovery;
 mod relay;
+mod services;
 mod site;
 mod translation;

@@ -84,6 +84,7 @@ pub fn assert_all_recover(viewers: &[Viewer]) {
 #[track_caller]
 pub fn assert_reason(object: &Value, text: &str) {
     let reason = object["reason"].as_str().unwrap_or_default();
+    assert!(object["reason_code"].is_string(), "a reason comes with its code: {object:#}");
     assert!(reason.contains(text), "the reason should name {text:?}: {object:#}");
 }
 

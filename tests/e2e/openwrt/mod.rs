@@ -1,10 +1,10 @@
 //! The daemon among OpenWrt's parts: ubusd, netifd and the shipped configuration.
 
 mod mips;
-mod ubusd;
+pub mod ubusd;
 
-use amtd::lab::home::{RELAY_V4, gateway_settings, relay_settings, ssm_channels};
-use amtd::lab::{Home, wait_until};
+use amtd::lab::home::{RELAY_V4, SOURCE_V4, gateway_settings, relay_settings, ssm_channels};
+use amtd::lab::{Channel, Home, wait_until};
 use amtd::wire::ubus::status;
 use serde_json::{Value, json};
 
@@ -100,6 +100,8 @@ fn methods_act_and_events_tell() {
     let (_relay, gateway) = home.start(gateway_settings());
     let ubusd = Ubusd::start(&gateway.ubus_socket(), &[]);
 
+    let _refused = host.watch_any(Channel::new(SOURCE_V4, "239.255.255.250"));
+    ubusd.wait_for_event("amt.channel", &[("state", "refused"), ("reason_code", "site_scope")]);
     let viewer = host.watch(channel);
     ubusd.wait_for_event("amt.tunnel", &[("upstream", "isp"), ("state", "established")]);
     wait_until("the status to show the channel", || {
@@ -132,6 +134,11 @@ fn methods_act_and_events_tell() {
     ubusd.wait_for_event("amt.channel", &[("group", &group), ("state", "playing")]);
     drop(viewer);
     ubusd.wait_for_event("amt.channel", &[("group", &group), ("state", "left")]);
+
+    home.router.set_up("wan", false);
+    gateway.reload(gateway_settings().set("isp.device", "wan"));
+    let down = [("state", "down"), ("reason_code", "device_down"), ("reason_values/device", "wan")];
+    ubusd.wait_for_event("amt.tunnel", &down);
 }
 
 #[test]
