@@ -168,5 +168,7 @@ fn complain(message: &str) {
 }
 
 fn warn_of(warnings: &[String]) {
-    warnings.iter().for_each(|warning| complain(&format!("warning: {warning}")));
+    for warning in warnings {
+        complain(&format!("warning: {warning}"));
+    }
 }

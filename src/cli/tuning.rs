@@ -55,7 +55,9 @@ impl Tuning {
 /// The signals on which we leave the channel and end.
 pub fn endings() -> io::Result<Signals> {
     let mut endings = vec![Signal::SIGINT, Signal::SIGTERM];
-    endings.extend((!signal::is_ignored(Signal::SIGHUP)).then_some(Signal::SIGHUP));
+    if !signal::is_ignored(Signal::SIGHUP) {
+        endings.push(Signal::SIGHUP);
+    }
     Signals::new(&endings)
 }
 

@@ -63,7 +63,9 @@ impl Anycast {
                 self.places.push(place);
             }
         }
-        old.iter_mut().for_each(Place::give_up);
+        for place in &mut old {
+            place.give_up();
+        }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -71,7 +73,9 @@ impl Anycast {
     }
 
     pub fn give_up(&mut self) {
-        self.places.iter_mut().for_each(Place::give_up);
+        for place in &mut self.places {
+            place.give_up();
+        }
     }
 }
 

@@ -25,7 +25,9 @@ impl HoldDowns {
     pub fn take(&mut self, key: ChannelKey, now: Instant) -> Vec<(Input, Instant)> {
         let mut taken = Vec::new();
         self.0.retain(|&(kept, path, until)| {
-            taken.extend((kept == key && until > now).then_some((path, until)));
+            if kept == key && until > now {
+                taken.push((path, until));
+            }
             kept != key && until > now
         });
         taken

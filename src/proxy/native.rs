@@ -59,11 +59,15 @@ impl Native {
     }
 
     pub fn rejoin(&mut self, now: Instant) {
-        self.hosts.iter_mut().for_each(|host| host.rejoin(now));
+        for host in &mut self.hosts {
+            host.rejoin(now);
+        }
     }
 
     pub fn leave_all(&mut self, now: Instant) {
-        self.hosts.iter_mut().for_each(|host| host.leave_all(now));
+        for host in &mut self.hosts {
+            host.leave_all(now);
+        }
     }
 
     /// The IP packets that are due. With no link they are lost, as they would be on a broken one.

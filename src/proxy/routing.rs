@@ -62,9 +62,11 @@ impl Proxy {
         let demands = self.demands(group);
         let mut routes = Vec::new();
         for (&key, channel) in table::of_group(&self.channels, group) {
-            routes.extend(
-                channel.path.and_then(|path| Some((key, self.route(key, path, &demands)?))),
-            );
+            if let Some(path) = channel.path
+                && let Some(route) = self.route(key, path, &demands)
+            {
+                routes.push((key, route));
+            }
         }
         // A source that some downstream excludes needs a route of its own to override (*,G).
         let wildcard =
@@ -136,12 +138,14 @@ impl Proxy {
                 subscription.named =
                     subscription.named.union(&mapped_sources.difference(&excluded));
             }
-            demands.extend((!subscription.is_empty()).then(|| Demand {
-                downstream: downstream.id,
-                is_relay: downstream.relay().is_some(),
-                standby_for: downstream.stands_by_for(Family::of(group)),
-                subscription,
-            }));
+            if !subscription.is_empty() {
+                demands.push(Demand {
+                    downstream: downstream.id,
+                    is_relay: downstream.relay().is_some(),
+                    standby_for: downstream.stands_by_for(Family::of(group)),
+                    subscription,
+                });
+            }
         }
         demands
     }

@@ -142,7 +142,11 @@ fn channels(channels: &[Channel]) -> String {
         let silence = channel.last_packet_ms.filter(|_| channel.state != ChannelState::Playing);
         grid.note(silence.map(|millis| format!("Last packet {} ago.", span(millis / 1000))));
         // Most channels share one reason, which is said once.
-        path_reasons.extend(channel.path_reason.as_ref().filter(|new| !path_reasons.contains(new)));
+        if let Some(reason) = &channel.path_reason
+            && !path_reasons.contains(&reason)
+        {
+            path_reasons.push(reason);
+        }
     }
     let mut text = grid.finish();
     for reason in path_reasons {

@@ -388,8 +388,12 @@ fn a_thousand_sources_resolve_at_ten_queries_per_100_ms() {
         Some(response(&query.message, 0, &[compressed.into()]))
     };
     let mut bench = Bench::new(1);
-    lookups.iter().for_each(|lookup| assert!(bench.resolver.resolve(lookup, bench.now).pending));
-    lookups.iter().for_each(|lookup| assert_eq!(last_octets(&bench.settle(lookup, &server)), [1]));
+    for lookup in &lookups {
+        assert!(bench.resolver.resolve(lookup, bench.now).pending);
+    }
+    for lookup in &lookups {
+        assert_eq!(last_octets(&bench.settle(lookup, &server)), [1]);
+    }
     assert_eq!(bench.sent.len(), 1000);
     assert!(bench.sent.windows(11).all(|run| run[10].0 - run[0].0 > Duration::from_millis(100)));
 }

@@ -183,8 +183,11 @@ fn dns_errors(tuner: &mut Tuner, now: Instant) -> Vec<String> {
         for lookup in gateway.relays.iter().filter_map(|entry| lookup(entry, url.key)) {
             let outcome = proxy.resolver.resolve(&lookup, now);
             let error = outcome.error.or(outcome.pending.then_some(Reason::DnsPending));
-            let error = error.map(|reason| reason.cause());
-            errors.extend(error.filter(|error| !errors.contains(error)));
+            if let Some(cause) = error.map(|reason| reason.cause())
+                && !errors.contains(&cause)
+            {
+                errors.push(cause);
+            }
         }
     }
     errors
