@@ -18,7 +18,7 @@ use super::value::{RELAY_KEYWORDS, Value};
 use crate::wire::{Family, addr};
 
 /// The most upstreams, and the most downstreams, that a file may have.
-const MAX_ENDS: usize = 512;
+const MAX_SECTIONS_PER_KIND: usize = 512;
 /// The most addresses of one relay, `listen` and `anycast` together. Each takes a socket.
 const MAX_RELAY_ADDRESSES: usize = 32;
 
@@ -69,8 +69,11 @@ fn read_sections(raw: &[uci::Section], problems: &mut Problems) -> (Effective, V
             }
             ("downstream", _) if !section.flag("enabled") => disabled.push(section.name),
             ("upstream" | "channel", _) if !section.flag("enabled") => {}
-            (kind @ ("upstream" | "downstream"), earlier) if earlier.len() == MAX_ENDS => {
-                problems.error(raw.line, format_args!("at most {MAX_ENDS} {kind}s can be enabled"));
+            (kind @ ("upstream" | "downstream"), earlier)
+                if earlier.len() == MAX_SECTIONS_PER_KIND =>
+            {
+                let most = MAX_SECTIONS_PER_KIND;
+                problems.error(raw.line, format_args!("at most {most} {kind}s can be enabled"));
             }
             _ => found[index].push(section),
         }
@@ -92,8 +95,8 @@ fn name_anonymous_sections(raw: &[uci::Section], sections: &mut Effective) {
             taken.insert(name.clone(), section.line);
         }
     }
-    let ends = sections.downstreams.iter_mut().chain(&mut sections.upstreams);
-    for section in ends.filter(|section| section.name.is_empty()) {
+    let all = sections.downstreams.iter_mut().chain(&mut sections.upstreams);
+    for section in all.filter(|section| section.name.is_empty()) {
         let stem = match interface(section) {
             Some(Interface::Device(name) | Interface::Network(name)) => name,
             None => section.keyword("type").into(),

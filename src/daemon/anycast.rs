@@ -18,11 +18,11 @@ const HOLD_OFF: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Anycast {
-    places: Vec<Place>,
+    leases: Vec<Lease>,
 }
 
-/// One address on one device.
-struct Place {
+/// One anycast address on one device, which we must keep renewing.
+struct Lease {
     device: u32,
     address: IpAddr,
     state: State,
@@ -42,7 +42,7 @@ enum State {
 impl Anycast {
     pub fn update(&mut self, proxy: &mut Proxy, links: &[Link], now: Instant) {
         let has_upstream = proxy.upstreams.iter().any(|upstream| upstream.attachment.is_up());
-        let mut old = std::mem::take(&mut self.places);
+        let mut old = std::mem::take(&mut self.leases);
         for downstream in &mut proxy.downstreams {
             let listens = downstream.attachment.is_up();
             let Some(relay) = downstream.relay_mut() else { continue };
@@ -52,34 +52,34 @@ impl Anycast {
             let Some(link) = links.iter().find(|link| link.name == *name) else { continue };
             let has_room = has_upstream && listens && relay.fullness().is_none();
             for (device, address) in settings.anycast.iter().map(|&address| (link.index, address)) {
-                let known = old.iter().position(|p| (p.device, p.address) == (device, address));
-                let fresh = Place { device, address, state: State::Unknown, not_before: None };
-                let mut place = known.map_or(fresh, |index| old.swap_remove(index));
+                let known = old.iter().position(|l| (l.device, l.address) == (device, address));
+                let fresh = Lease { device, address, state: State::Unknown, not_before: None };
+                let mut lease = known.map_or(fresh, |index| old.swap_remove(index));
                 // The address that Discovery would name must be here to answer.
                 let advertised =
                     settings.listen.iter().find(|own| own.is_ipv4() == address.is_ipv4());
                 let answers = advertised.is_some_and(|&own| links.iter().any(|link| link.has(own)));
-                place.update(has_room && answers, now);
-                self.places.push(place);
+                lease.update(has_room && answers, now);
+                self.leases.push(lease);
             }
         }
-        for place in &mut old {
-            place.give_up();
+        for lease in &mut old {
+            lease.give_up();
         }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest(self.places.iter().map(|place| place.not_before))
+        earliest(self.leases.iter().map(|lease| lease.not_before))
     }
 
     pub fn give_up(&mut self) {
-        for place in &mut self.places {
-            place.give_up();
+        for lease in &mut self.leases {
+            lease.give_up();
         }
     }
 }
 
-impl Place {
+impl Lease {
     fn update(&mut self, has_room: bool, now: Instant) {
         self.not_before.take_if(|at| *at <= now);
         if !has_room {

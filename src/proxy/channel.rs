@@ -26,9 +26,9 @@ const BRIEF_OUTAGE: Duration = Duration::from_secs(8);
 const HOLD_DOWN: Duration = Duration::from_secs(180);
 /// After playing this long without a stall, earlier trouble is forgotten.
 const SETTLED: Duration = Duration::from_secs(60);
-/// The silence after which the upstream is asked again, doubling up to the last value.
-const FIRST_NUDGE: Duration = Duration::from_millis(500);
-const LAST_NUDGE: Duration = Duration::from_secs(20);
+/// The silence after which our joins are repeated, doubling up to the last value.
+const FIRST_REPEAT: Duration = Duration::from_millis(500);
+const LAST_REPEAT: Duration = Duration::from_secs(20);
 /// Below this many packets a second, a short silence means nothing.
 const STEADY_PACKETS: u64 = 5;
 
@@ -95,7 +95,7 @@ struct Watch {
     /// The last packet, or the choice of the path.
     quiet_since: Instant,
     playing_since: Instant,
-    nudge_after: Duration,
+    repeat_after: Duration,
     give_up_at: Instant,
     /// How often every path has been tried in vain.
     rounds: u32,
@@ -126,7 +126,7 @@ impl Channel {
                 steady: false,
                 quiet_since: now,
                 playing_since: now,
-                nudge_after: FIRST_NUDGE,
+                repeat_after: FIRST_REPEAT,
                 give_up_at: now,
                 rounds: 0,
             },
@@ -159,7 +159,7 @@ impl Channel {
         self.search = None;
         let moved = self.path.replace(path) != Some(path);
         if moved {
-            (self.watch.quiet_since, self.watch.nudge_after) = (now, 2 * FIRST_NUDGE);
+            (self.watch.quiet_since, self.watch.repeat_after) = (now, 2 * FIRST_REPEAT);
         }
         self.watch.give_up_at = self.watch.give_up_at.max(now + self.patience(rng));
         moved
@@ -191,20 +191,21 @@ impl Channel {
 
         watch.quiet_since = watch.quiet_since.max(last);
         // A stream that broke off just after the last look shows few packets, but is not a slow one.
-        watch.nudge_after = if watch.steady || was_steady { FIRST_NUDGE } else { STALL };
+        watch.repeat_after = if watch.steady || was_steady { FIRST_REPEAT } else { STALL };
         // A stream with long gaps raises `rounds` until its gaps are waited out.
         watch.give_up_at =
             last + (BRIEF_OUTAGE * (1 << watch.rounds.min(4))).min(RELAY_PATIENCE.maximum);
         true
     }
 
-    /// Whether it is time to ask the upstream again: it may have restarted, or our address changed.
-    pub(super) fn wants_nudge(&mut self, now: Instant) -> bool {
+    /// Whether it is time to repeat our joins: the upstream may have restarted, or our address
+    /// may have changed.
+    pub(super) fn should_repeat_joins(&mut self, now: Instant) -> bool {
         let watch = &mut self.watch;
         let quiet = now.saturating_duration_since(watch.quiet_since);
-        let due = watch.nudge_after <= LAST_NUDGE && quiet >= watch.nudge_after;
+        let due = watch.repeat_after <= LAST_REPEAT && quiet >= watch.repeat_after;
         if due {
-            watch.nudge_after = 2 * quiet;
+            watch.repeat_after = 2 * quiet;
         }
         due
     }

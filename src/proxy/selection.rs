@@ -59,7 +59,7 @@ impl Proxy {
 
     /// Once a second: takes the channels' readings and acts on silence.
     pub(super) fn watch_channels(&mut self, now: Instant) {
-        let (mut nudges, mut cursor) = (Vec::new(), Cursor::default());
+        let (mut repeated, mut cursor) = (Vec::new(), Cursor::default());
         self.needs_sweep |=
             self.upstreams.iter().filter_map(Upstream::gateway).any(Gateway::is_racing);
         for (&key, channel) in self.channels.iter_mut() {
@@ -83,10 +83,10 @@ impl Proxy {
                     debug!("channel {key}: packets come again, so it keeps its path");
                 }
             }
-            if channel.wants_nudge(now) && !nudges.contains(&(path, key.family())) {
+            if channel.should_repeat_joins(now) && !repeated.contains(&(path, key.family())) {
                 let _scope = Scope::enter("channel", &key);
-                nudges.push((path, key.family()));
-                upstream.nudge(path.relay, key.family(), now);
+                repeated.push((path, key.family()));
+                upstream.repeat_joins(path.relay, key.family(), now);
             }
             channel.give_up_if_silent(key, &mut self.rng, now);
             self.needs_sweep |= channel.search.is_some();

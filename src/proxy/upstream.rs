@@ -158,7 +158,7 @@ impl Upstream {
     }
 
     /// Asks again for what it has joined, because a channel of `family` is silent.
-    pub(super) fn nudge(&mut self, relay: Option<SocketAddr>, family: Family, now: Instant) {
+    pub(super) fn repeat_joins(&mut self, relay: Option<SocketAddr>, family: Family, now: Instant) {
         let _scope = self.log_scope();
         log::debug!("repeating our {family} joins, as no packet is coming");
         let family = if self.mapping_for(family).is_some() { family.other() } else { family };
