@@ -16,6 +16,7 @@ const RENEWAL: Duration = Duration::from_secs(2);
 /// An address that was given up stays away this long, so a relay at its limit does not flap the route.
 const HOLD_OFF: Duration = Duration::from_secs(5);
 
+/// The anycast addresses of all relays, each added to its device or removed as room comes and goes.
 #[derive(Default)]
 pub struct Anycast {
     leases: Vec<Lease>,

@@ -53,6 +53,7 @@ macro_rules! reasons {
 
 pub(super) use reasons;
 
+/// Which half of a reason's sentence to write: what is wrong, or what to do about it.
 #[derive(Clone, Copy)]
 pub(super) enum Part {
     Cause,
@@ -129,6 +130,7 @@ impl Value for u16 {
     }
 }
 
+/// One of a reason's values, as it is written in JSON.
 #[derive(serde::Serialize)]
 #[serde(untagged)]
 pub(super) enum Json {

@@ -22,6 +22,7 @@ use crate::wire::{ChannelKey, Family};
 /// Of a millisecond each: three ticks of the slowest timer.
 const REFILL_WAITS: u32 = 30;
 
+/// What the fast path holds in the kernel: its programs, their maps and their attachments.
 pub struct Kernel {
     /// First, so that forwarding ends before anything else is let go.
     attachments: LiteMap<u32, Attachment>,

@@ -15,6 +15,7 @@ pub const IDLE: Duration = Duration::from_secs(60);
 /// Keeps the senders that a full pool turns away from costing a search per packet.
 const RECLAIM_INTERVAL: Duration = Duration::from_secs(1);
 
+/// A translator's `source_pool`: which addresses are free, and which sender has each of the others.
 #[derive(Debug)]
 pub struct Pool {
     size: u32,
