@@ -74,11 +74,15 @@ pub fn run(options: Options) -> Result<(), Failure> {
 
 /// A missing device may yet appear, but a missing capability will not: say so at once.
 fn check_permission(config: &Config) -> Result<(), Failure> {
-    let has_link = config
-        .downstreams
-        .iter()
-        .any(|downstream| matches!(downstream.kind, DownstreamKind::Lan(_)))
-        || config.upstreams.iter().any(|upstream| matches!(upstream.kind, UpstreamKind::Native(_)));
+    let downstream_needs_it = config.downstreams.iter().any(|downstream| match downstream.kind {
+        DownstreamKind::Lan(_) => true,
+        DownstreamKind::Local(_) | DownstreamKind::Relay(_) => false,
+    });
+    let upstream_needs_it = config.upstreams.iter().any(|upstream| match upstream.kind {
+        UpstreamKind::Native(_) => true,
+        UpstreamKind::Amt(_) => false,
+    });
+    let has_link = downstream_needs_it || upstream_needs_it;
     match PacketSocket::check_permission() {
         Err(error) if has_link && config.main.enabled => Err(Failure::Failed(format!(
             "cannot open packet sockets: {error}; run as root, or with CAP_NET_RAW and CAP_NET_ADMIN"

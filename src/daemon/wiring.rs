@@ -166,7 +166,10 @@ impl<'a> Wiring<'a> {
     }
 
     fn local(&mut self, settings: &config::Local, port: &mut Option<DownstreamPort>) -> Attached {
-        port.take_if(|port| !matches!(port, DownstreamPort::Local(local) if !local.broken && local.settings == *settings));
+        port.take_if(|port| match port {
+            DownstreamPort::Local(local) => local.broken || local.settings != *settings,
+            DownstreamPort::Lan(_) | DownstreamPort::Relay(_) | DownstreamPort::Program(_) => true,
+        });
         if port.is_none() {
             let device = settings.device.clone();
             let created = create_tun(settings, self.poller);

@@ -104,13 +104,14 @@ impl Forwarder {
     pub fn send(&mut self, transmit: &Transmit, drops: &mut Drops) {
         let Ports { upstreams, downstreams } = &self.ports;
         match *transmit {
-            Transmit::Upstream { upstream, ref packet } => {
-                if let Some(UpstreamPort::Native(port)) = upstreams.get(&upstream)
-                    && !port.send(packet)
-                {
-                    drops.count(DropReason::SendFailed);
+            Transmit::Upstream { upstream, ref packet } => match upstreams.get(&upstream) {
+                Some(UpstreamPort::Native(port)) => {
+                    if !port.send(packet) {
+                        drops.count(DropReason::SendFailed);
+                    }
                 }
-            }
+                Some(UpstreamPort::Tunnel(_)) | None => {}
+            },
             Transmit::Downstream { downstream, ref packet } => match downstreams.get(&downstream) {
                 Some(DownstreamPort::Lan(port)) => _ = port.send(packet),
                 Some(DownstreamPort::Local(port)) => _ = port.tun.send(packet),

@@ -87,9 +87,10 @@ pub struct PacketQueue {
 impl Ports {
     /// Whether someone has deleted a `local` device, which must then be made again.
     pub fn has_lost_a_device(&self) -> bool {
-        self.downstreams
-            .values()
-            .any(|port| matches!(port, DownstreamPort::Local(port) if port.broken))
+        self.downstreams.values().any(|port| match port {
+            DownstreamPort::Local(port) => port.broken,
+            DownstreamPort::Lan(_) | DownstreamPort::Relay(_) | DownstreamPort::Program(_) => false,
+        })
     }
 
     /// Packets that our sockets had no room for since the last call.

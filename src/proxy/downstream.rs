@@ -106,7 +106,11 @@ impl Downstream {
             }
         }
         if old != self.device().map(|link| link.index) {
-            self.side = fresh_link(&self.settings);
+            match self.side {
+                DownstreamSide::Link(_) => self.side = fresh_link(&self.settings),
+                // It is bound to addresses, and never has a device.
+                DownstreamSide::Relay(_) => {}
+            }
         }
         let sources = self.device().map(|link| link.sources);
         for (router, family) in self.routers_mut().iter_mut().zip(Family::BOTH) {

@@ -115,10 +115,11 @@ impl Proxy {
             |upstream: &Upstream| upstream.device().map(|link| (link.index, link.sources));
         let before = identity(upstream);
         upstream.attachment = attachment;
-        if identity(upstream) != before
-            && let UpstreamSide::Native(native) = &mut upstream.side
-        {
-            native.rejoin(now);
+        if identity(upstream) != before {
+            match &mut upstream.side {
+                UpstreamSide::Native(native) => native.rejoin(now),
+                UpstreamSide::Amt(_) => {}
+            }
         }
         self.handle_network_change(now);
         self.review_all();

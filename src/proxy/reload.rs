@@ -70,8 +70,18 @@ impl Proxy {
         for downstream in &mut self.downstreams {
             let config::Downstream { kind, querier, .. } = downstream.settings.clone();
             self.changed.extend(downstream.groups());
-            if let (Some(relay), DownstreamKind::Relay(settings)) = (downstream.relay_mut(), kind) {
-                relay.reconfigure(&settings, &querier, &self.config.main.site_prefixes, serves);
+            match kind {
+                DownstreamKind::Relay(settings) => {
+                    if let Some(relay) = downstream.relay_mut() {
+                        relay.reconfigure(
+                            &settings,
+                            &querier,
+                            &self.config.main.site_prefixes,
+                            serves,
+                        );
+                    }
+                }
+                DownstreamKind::Lan(_) | DownstreamKind::Local(_) => {}
             }
         }
         (self.needs_sweep, self.has_news) = (true, true);

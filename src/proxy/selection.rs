@@ -9,6 +9,7 @@ use super::Proxy;
 use super::channel::{ChannelState, Progress};
 use super::debug::{describe, log_progress};
 use super::upstream::Upstream;
+use super::upstream::UpstreamSide;
 use crate::amt::gateway::{Choice, Criteria, Gateway};
 use crate::forward::table::{Cursor, Input, UpstreamId};
 use crate::log_scope::Scope;
@@ -182,33 +183,36 @@ impl Proxy {
             let (id, _scope) = (upstream.id, upstream.log_scope());
             let mut held_down =
                 channel.held_down.iter().map(|(path, _)| path).filter(|path| path.upstream == id);
-            let progress = if let Some(reason) = upstream.attachment.reason() {
-                Progress::Failing(reason.clone())
-            } else if let Some(gateway) = upstream.gateway_mut() {
-                let held_down: Vec<_> = held_down.filter_map(|path| path.relay).collect();
-                match gateway.choose(
-                    &Criteria { key, since, held_down: &held_down },
-                    &mut self.resolver,
-                    now,
-                ) {
-                    Choice::Relay(relay) => {
-                        found = Some(Input { upstream: id, relay: Some(relay) });
-                        break;
-                    }
-                    Choice::Racing => return Err(Some((id, Progress::Racing))),
-                    Choice::Inapplicable(reason) => Progress::Inapplicable(reason),
-                    Choice::Failing(reason) => {
-                        if concerns_upstream(&reason) {
-                            upstream.failure.get_or_insert_with(|| reason.clone());
+            let progress = match (upstream.attachment.reason(), &mut upstream.side) {
+                (Some(reason), _) => Progress::Failing(reason.clone()),
+                (None, UpstreamSide::Amt(gateway)) => {
+                    let held_down: Vec<_> = held_down.filter_map(|path| path.relay).collect();
+                    match gateway.choose(
+                        &Criteria { key, since, held_down: &held_down },
+                        &mut self.resolver,
+                        now,
+                    ) {
+                        Choice::Relay(relay) => {
+                            found = Some(Input { upstream: id, relay: Some(relay) });
+                            break;
                         }
-                        Progress::Failing(reason)
+                        Choice::Racing => return Err(Some((id, Progress::Racing))),
+                        Choice::Inapplicable(reason) => Progress::Inapplicable(reason),
+                        Choice::Failing(reason) => {
+                            if concerns_upstream(&reason) {
+                                upstream.failure.get_or_insert_with(|| reason.clone());
+                            }
+                            Progress::Failing(reason)
+                        }
                     }
                 }
-            } else if held_down.next().is_none() {
-                found = Some(Input { upstream: id, relay: None });
-                break;
-            } else {
-                continue;
+                (None, UpstreamSide::Native(_)) => {
+                    if held_down.next().is_some() {
+                        continue;
+                    }
+                    found = Some(Input { upstream: id, relay: None });
+                    break;
+                }
             };
             if first_failure
                 .as_ref()

@@ -74,7 +74,10 @@ impl Upstream {
     pub(super) fn can_become(&self, settings: &config::Upstream) -> bool {
         match (&self.settings.kind, &settings.kind) {
             (UpstreamKind::Amt(_), UpstreamKind::Amt(_)) => true,
-            (old, new) => old == new && self.settings.interface == settings.interface,
+            (UpstreamKind::Native(old), UpstreamKind::Native(new)) => {
+                old == new && self.settings.interface == settings.interface
+            }
+            (UpstreamKind::Amt(_) | UpstreamKind::Native(_), _) => false,
         }
     }
 
@@ -146,8 +149,11 @@ impl Upstream {
         let on_link = if self.mapping_for(family).is_some() { family.other() } else { family };
         let no_ipv6 =
             self.device().is_some_and(|link| !link.own.iter().any(|address| address.is_ipv6()));
-        (groups.is_empty() || groups.iter().any(|prefix| prefix.family() == family))
-            && !(self.gateway().is_none() && on_link == Family::V6 && no_ipv6)
+        let can_join = match self.side {
+            UpstreamSide::Amt(_) => true,
+            UpstreamSide::Native(_) => !(on_link == Family::V6 && no_ipv6),
+        };
+        can_join && (groups.is_empty() || groups.iter().any(|prefix| prefix.family() == family))
     }
 
     /// Whether packets can be expected by way of `relay`, or on the link.

@@ -222,7 +222,11 @@ impl FastPath {
         let mut outputs = planned.outputs.iter_mut();
         for &downstream in &route.outputs {
             let Some(link) = network.lan(downstream)? else { continue };
-            if matches!(port, UpstreamPort::Native(port) if port.device == link.index) {
+            let came_from_there = match port {
+                UpstreamPort::Native(port) => port.device == link.index,
+                UpstreamPort::Tunnel(_) => false,
+            };
+            if came_from_there {
                 continue;
             }
             *outputs.next().ok_or(PathReason::ManyOutputs)? = Output::new(link, key.group);
