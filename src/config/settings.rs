@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use log::LevelFilter;
 
+use crate::names::named;
 use crate::wire::{Family, Prefix};
 
 pub const AMT_PORT: u16 = 2268;
@@ -179,6 +180,22 @@ pub enum DownstreamKind {
     Lan(Interface),
     Local(Local),
     Relay(Relay),
+}
+
+named! {
+    /// A downstream's limit that can refuse something, named after the option that sets it.
+    pub enum Limit {
+        Groups = "max_groups",
+        GroupsPerHost = "max_groups_per_host",
+        Sources = "max_sources",
+        Hosts = "max_hosts",
+        ReportRate = "max_report_rate",
+        Tunnels = "max_tunnels",
+        TunnelsPerAddress = "max_tunnels_per_address",
+        Channels = "max_channels",
+        Bandwidth = "max_bandwidth",
+        ReplyRate = "max_reply_rate",
+    }
 }
 
 /// Router-mode IGMP and MLD. A relay takes the first three timers, `max_groups` and `max_sources`.

@@ -1,5 +1,4 @@
-//! The limits on hosts, groups and sources of one link. An error is the name of the option that
-//! sets the limit.
+//! The limits on hosts, groups and sources of one link.
 
 use std::net::IpAddr;
 use std::time::Instant;
@@ -8,7 +7,7 @@ use litemap::LiteMap;
 
 use super::lan_group::LanGroup;
 use super::{GroupState, SourceSet};
-use crate::config::Querier;
+use crate::config::{Limit, Querier};
 use crate::time::RateLimit;
 use crate::wire::gmp::RecordType;
 
@@ -36,11 +35,11 @@ struct HostLoad {
 
 impl HostTable {
     /// Checks that the table has room for a host, dropping hosts with no groups if it is full.
-    pub fn admit_host(&mut self, host: IpAddr, limits: &Querier) -> Result<(), &'static str> {
+    pub fn admit_host(&mut self, host: IpAddr, limits: &Querier) -> Result<(), Limit> {
         if !self.hosts.contains_key(&host) && self.hosts.len() >= limits.max_hosts {
             self.hosts.retain(|_, load| load.groups > 0);
             if self.hosts.len() >= limits.max_hosts {
-                return Err("max_hosts");
+                return Err(Limit::Hosts);
             }
         }
         Ok(())
@@ -74,23 +73,23 @@ impl HostTable {
         host: IpAddr,
         group: Option<&LanGroup>,
         limits: &Querier,
-    ) -> Result<(), &'static str> {
+    ) -> Result<(), Limit> {
         let load = self.hosts.get(&host).copied().unwrap_or_default();
         let [host_room, link_room] = self.entry_room(load, limits);
         let is_new = group.is_none_or(|group| group.state().is_empty());
         if group.is_some_and(|group| group.listener(host).is_some()) {
             Ok(())
         } else if load.groups >= limits.max_groups_per_host || host_room == 0 {
-            Err("max_groups_per_host")
+            Err(Limit::GroupsPerHost)
         } else if (is_new && self.groups >= limits.max_groups) || link_room == 0 {
-            Err("max_groups")
+            Err(Limit::Groups)
         } else {
             Ok(())
         }
     }
 
     /// Keeps the sources that are known already or that fit the limits. If it drops any, it also
-    /// returns the name of the limit.
+    /// returns the limit.
     pub fn fit_sources(
         &self,
         host: IpAddr,
@@ -98,16 +97,16 @@ impl HostTable {
         kind: RecordType,
         sources: SourceSet,
         limits: &Querier,
-    ) -> (SourceSet, Option<&'static str>) {
+    ) -> (SourceSet, Option<Limit>) {
         let nothing = GroupState::default();
         let listener = group.listener(host).unwrap_or(&nothing);
         let [host_room, link_room] =
             self.entry_room(self.hosts.get(&host).copied().unwrap_or_default(), limits);
         let max_sources = limits.max_sources;
         let mut host_rooms = [
-            (max_sources.saturating_sub(listener.source_count()), "max_sources"),
-            (host_room, "max_groups_per_host"),
-            (link_room, "max_groups"),
+            (max_sources.saturating_sub(listener.source_count()), Limit::Sources),
+            (host_room, Limit::GroupsPerHost),
+            (link_room, Limit::Groups),
         ];
         let mut group_room = (2 * max_sources).saturating_sub(group.source_load());
         // BLOCK adds sources only in EXCLUDE mode.
@@ -121,10 +120,10 @@ impl HostTable {
             // Such a source may return even to a full group.
             let group_full = to_group && group_room == 0 && !listener.lists(source);
             let host_full = host_rooms.iter().find(|(room, _)| to_host && *room == 0);
-            if let Some(name) =
-                host_full.map(|&(_, name)| name).or(group_full.then_some("max_sources"))
+            if let Some(hit) =
+                host_full.map(|&(_, hit)| hit).or(group_full.then_some(Limit::Sources))
             {
-                limit = Some(name);
+                limit = Some(hit);
                 return false;
             }
             group_room = group_room.saturating_sub(to_group.into());

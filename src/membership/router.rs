@@ -10,7 +10,7 @@ use super::group::SpecificQueries;
 use super::host_table::HostTable;
 use super::lan_group::{LanGroup, Report};
 use super::{GroupState, Subscription};
-use crate::config::Querier;
+use crate::config::{Limit, Querier};
 use crate::time::{earliest, is_due};
 use crate::wire::gmp::{Datagram, Message, Query, Record, RecordType, Version};
 use crate::wire::{ChannelKey, DropReason, addr};
@@ -29,7 +29,7 @@ pub struct Router {
     wake: Option<Instant>,
     outgoing: Vec<Message>,
     changed: Vec<IpAddr>,
-    limit_hit: Option<&'static str>,
+    limit_hit: Option<Limit>,
 }
 
 impl Router {
@@ -98,7 +98,7 @@ impl Router {
             result = if allowed {
                 self.handle_record(source, version, record, now).and(result)
             } else {
-                self.limit_hit = Some("max_report_rate");
+                self.limit_hit = Some(Limit::ReportRate);
                 Err(DropReason::RateLimited)
             };
         }
@@ -130,8 +130,8 @@ impl Router {
         std::mem::take(&mut self.changed)
     }
 
-    /// The option whose limit refused something since the last call.
-    pub fn take_limit_hit(&mut self) -> Option<&'static str> {
+    /// The limit that refused something since the last call.
+    pub fn take_limit_hit(&mut self) -> Option<Limit> {
         self.limit_hit.take()
     }
 
@@ -290,7 +290,7 @@ impl Router {
         limit.map_or(Ok(()), |limit| Err(self.refuse(limit)))
     }
 
-    fn refuse(&mut self, limit: &'static str) -> DropReason {
+    fn refuse(&mut self, limit: Limit) -> DropReason {
         self.limit_hit = Some(limit);
         DropReason::OverLimit
     }

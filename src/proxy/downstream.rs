@@ -7,7 +7,7 @@ use rand::rngs::StdRng;
 
 use super::{Attachment, Bridge, Device};
 use crate::amt::relay::Relay;
-use crate::config::{self, DownstreamKind};
+use crate::config::{self, DownstreamKind, Limit};
 use crate::forward::table::DownstreamId;
 use crate::forward::{Relays, Transmit, Tunnels};
 use crate::log_scope::Scope;
@@ -31,7 +31,7 @@ pub struct Downstream {
     pub side: DownstreamSide,
     pub attachment: Attachment,
     /// Each limit that was hit, and when last.
-    limits: Vec<(&'static str, Instant)>,
+    limits: Vec<(Limit, Instant)>,
     /// Who last sent an IGMPv1, IGMPv2 or MLDv1 general query, in which protocol, and when.
     older_query: Option<(IpAddr, &'static str, Instant)>,
     /// Per family, whether it forwarded when the proxy last looked.
@@ -172,11 +172,8 @@ impl Downstream {
     }
 
     /// The limits that have refused something lately.
-    pub fn limits_hit(&self, now: Instant) -> impl Iterator<Item = &'static str> {
-        self.limits
-            .iter()
-            .filter(move |(_, at)| now < *at + LIMIT_MEMORY)
-            .map(|&(option, _)| option)
+    pub fn limits_hit(&self, now: Instant) -> impl Iterator<Item = Limit> {
+        self.limits.iter().filter(move |(_, at)| now < *at + LIMIT_MEMORY).map(|&(limit, _)| limit)
     }
 
     pub(super) fn handle(&mut self, packet: &[u8], now: Instant) -> Result<(), DropReason> {
@@ -253,12 +250,12 @@ impl Downstream {
         for &group in &changed[known..] {
             log::debug!("{group}: it wants {}", self.subscription(group));
         }
-        for option in hits.into_iter().flatten() {
-            if !self.limits_hit(now).any(|known| known == option) {
-                log::warn!("{}", self.limit_message(option));
+        for limit in hits.into_iter().flatten() {
+            if !self.limits_hit(now).any(|known| known == limit) {
+                log::warn!("{}", self.limit_message(limit));
             }
-            self.limits.retain(|&(known, _)| known != option);
-            self.limits.push((option, now));
+            self.limits.retain(|&(known, _)| known != limit);
+            self.limits.push((limit, now));
         }
     }
 
@@ -271,10 +268,10 @@ impl Downstream {
         ))
     }
 
-    pub fn limit_message(&self, option: &str) -> String {
+    pub fn limit_message(&self, limit: Limit) -> String {
         let name = &self.settings.name;
         format!(
-            "Downstream '{name}' has reached its limit {option} and refuses the excess; raise the option if this use is wanted."
+            "Downstream '{name}' has reached its limit {limit} and refuses the excess; raise the option if this use is wanted."
         )
     }
 

@@ -256,8 +256,8 @@ fn warnings(proxy: &Proxy, now: Instant) -> Vec<Warning> {
         if let Some(message) = downstream.older_querier_message(now) {
             warn("older_querier", message);
         }
-        for option in downstream.limits_hit(now) {
-            warn("limit_reached", downstream.limit_message(option));
+        for limit in downstream.limits_hit(now) {
+            warn("limit_reached", downstream.limit_message(limit));
         }
     }
     for upstream in proxy.upstreams.iter().filter(|upstream| {

@@ -8,7 +8,7 @@ use log::{Level, debug, log_enabled};
 use super::members::Members;
 use super::tunnels::Tunnels;
 use super::{Relay, Tunnel};
-use crate::config::{self, Querier};
+use crate::config::{self, Limit, Querier};
 use crate::membership::GroupState;
 use crate::wire::DropReason;
 use crate::wire::gmp::{Record, RecordType};
@@ -20,16 +20,16 @@ const CHANNELS_PER_TUNNEL: usize = 32;
 const MIN_STREAM_RATE: u32 = 256;
 
 impl Relay {
-    /// The option that keeps new gateways out, if one does.
-    pub fn fullness(&self) -> Option<&'static str> {
+    /// The limit that keeps new gateways out, if one does.
+    pub fn fullness(&self) -> Option<Limit> {
         self.fullness_for(0)
     }
 
-    fn fullness_for(&self, recent_leaves: usize) -> Option<&'static str> {
+    fn fullness_for(&self, recent_leaves: usize) -> Option<Limit> {
         if self.tunnels.count() >= self.settings.max_tunnels || self.common_room() == 0 {
-            Some("max_tunnels")
+            Some(Limit::Tunnels)
         } else {
-            (self.is_over_bandwidth() && recent_leaves == 0).then_some("max_bandwidth")
+            (self.is_over_bandwidth() && recent_leaves == 0).then_some(Limit::Bandwidth)
         }
     }
 
@@ -45,15 +45,15 @@ impl Relay {
         most.saturating_sub(self.tunnels.channels())
     }
 
-    /// The option that keeps this gateway from opening a tunnel, if it has none and one does.
-    pub(super) fn refusal(&self, gateway: SocketAddr) -> Option<&'static str> {
+    /// The limit that keeps this gateway from opening a tunnel, if it has none and one does.
+    pub(super) fn refusal(&self, gateway: SocketAddr) -> Option<Limit> {
         if self.tunnels.get(gateway).is_some() {
             return None;
         }
         let crowded =
             self.tunnels.peers.tunnels(gateway.ip()) >= self.settings.max_tunnels_per_address;
         let fullness = self.fullness_for(self.recent_leaves.of(gateway));
-        fullness.or(crowded.then_some("max_tunnels_per_address"))
+        fullness.or(crowded.then_some(Limit::TunnelsPerAddress))
     }
 
     pub(super) fn check_reply_rate(
@@ -67,20 +67,15 @@ impl Relay {
             None => self.tunnels.peers.allow_reply(gateway.ip(), rate, now),
         };
         if !allowed {
-            self.note_limit_hit(gateway, "max_reply_rate", now);
+            self.note_limit_hit(gateway, Limit::ReplyRate, now);
             return Err(DropReason::RateLimited);
         }
         Ok(())
     }
 
-    pub(super) fn note_limit_hit(
-        &mut self,
-        gateway: SocketAddr,
-        option: &'static str,
-        now: Instant,
-    ) {
-        self.limit_hit = Some(option);
-        self.log_refusal(gateway, option, now);
+    pub(super) fn note_limit_hit(&mut self, gateway: SocketAddr, limit: Limit, now: Instant) {
+        self.limit_hit = Some(limit);
+        self.log_refusal(gateway, limit.name(), now);
     }
 
     pub(super) fn log_refusal(&mut self, gateway: SocketAddr, option: &str, now: Instant) {
@@ -112,9 +107,9 @@ impl Relay {
         &mut self,
         gateway: SocketAddr,
         record: &mut Record,
-        refusal: Option<&'static str>,
+        refusal: Option<Limit>,
         now: Instant,
-    ) -> Option<&'static str> {
+    ) -> Option<Limit> {
         let mut room = self.room(gateway, record.group, refusal);
         let state = self.tunnels.get(gateway).and_then(|tunnel| tunnel.group(record.group));
         let state = state.cloned().unwrap_or_default();
@@ -128,7 +123,7 @@ impl Relay {
         let members = members.get(&record.group);
         let is_new = |source| !members.is_some_and(|members| members.has(source));
         let mut check_stream_rate =
-            || peers.allow_new_stream(gateway.ip(), rate, now).then_some(()).ok_or("max_channels");
+            || peers.allow_new_stream(gateway.ip(), rate, now).then_some(()).ok_or(Limit::Channels);
         if record.kind.is_exclude()
             && !state.is_exclude()
             && let Err(limit) = room.take(false, is_new(None), &mut check_stream_rate)
@@ -152,7 +147,7 @@ impl Relay {
         limit
     }
 
-    fn room(&self, gateway: SocketAddr, group: IpAddr, refusal: Option<&'static str>) -> Room {
+    fn room(&self, gateway: SocketAddr, group: IpAddr, refusal: Option<Limit>) -> Room {
         let (tunnel, max_channels) = (self.tunnels.get(gateway), self.settings.max_channels);
         let Querier { max_groups, max_sources, .. } = self.querier;
         let held = tunnel.map_or(0, Tunnel::channels);
@@ -167,19 +162,19 @@ impl Relay {
             channels: refusal.map_or_else(
                 || {
                     least(&[
-                        (recent_leaves, "max_bandwidth"),
-                        (self.common_room(), "max_tunnels"),
-                        (max_channels.saturating_sub(held), "max_channels"),
+                        (recent_leaves, Limit::Bandwidth),
+                        (self.common_room(), Limit::Tunnels),
+                        (max_channels.saturating_sub(held), Limit::Channels),
                     ])
                 },
-                |name| (0, name),
+                |limit| (0, limit),
             ),
             // One address cannot use up what all share, however many tunnels it opens.
             streams: least(&[
-                (max_groups.saturating_sub(self.tunnels.streams()), "max_groups"),
+                (max_groups.saturating_sub(self.tunnels.streams()), Limit::Groups),
                 (
                     max_channels.saturating_sub(self.tunnels.peers.channels(gateway.ip())),
-                    "max_channels",
+                    Limit::Channels,
                 ),
             ]),
             sources: max_sources.saturating_sub(own_sources),
@@ -189,8 +184,8 @@ impl Relay {
     }
 }
 
-/// How much is left, and the option that sets it.
-type Remaining = (usize, &'static str);
+/// How much is left, and the limit that sets it.
+type Remaining = (usize, Limit);
 
 /// What one record may still add. A stream is a channel that no other tunnel has.
 struct Room {
@@ -206,13 +201,13 @@ impl Room {
         &mut self,
         is_source: bool,
         is_stream: bool,
-        check_stream_rate: &mut dyn FnMut() -> Result<(), &'static str>,
-    ) -> Result<(), &'static str> {
+        check_stream_rate: &mut dyn FnMut() -> Result<(), Limit>,
+    ) -> Result<(), Limit> {
         match *self {
-            Room { channels: (0, name), .. } => return Err(name),
-            Room { streams: (0, name), .. } if is_stream => return Err(name),
-            Room { sources: 0, .. } if is_source => return Err("max_sources"),
-            Room { group_sources: 0, .. } if is_source && is_stream => return Err("max_sources"),
+            Room { channels: (0, limit), .. } => return Err(limit),
+            Room { streams: (0, limit), .. } if is_stream => return Err(limit),
+            Room { sources: 0, .. } if is_source => return Err(Limit::Sources),
+            Room { group_sources: 0, .. } if is_source && is_stream => return Err(Limit::Sources),
             _ if is_stream => check_stream_rate()?,
             _ => {}
         }

@@ -24,7 +24,7 @@ pub use self::traffic::Traffic;
 pub use self::tunnels::Tunnel;
 use self::tunnels::Tunnels;
 use super::site::Site;
-use crate::config::{self, Querier};
+use crate::config::{self, Limit, Querier};
 use crate::forward::{self, Endpoint};
 use crate::membership::{SourceSet, Subscription};
 use crate::time::{RateLimit, earliest, is_due};
@@ -55,7 +55,7 @@ pub struct Relay {
     tunnels: Tunnels,
     traffic: Traffic,
     recent_leaves: RecentLeaves,
-    limit_hit: Option<&'static str>,
+    limit_hit: Option<Limit>,
     /// Anyone can make the relay refuse something, so only a few refusals are logged.
     refusal_log_rate: RateLimit,
 }
@@ -199,8 +199,8 @@ impl Relay {
         self.tunnels.take_changed()
     }
 
-    /// The option whose limit refused something since the last call.
-    pub fn take_limit_hit(&mut self) -> Option<&'static str> {
+    /// The limit that refused something since the last call.
+    pub fn take_limit_hit(&mut self) -> Option<Limit> {
         self.limit_hit.take()
     }
 

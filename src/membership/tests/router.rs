@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use crate::config::Querier;
+use crate::config::{Limit, Querier};
 use crate::membership::{Router, Subscription};
 use crate::testing::{host_recordings, ip, millis, secs, source, sources};
 use crate::wire::gmp::RecordType::{self, *};
@@ -377,7 +377,7 @@ fn a_host_over_its_rate_can_only_renew() {
         link.report(10, Allow, "a");
     }
     assert_eq!(link.report_on(10, ip(GROUP), Allow, "b"), Err(DropReason::RateLimited));
-    assert_eq!(link.router.take_limit_hit(), Some("max_report_rate"));
+    assert_eq!(link.router.take_limit_hit(), Some(Limit::ReportRate));
     link.report(10, IsInclude, "a");
     link.report(11, Allow, "c");
     link.run(secs(1));
