@@ -8,7 +8,7 @@ pub mod cli;
 #[cfg(feature = "demo")]
 pub mod lab;
 
-pub mod daemon;
+mod daemon;
 
 pub mod services;
 

@@ -14,7 +14,7 @@ thread_local! {
 
 /// Lasts until it is dropped. It must not be held across an `await`.
 #[must_use]
-pub struct Scope {
+pub(crate) struct Scope {
     /// The length of the prefix before it, if debug lines are logged at all.
     outer: Option<usize>,
 }
@@ -44,6 +44,6 @@ impl Drop for Scope {
 }
 
 /// What goes before a debug line of this thread now.
-pub fn prefix() -> String {
+pub(crate) fn prefix() -> String {
     PREFIX.with_borrow(String::clone)
 }

@@ -11,12 +11,12 @@ pub fn earliest(deadlines: impl IntoIterator<Item = Option<Instant>>) -> Option<
 }
 
 /// Whether a deadline is set and has come.
-pub fn is_due(deadline: Option<Instant>, now: Instant) -> bool {
+pub(crate) fn is_due(deadline: Option<Instant>, now: Instant) -> bool {
     deadline.is_some_and(|deadline| deadline <= now)
 }
 
 /// Bits per second.
-pub fn bit_rate(bytes: u64, period: Duration) -> u64 {
+pub(crate) fn bit_rate(bytes: u64, period: Duration) -> u64 {
     bytes.saturating_mul(8000) / (period.as_millis() as u64).max(1)
 }
 

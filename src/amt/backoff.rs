@@ -7,7 +7,7 @@ use rand::rngs::StdRng;
 
 /// The range of the delays between the tries of one kind of message.
 #[derive(Clone, Copy, Debug)]
-pub struct Backoff {
+pub(crate) struct Backoff {
     pub initial: Duration,
     pub maximum: Duration,
 }

@@ -2,10 +2,10 @@
 
 mod backoff;
 pub mod dns;
-pub mod gateway;
-pub mod relay;
-pub mod site;
+pub(crate) mod gateway;
+pub(crate) mod relay;
+pub(crate) mod site;
 
-pub use backoff::Backoff;
-pub use gateway::Gateway;
+pub(crate) use backoff::Backoff;
+pub(crate) use gateway::Gateway;
 pub use relay::Relay;

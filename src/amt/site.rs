@@ -41,7 +41,7 @@ impl Site {
 }
 
 /// The global address of the site that sends a channel, if its source is in one of `prefixes` (§7.5).
-pub fn gateway_of(prefixes: &[Prefix], source: IpAddr, group: IpAddr) -> Option<IpAddr> {
+pub(super) fn gateway_of(prefixes: &[Prefix], source: IpAddr, group: IpAddr) -> Option<IpAddr> {
     join_halves(source, group).filter(|_| prefixes.iter().any(|prefix| prefix.contains(source)))
 }
 

@@ -10,7 +10,7 @@ use crate::config::text::Printable;
 use crate::services::settings;
 use crate::status;
 
-pub const COMMAND: Command = Command {
+pub(super) const COMMAND: Command = Command {
     name: "check",
     summary: "Find the mistakes in a configuration file",
     help: "\

@@ -14,7 +14,7 @@ use crate::services::request::Failure;
 use crate::wire::Family;
 use crate::wire::amt::Message;
 
-pub const COMMAND: Command = Command {
+pub(super) const COMMAND: Command = Command {
     name: "demo",
     summary: "Play two channels through a tunnel, in a private network",
     help: "\

@@ -18,7 +18,7 @@ use crate::time::earliest;
 use crate::wire::ip::Header;
 use crate::wire::loss::strip_rtp;
 
-pub const COMMAND: Command = Command {
+pub(super) const COMMAND: Command = Command {
     name: "get",
     summary: "Write a channel's stream to standard output",
     help: "\

@@ -44,11 +44,11 @@ enum Style {
     Syslog,
 }
 
-pub fn to_stderr() {
+pub(super) fn to_stderr() {
     install(if stderr_is_journal() { Style::Journal } else { Style::Plain }, Target::Stderr);
 }
 
-pub fn to_syslog() -> Result<(), Failure> {
+pub(super) fn to_syslog() -> Result<(), Failure> {
     let syslog = Syslog::new(SYSLOG_PATH.into())
         .map_err(|error| Failure::Failed(format!("cannot open a socket for syslog: {error}")))?;
     install(Style::Syslog, Target::Pipe(Box::new(syslog)));

@@ -11,7 +11,7 @@ use crate::config::{Channel, ChannelUrl, Config};
 use crate::services::settings;
 use crate::wire::{ChannelKey, addr};
 
-pub const COMMAND: Command = Command {
+pub(super) const COMMAND: Command = Command {
     name: "playlist",
     summary: "Print the named channels as an M3U playlist for VLC and Kodi",
     help: "\

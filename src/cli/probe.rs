@@ -14,7 +14,7 @@ use crate::status::probe::Report;
 use crate::status::table::{bitrate, milliseconds};
 use crate::status::to_json;
 
-pub const COMMAND: Command = Command {
+pub(super) const COMMAND: Command = Command {
     name: "probe",
     summary: "Try each step toward a channel, and say which fails",
     help: "\

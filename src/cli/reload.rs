@@ -9,7 +9,7 @@ use super::{Command, Error};
 use crate::services::request::Request;
 use crate::services::socket;
 
-pub const COMMAND: Command = Command {
+pub(super) const COMMAND: Command = Command {
     name: "reload",
     summary: "Make the running daemon read its configuration again",
     help: "\

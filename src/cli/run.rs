@@ -13,7 +13,7 @@ use crate::services::request::Failure;
 use crate::services::settings::Source;
 use crate::services::{socket, ubus};
 
-pub const COMMAND: Command = Command {
+pub(super) const COMMAND: Command = Command {
     name: "run",
     summary: "Run the daemon in the foreground",
     help: "\

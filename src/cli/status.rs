@@ -14,7 +14,7 @@ use crate::services::request::{Failure, Reply, Request};
 use crate::services::socket;
 use crate::status::{Format, Page};
 
-pub const COMMAND: Command = Command {
+pub(super) const COMMAND: Command = Command {
     name: "status",
     summary: "Show tunnels, channels, viewers and what is wrong",
     help: "\

@@ -14,7 +14,7 @@ use crate::services::request::Failure;
 use crate::sys::signal::{self, Signal, Signals};
 
 /// Those arguments, checked.
-pub struct Tuning {
+pub(super) struct Tuning {
     pub plan: Plan,
     pub timeout: Option<Duration>,
     pub json: bool,
@@ -53,7 +53,7 @@ impl Tuning {
 }
 
 /// The signals on which we leave the channel and end.
-pub fn endings() -> io::Result<Signals> {
+pub(super) fn endings() -> io::Result<Signals> {
     let mut endings = vec![Signal::SIGINT, Signal::SIGTERM];
     if !signal::is_ignored(Signal::SIGHUP) {
         endings.push(Signal::SIGHUP);
@@ -61,6 +61,6 @@ pub fn endings() -> io::Result<Signals> {
     Signals::new(&endings)
 }
 
-pub fn cannot_receive(error: io::Error) -> Error {
+pub(super) fn cannot_receive(error: io::Error) -> Error {
     Failure::Failed(format!("cannot receive the channel: {error}")).into()
 }

@@ -16,15 +16,15 @@ mod value;
 #[cfg(test)]
 mod tests;
 
-pub use problems::Errors;
-pub use section::Effective;
+pub(crate) use problems::Errors;
+pub(crate) use section::Effective;
 pub use settings::*;
 pub use url::ChannelUrl;
 
 use problems::Problems;
 
 /// The largest file that [`parse`] takes: room for some 8,000 channels.
-pub const MAX_FILE_SIZE: usize = 1 << 20;
+pub(crate) const MAX_FILE_SIZE: usize = 1 << 20;
 
 /// A configuration that was accepted, with the warnings that reading it gave.
 #[derive(Debug)]

@@ -7,7 +7,7 @@ mod tests;
 
 /// What one value of an option may be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub(super) enum Kind {
     Flag,
     /// A whole number: the least, the greatest, and its unit if it has one.
     Number(u32, u32, &'static str),
@@ -40,7 +40,7 @@ pub enum Kind {
 
 /// The definition of one option: its name, the values that it takes and its default.
 #[derive(Debug)]
-pub struct Spec {
+pub(super) struct Spec {
     /// The values of the section's `type` that it applies to. Empty means all.
     pub types: &'static [&'static str],
     pub name: &'static str,
@@ -57,12 +57,12 @@ impl Spec {
 }
 
 /// The options of one kind of section. `enabled` and `type` come first: they decide the rest.
-pub struct Table {
+pub(crate) struct Table {
     pub section: &'static str,
     pub options: &'static [Spec],
 }
 
-pub static TABLES: [Table; 4] = [
+pub(super) static TABLES: [Table; 4] = [
     Table { section: "amt", options: MAIN },
     Table { section: "upstream", options: UPSTREAM },
     Table { section: "downstream", options: DOWNSTREAM },

@@ -20,7 +20,7 @@ impl fmt::Display for Errors {
 impl std::error::Error for Errors {}
 
 /// The errors and warnings found in one file so far.
-pub struct Problems<'a> {
+pub(super) struct Problems<'a> {
     file_name: &'a str,
     errors: Messages,
     warnings: Messages,

@@ -19,7 +19,7 @@ const MAX_ENTRIES: usize = 1024;
 
 /// A section whose options have been checked one by one, but not yet against each other.
 #[derive(Debug)]
-pub struct Section {
+pub(crate) struct Section {
     pub kind: &'static str,
     /// Empty for an anonymous section, until it is given a name.
     pub name: String,

@@ -3,7 +3,7 @@
 use std::fmt::{self, Write};
 
 /// Displays text with everything escaped that could move a cursor, start a line or reorder one.
-pub struct Printable<'a>(pub &'a str);
+pub(crate) struct Printable<'a>(pub &'a str);
 
 impl fmt::Display for Printable<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -25,7 +25,7 @@ pub fn is_unprintable(c: char) -> bool {
 }
 
 /// Displays text in quotes, [`Printable`] and cut short if it is long.
-pub struct Quoted<'a>(pub &'a str);
+pub(crate) struct Quoted<'a>(pub &'a str);
 
 impl fmt::Display for Quoted<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -37,7 +37,7 @@ impl fmt::Display for Quoted<'_> {
 }
 
 /// `a`, `a or b`, `a, b or c`.
-pub fn either(words: &[&str]) -> String {
+pub(crate) fn either(words: &[&str]) -> String {
     match words {
         [rest @ .., last] if !rest.is_empty() => format!("{} or {last}", rest.join(", ")),
         _ => words.concat(),
@@ -45,7 +45,7 @@ pub fn either(words: &[&str]) -> String {
 }
 
 /// The candidate that takes the fewest edits to reach from `word`, and how many.
-pub fn nearest<'a>(word: &str, candidates: &[&'a str]) -> Option<(&'a str, usize)> {
+pub(crate) fn nearest<'a>(word: &str, candidates: &[&'a str]) -> Option<(&'a str, usize)> {
     // No candidate is this long, so the rest cannot matter.
     let word = &word.as_bytes()[..word.len().min(64)];
     let distances = candidates.iter().map(|&name| (name, edit_distance(word, name.as_bytes())));

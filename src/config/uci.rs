@@ -22,7 +22,7 @@ const NO_BREAK_SPACE: &[u8] = "\u{a0}".as_bytes();
 
 /// A `config` line and the options under it, as they are written.
 #[derive(Debug)]
-pub struct Section {
+pub(crate) struct Section {
     pub kind: String,
     pub name: Option<String>,
     pub line: usize,
@@ -31,7 +31,7 @@ pub struct Section {
 
 /// An `option`, or all `list` lines of one name.
 #[derive(Debug)]
-pub struct Entry {
+pub(crate) struct Entry {
     pub name: String,
     /// Never empty.
     pub values: Vec<Word>,
@@ -41,13 +41,13 @@ pub struct Entry {
 
 /// One word of a statement, with its quotes and escapes removed.
 #[derive(Debug)]
-pub struct Word {
+pub(super) struct Word {
     pub text: String,
     /// Where it starts.
     pub line: usize,
 }
 
-pub fn read(bytes: &[u8], problems: &mut Problems) -> Vec<Section> {
+pub(crate) fn read(bytes: &[u8], problems: &mut Problems) -> Vec<Section> {
     let bytes = decode(bytes);
     if bytes.contains(&0) {
         problems.error(0, format_args!("this is not a text file; save it as UTF-8"));
@@ -200,7 +200,7 @@ fn is_space(byte: u8) -> bool {
 }
 
 /// What `uci` takes as the name of a section or an option.
-pub fn is_name(text: &str) -> bool {
+pub(super) fn is_name(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
 }
 

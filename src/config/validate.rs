@@ -22,7 +22,7 @@ const MAX_SECTIONS_PER_KIND: usize = 512;
 /// The most addresses of one relay, `listen` and `anycast` together. Each takes a socket.
 const MAX_RELAY_ADDRESSES: usize = 32;
 
-pub fn build(raw: &[uci::Section], problems: &mut Problems) -> (Config, Effective) {
+pub(crate) fn build(raw: &[uci::Section], problems: &mut Problems) -> (Config, Effective) {
     let (mut sections, disabled) = read_sections(raw, problems);
     name_anonymous_sections(raw, &mut sections);
 

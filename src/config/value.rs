@@ -18,7 +18,7 @@ const MAX_DEVICE_BYTES: usize = 15;
 
 /// One checked value of an option, or one entry of a list.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Value {
+pub(crate) enum Value {
     Flag(bool),
     Number(u32),
     Tenths(u32),
@@ -155,7 +155,7 @@ impl Kind {
     }
 }
 
-pub const RELAY_KEYWORDS: [&str; 5] = ["6rd", "dns-sd", "anycast", "driad", "site"];
+pub(super) const RELAY_KEYWORDS: [&str; 5] = ["6rd", "dns-sd", "anycast", "driad", "site"];
 
 impl FromStr for RelayChoice {
     type Err = String;
@@ -189,12 +189,12 @@ impl fmt::Display for RelayChoice {
     }
 }
 
-pub fn keyword(text: &str, keywords: &[&'static str]) -> Option<&'static str> {
+pub(crate) fn keyword(text: &str, keywords: &[&'static str]) -> Option<&'static str> {
     keywords.iter().copied().find(|keyword| keyword.eq_ignore_ascii_case(text))
 }
 
 /// An address, in brackets or not.
-pub fn parse_address(text: &str) -> Option<IpAddr> {
+pub(super) fn parse_address(text: &str) -> Option<IpAddr> {
     let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
     bare.parse().ok()
 }

@@ -18,7 +18,7 @@ const HOLD_OFF: Duration = Duration::from_secs(5);
 
 /// The anycast addresses of all relays, each added to its device or removed as room comes and goes.
 #[derive(Default)]
-pub struct Anycast {
+pub(super) struct Anycast {
     leases: Vec<Lease>,
 }
 

@@ -31,7 +31,7 @@ use crate::time::{earliest, is_due};
 const RETRY: Duration = Duration::from_secs(5);
 
 /// What the command line says about a daemon.
-pub struct Options {
+pub(crate) struct Options {
     pub source: Source,
     /// The control socket. Other run-time state lives beside it.
     pub socket: PathBuf,
@@ -60,7 +60,7 @@ struct Daemon {
 }
 
 /// Runs until SIGTERM or SIGINT.
-pub fn run(options: Options) -> Result<(), Failure> {
+pub(crate) fn run(options: Options) -> Result<(), Failure> {
     let settings = options.source.read()?;
     check_permission(&settings.config)?;
     log::set_max_level(settings.config.main.log_level.max(options.least_log_level));

@@ -20,7 +20,7 @@ const MAX_LINES: usize = 1024;
 
 /// Opens the port noted in `file`. With no note, as after a reboot, it takes one that follows from
 /// the machine's MAC address: the same each time, yet not for a stranger to guess.
-pub fn open(
+pub(crate) fn open(
     upstream: &str,
     file: &Path,
     links: &[Link],

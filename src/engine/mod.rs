@@ -9,8 +9,8 @@
 pub mod dns;
 mod drop_log;
 mod history;
-pub mod probe;
-pub mod tuner;
+pub(crate) mod probe;
+pub(crate) mod tuner;
 
 use std::io;
 use std::time::Instant;
@@ -33,7 +33,7 @@ use crate::wire::DropReason;
 const READS_PER_TURN: usize = 16;
 
 /// Carries what arrives to control, and what control decides to the ports and the fast path.
-pub struct Engine {
+pub(crate) struct Engine {
     pub proxy: Proxy,
     pub forwarder: Forwarder,
     /// When a socket of ours was last found to have had no room for a packet.

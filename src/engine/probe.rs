@@ -19,7 +19,7 @@ use crate::wire::ip::Header;
 use crate::wire::loss::LossMeter;
 
 /// How long the first packet may take: time enough for two relays that send nothing.
-pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(12);
+pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(12);
 /// How long the stream is then measured.
 const MEASUREMENT: Duration = Duration::from_secs(2);
 

@@ -22,7 +22,7 @@ use crate::wire::{DropReason, Prefix};
 
 /// What to receive, and by which ways.
 #[derive(Clone, Debug)]
-pub struct Plan {
+pub(crate) struct Plan {
     pub url: ChannelUrl,
     pub main: config::Main,
     /// AMT upstreams, each with the device that it is confined to.
@@ -86,10 +86,10 @@ impl Plan {
 }
 
 /// Takes each whole datagram of the channel: its headers and its UDP payload.
-pub type Sink<'a> = &'a mut dyn FnMut(&Header, &[u8]);
+type Sink<'a> = &'a mut dyn FnMut(&Header, &[u8]);
 
 /// Receives one channel. Dropping it leaves the channel.
-pub struct Tuner {
+pub(crate) struct Tuner {
     pub(super) engine: Engine,
     pub(super) socket: ChannelSocket,
     reassembler: Reassembler,

@@ -22,7 +22,7 @@ const BOUNCES: usize = 4 * BATCH;
 
 /// Moves packets between the ports, as the table says.
 #[derive(Default)]
-pub struct Forwarder {
+pub(crate) struct Forwarder {
     pub ports: Ports,
     pub fast: FastPath,
     buffers: Buffers,

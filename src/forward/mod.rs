@@ -6,16 +6,16 @@
 
 mod deliver;
 mod derived;
-pub mod fast;
+pub(crate) mod fast;
 mod forwarder;
 mod messages;
-pub mod ports;
+pub(crate) mod ports;
 mod sort;
 pub mod table;
-pub mod translator;
+pub(crate) mod translator;
 mod tunnels;
 
-pub use forwarder::Forwarder;
+pub(crate) use forwarder::Forwarder;
 pub use messages::{Origin, Outgoing, Received, Transmit};
 pub use sort::Sorted;
 pub use tunnels::{Endpoint, Relays, Tunnels};

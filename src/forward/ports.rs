@@ -23,19 +23,19 @@ use crate::wire::ip::Header;
 
 /// The port of each upstream and downstream that has one open.
 #[derive(Default)]
-pub struct Ports {
+pub(crate) struct Ports {
     pub upstreams: LiteMap<UpstreamId, UpstreamPort>,
     pub downstreams: LiteMap<DownstreamId, DownstreamPort>,
 }
 
 /// Where streams come in.
-pub enum UpstreamPort {
+pub(crate) enum UpstreamPort {
     Tunnel(TunnelPort),
     Native(LinkPort),
 }
 
 /// Where streams go out.
-pub enum DownstreamPort {
+pub(crate) enum DownstreamPort {
     Lan(LinkPort),
     Local(LocalPort),
     Relay(RelayPort),
@@ -43,14 +43,14 @@ pub enum DownstreamPort {
 }
 
 /// A gateway's sockets: one per family, on one port, shared by its relays.
-pub struct TunnelPort {
+pub(crate) struct TunnelPort {
     pub sockets: Vec<Udp>,
     /// The device that they are confined to.
     pub device: Option<u32>,
 }
 
 /// A device that we speak IGMP and MLD on.
-pub struct LinkPort {
+pub(crate) struct LinkPort {
     pub device: u32,
     pub mtu: usize,
     /// IPv4, IPv6 and perhaps a tap on what this machine sends.
@@ -59,7 +59,7 @@ pub struct LinkPort {
 }
 
 /// The TUN device of a `local` downstream.
-pub struct LocalPort {
+pub(crate) struct LocalPort {
     pub tun: Tun,
     /// What the device was made from.
     pub settings: config::Local,
@@ -69,7 +69,7 @@ pub struct LocalPort {
 
 /// A relay's sockets: one per address, so that each answers from the address that was asked.
 #[derive(Default)]
-pub struct RelayPort {
+pub(crate) struct RelayPort {
     pub sockets: Vec<Udp>,
     /// On ICMP errors to sources.
     pub errors: RateLimit,
@@ -79,7 +79,7 @@ pub struct RelayPort {
 
 /// Packets for this program itself. Its owner empties it after each wake-up, which bounds it.
 #[derive(Default)]
-pub struct PacketQueue {
+pub(crate) struct PacketQueue {
     headers: Vec<Header>,
     bytes: Vec<u8>,
 }

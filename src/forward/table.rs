@@ -240,7 +240,7 @@ impl Table {
 }
 
 /// The entries of one group, (*,G) first.
-pub fn of_group<V>(
+pub(crate) fn of_group<V>(
     map: &LiteMap<ChannelKey, V>,
     group: IpAddr,
 ) -> impl Iterator<Item = (&ChannelKey, &V)> {

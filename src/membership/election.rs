@@ -21,7 +21,7 @@ const ADVERTISEMENT_PERIOD: Duration = Duration::from_secs(20);
 
 /// The querier election of one link and family, and the schedule of our general queries.
 #[derive(Debug, Default)]
-pub struct Election {
+pub(super) struct Election {
     /// The source address of our messages. Without one we send nothing.
     address: Option<IpAddr>,
     other: Option<OtherQuerier>,

@@ -22,7 +22,7 @@ const MAX_QUERIED_SOURCES: usize = 1024;
 
 /// The host side of IGMP or MLD: it reports our memberships upstream, and responds to queries.
 #[derive(Debug)]
-pub struct Host {
+pub(crate) struct Host {
     family: Family,
     groups: LiteMap<IpAddr, Filter>,
     robustness: u8,

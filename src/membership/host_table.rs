@@ -18,7 +18,7 @@ const LINK_ENTRIES_PER_GROUP: usize = 3;
 
 /// Counts the groups and entries of each host on a link, so that the limits can be enforced.
 #[derive(Debug, Default)]
-pub struct HostTable {
+pub(super) struct HostTable {
     hosts: LiteMap<IpAddr, HostLoad>,
     /// The sum of the hosts' entries.
     entries: usize,

@@ -17,7 +17,7 @@ const SOURCES_PER_QUERY: usize = 64;
 
 /// The timer values in force (§8), and how a leave is handled.
 #[derive(Clone, Copy, Debug)]
-pub struct Timing {
+pub(super) struct Timing {
     pub robustness: u8,
     pub query_interval: Duration,
     pub membership_interval: Duration,
@@ -40,7 +40,7 @@ impl Timing {
 
 /// A router's state for one group on a link, with the state of each host that has reported it.
 #[derive(Debug, Default)]
-pub struct LanGroup {
+pub(super) struct LanGroup {
     state: GroupState,
     /// Sorted by address.
     listeners: Vec<(IpAddr, GroupState)>,
@@ -65,7 +65,7 @@ pub struct LanGroup {
 }
 
 /// One group record of a report, with the host that sent it and that host's version.
-pub struct Report<'a> {
+pub(crate) struct Report<'a> {
     pub host: IpAddr,
     pub group: IpAddr,
     pub version: Version,

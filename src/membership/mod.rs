@@ -13,6 +13,6 @@ mod router;
 mod tests;
 
 pub use filter::{Filter, SourceSet, Subscription};
-pub use group::GroupState;
-pub use host::Host;
+pub(crate) use group::GroupState;
+pub(crate) use host::Host;
 pub use router::Router;

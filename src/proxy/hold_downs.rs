@@ -11,7 +11,7 @@ const MAX_HOLD_DOWNS: usize = 256;
 
 /// The oldest first.
 #[derive(Debug, Default)]
-pub struct HoldDowns(VecDeque<(ChannelKey, Input, Instant)>);
+pub(super) struct HoldDowns(VecDeque<(ChannelKey, Input, Instant)>);
 
 impl HoldDowns {
     /// A channel that played nowhere may only have been off the air, and says nothing of its paths.

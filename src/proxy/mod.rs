@@ -4,20 +4,20 @@
 //! [`Proxy::advance`] then works out what follows, and the `take_*` calls hand out the results.
 
 mod attachment;
-pub mod channel;
+pub(crate) mod channel;
 mod debug;
 mod diagnosis;
-pub mod downstream;
+pub(crate) mod downstream;
 mod hold_downs;
 mod native;
-pub mod policy;
+mod policy;
 mod receive;
 mod reload;
 mod routing;
 mod selection;
 #[cfg(test)]
 mod tests;
-pub mod upstream;
+pub(crate) mod upstream;
 
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
@@ -28,9 +28,9 @@ use rand::rngs::StdRng;
 
 pub use self::attachment::{Attachment, Bridge, Device};
 use self::channel::{Channel, ChannelState};
-pub use self::downstream::Downstream;
+pub(crate) use self::downstream::Downstream;
 use self::hold_downs::HoldDowns;
-pub use self::upstream::Upstream;
+pub(crate) use self::upstream::Upstream;
 use self::upstream::UpstreamSide;
 use crate::amt::dns::Resolver;
 use crate::amt::gateway::Surroundings;

@@ -21,7 +21,11 @@ pub(super) fn weight(refusal: &Reason) -> u8 {
 }
 
 /// The scope rules. `for_relay` says that only gateways of a relay want the channel.
-pub fn check_scope(policy: &JoinPolicy, key: ChannelKey, for_relay: bool) -> Result<(), Reason> {
+pub(super) fn check_scope(
+    policy: &JoinPolicy,
+    key: ChannelKey,
+    for_relay: bool,
+) -> Result<(), Reason> {
     match addr::scope(key.group) {
         Scope::Link => Err(Reason::SiteScope),
         Scope::Site if !names(policy, key.group) => Err(Reason::SiteScope),
@@ -33,7 +37,11 @@ pub fn check_scope(policy: &JoinPolicy, key: ChannelKey, for_relay: bool) -> Res
 }
 
 /// The `group`, `source` and `any_source` options of the upstream `name`.
-pub fn check_filters(policy: &JoinPolicy, name: &str, key: ChannelKey) -> Result<(), Reason> {
+pub(super) fn check_filters(
+    policy: &JoinPolicy,
+    name: &str,
+    key: ChannelKey,
+) -> Result<(), Reason> {
     match key.source {
         _ if !addr::in_list(&policy.groups, key.group) => {
             Err(Reason::GroupNotListed { upstream: name.into() })
@@ -47,7 +55,7 @@ pub fn check_filters(policy: &JoinPolicy, name: &str, key: ChannelKey) -> Result
 }
 
 /// Whether a relay may pass the group on.
-pub fn exposes(policy: &JoinPolicy, group: IpAddr) -> bool {
+pub(super) fn exposes(policy: &JoinPolicy, group: IpAddr) -> bool {
     addr::scope(group) == Scope::Global || names(policy, group)
 }
 

@@ -4,9 +4,9 @@
 //! packet thread only through [`queues`].
 
 mod answer;
-pub mod queues;
+pub(crate) mod queues;
 pub mod request;
-pub mod settings;
+pub(crate) mod settings;
 pub mod socket;
 pub mod ubus;
 
@@ -29,7 +29,7 @@ use crate::sys::priority;
 use crate::sys::signal::{Signal, Signals};
 
 /// The running services thread. Dropping it ends every task, and waits for that.
-pub struct Services {
+pub(crate) struct Services {
     pub queues: PacketEnd,
     /// Closing it tells the thread to end.
     running: Sender<()>,

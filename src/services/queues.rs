@@ -24,7 +24,7 @@ const MAX_CALLS: usize = 32;
 const MAX_EVENTS: usize = 4096;
 
 /// What a service asks of the packet thread. Each is a short job, done between two batches of packets.
-pub enum Call {
+pub(crate) enum Call {
     /// The status, with its first channels.
     Status(Page, Responder<(Status, ChannelPage)>),
     /// The next channels, from this one on.
@@ -42,7 +42,7 @@ pub enum Call {
 }
 
 /// Some of the channels of a status.
-pub struct ChannelPage {
+pub(crate) struct ChannelPage {
     pub channels: Vec<status::Channel>,
     /// Where the next page starts, if there is one.
     pub next: Option<ChannelKey>,
@@ -50,20 +50,20 @@ pub struct ChannelPage {
 
 /// A change that ubus listeners are told of.
 #[derive(Debug)]
-pub enum Event {
+pub(crate) enum Event {
     Channel(ChannelEvent),
     Tunnel(TunnelEvent),
 }
 
 /// Takes the answer to one call.
-pub struct Responder<T> {
+pub(crate) struct Responder<T> {
     answer: Arc<Mutex<Option<T>>>,
     /// Dropping it wakes the caller. A channel of `T` would be compiled once for each type of call.
     _done: Sender<()>,
 }
 
 /// The packet thread's ends of the queues.
-pub struct PacketEnd {
+pub(crate) struct PacketEnd {
     calls: Receiver<Call>,
     /// Counts the waiting calls, for the poller.
     pending: Arc<EventFd>,

@@ -9,14 +9,14 @@ use crate::config::text::Printable;
 use crate::config::{self, Config, Loaded};
 
 /// What is read at the start, and again on each reload.
-pub enum Source {
+pub(crate) enum Source {
     File(PathBuf),
     /// Made from the command line.
     Fixed(Config),
 }
 
 /// Settings that have passed every check.
-pub struct Settings {
+pub(crate) struct Settings {
     pub config: Config,
     pub warnings: Vec<String>,
 }
@@ -33,7 +33,7 @@ impl Source {
 }
 
 /// Reads and checks a configuration file.
-pub fn load(path: &Path) -> Result<Loaded, Failure> {
+pub(crate) fn load(path: &Path) -> Result<Loaded, Failure> {
     let name = path.to_string_lossy();
     let bytes = read(path)
         .map_err(|error| Failure::Invalid(format!("cannot read {}: {error}", Printable(&name))))?;

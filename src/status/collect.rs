@@ -81,7 +81,7 @@ pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) 
 }
 
 /// To the microsecond.
-pub fn milliseconds(duration: Duration) -> f64 {
+pub(crate) fn milliseconds(duration: Duration) -> f64 {
     duration.as_micros() as u64 as f64 / 1000.0
 }
 

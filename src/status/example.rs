@@ -139,7 +139,7 @@ fn channels() -> Vec<Channel> {
 }
 
 /// The same, with text that would end a label or steer a terminal wherever text can come from outside.
-pub fn status_with_hostile_names() -> Status {
+pub(super) fn status_with_hostile_names() -> Status {
     let text = || String::from("a\"b\\c\nd\x1b[2J\u{9b}\u{202e}");
     let mut status = status();
     status.warnings[0].message = text();

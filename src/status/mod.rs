@@ -4,7 +4,7 @@ pub mod collect;
 #[cfg(test)]
 mod example;
 mod model;
-pub mod probe;
+pub(crate) mod probe;
 mod prometheus;
 pub mod table;
 

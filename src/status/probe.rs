@@ -20,7 +20,7 @@ named! {
 
 /// How far a probe got, and what it measured.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
-pub struct Report {
+pub(crate) struct Report {
     pub channel: String,
     pub ok: bool,
     /// In order, up to the first that failed.
@@ -41,7 +41,7 @@ pub struct Report {
 
 /// One step, passed or failed.
 #[derive(Clone, Debug, PartialEq, Serialize)]
-pub struct Step {
+pub(crate) struct Step {
     pub step: StepName,
     pub ok: bool,
     /// How long the step took.

@@ -228,7 +228,7 @@ fn endpoint(host: &str, port: Option<u16>) -> String {
 // The figures below are written with integers: formatting a float costs some 20 KiB of flash.
 
 /// Bits per second, such as `8.4 Mbit/s`.
-pub fn bitrate(bits: u64) -> String {
+pub(crate) fn bitrate(bits: u64) -> String {
     for (unit, name) in [(1_000_000_000, "Gbit/s"), (1_000_000, "Mbit/s"), (1000, "kbit/s")] {
         if bits >= unit {
             return format!("{}.{} {name}", bits / unit, bits % unit / (unit / 10));
@@ -238,7 +238,7 @@ pub fn bitrate(bits: u64) -> String {
 }
 
 /// With a decimal only below 10 ms.
-pub fn milliseconds(millis: f64) -> String {
+pub(crate) fn milliseconds(millis: f64) -> String {
     match (millis * 10.0 + 0.5) as u64 {
         tenths @ ..100 => format!("{}.{} ms", tenths / 10, tenths % 10),
         tenths => format!("{} ms", tenths / 10),

@@ -9,7 +9,7 @@ use std::ptr::null_mut;
 use super::option::Overflows;
 use crate::wire::{Family, addr};
 
-pub const BATCH: usize = 32;
+pub(crate) const BATCH: usize = 32;
 /// Room for the largest IP packet. Pages that no packet reaches never become resident.
 const SLOT: usize = 65536 + 192;
 /// The `virtio_net_hdr` before what a packet socket receives, and where its `gso_size` is.
@@ -20,7 +20,7 @@ const TP_STATUS_CSUMNOTREADY: u32 = 1 << 3;
 /// A `sockaddr_in`, `sockaddr_in6` or `sockaddr_ll`.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C, align(4))]
-pub struct Address {
+pub(crate) struct Address {
     bytes: [u8; 28],
     len: u32,
 }
@@ -78,7 +78,7 @@ pub(super) fn ether_type(family: Family) -> u16 {
 }
 
 /// A socket that a [`RecvBatch`] can read.
-pub trait Receive: AsFd {
+pub(crate) trait Receive: AsFd {
     fn overflows(&self) -> &Overflows;
 }
 
@@ -125,7 +125,7 @@ impl Received {
 }
 
 /// The buffers that every socket is read into, one batch at a time.
-pub struct RecvBatch {
+pub(crate) struct RecvBatch {
     buffer: Vec<u8>,
     received: [Received; BATCH],
 }
@@ -212,14 +212,14 @@ impl RecvBatch {
 
 /// What became of the datagrams of a [`SendBatch`].
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
+pub(crate) struct Tally {
     pub sent: u64,
     pub bytes: u64,
     pub failed: u64,
 }
 
 /// Datagrams for one socket, sent whenever there are enough and at [`SendBatch::finish`].
-pub struct SendBatch<'a> {
+pub(crate) struct SendBatch<'a> {
     socket: BorrowedFd<'a>,
     /// Goes before every datagram.
     prefix: &'a [u8],

@@ -38,7 +38,7 @@ pub(super) fn enlarge_buffers(socket: &impl AsFd) -> io::Result<()> {
 
 /// Follows a socket's count of packets that it had to drop.
 #[derive(Debug, Default)]
-pub struct Overflows {
+pub(crate) struct Overflows {
     taken: u32,
     /// The count when the last packet that we read arrived.
     passed: Cell<u32>,

@@ -15,7 +15,7 @@ use crate::wire::ip::protocol;
 
 /// What a socket receives. The rest stays in the kernel and costs us no wake-up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Listen {
+pub(crate) enum Listen {
     /// Incoming IGMP or MLD.
     Membership(Family),
     /// That, and incoming multicast that may be forwarded.
@@ -26,7 +26,7 @@ pub enum Listen {
 
 /// An `AF_PACKET` socket that sends or receives IP packets on a device.
 #[derive(Debug)]
-pub struct PacketSocket {
+pub(crate) struct PacketSocket {
     socket: Socket,
     overflows: Overflows,
 }

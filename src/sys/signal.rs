@@ -8,7 +8,7 @@ pub use nix::sys::signal::Signal;
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 /// Some signals, which wait here to be read instead of interrupting anything.
-pub struct Signals(SignalFd);
+pub(crate) struct Signals(SignalFd);
 
 impl Signals {
     /// Blocks `signals` in this thread and in those that it starts from now on.
@@ -31,7 +31,7 @@ impl AsFd for Signals {
 }
 
 /// Whether we were started with `signal` ignored, as `nohup` does. [`Signals`] would take it all the same.
-pub fn is_ignored(signal: Signal) -> bool {
+pub(crate) fn is_ignored(signal: Signal) -> bool {
     // SAFETY: all zeroes is a valid `sigaction`, and with no new action the call only writes to it.
     unsafe {
         let mut action: libc::sigaction = std::mem::zeroed();

@@ -22,7 +22,7 @@ const RELAY_SEND_BUFFER: libc::c_int = 512 << 20;
 
 /// A socket for AMT. It is unconnected, so that it outlives a change of our address, and never blocks.
 #[derive(Debug)]
-pub struct Udp {
+pub(crate) struct Udp {
     socket: Socket,
     local: SocketAddr,
     overflows: Overflows,
@@ -30,7 +30,7 @@ pub struct Udp {
 
 /// What went wrong with a datagram that we sent.
 #[derive(Debug)]
-pub enum Bounce {
+pub(crate) enum Bounce {
     Unreachable {
         peer: SocketAddr,
         error: io::Error,
@@ -186,7 +186,7 @@ impl AsFd for Udp {
 }
 
 /// Sends one ICMP or ICMPv6 message. They are rare, so no socket is kept.
-pub fn send_icmp(to: IpAddr, message: &[u8]) -> io::Result<()> {
+pub(crate) fn send_icmp(to: IpAddr, message: &[u8]) -> io::Result<()> {
     let to = SocketAddr::new(to, 0);
     let protocol = if to.is_ipv4() { Protocol::ICMPV4 } else { Protocol::ICMPV6 };
     let socket = Socket::new(Domain::for_address(to), Type::RAW.nonblocking(), Some(protocol))?;

@@ -160,7 +160,7 @@ impl FromStr for Prefix {
 }
 
 /// Whether an address is in an option's list of prefixes. An empty list holds everything.
-pub fn in_list(list: &[Prefix], address: IpAddr) -> bool {
+pub(crate) fn in_list(list: &[Prefix], address: IpAddr) -> bool {
     list.is_empty() || list.iter().any(|prefix| prefix.contains(address))
 }
 
@@ -176,7 +176,7 @@ impl fmt::Display for Prefix {
 
 /// How far a group may travel (RFC 2365, RFC 7346).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Scope {
+pub(crate) enum Scope {
     /// 224.0.0.0/24; IPv6 scopes 0 to 2.
     Link,
     /// 239.255.0.0/16; IPv6 scopes 3 to 5.
@@ -186,7 +186,7 @@ pub enum Scope {
     Global,
 }
 
-pub fn scope(group: IpAddr) -> Scope {
+pub(crate) fn scope(group: IpAddr) -> Scope {
     match group {
         IpAddr::V4(v4) => match v4.octets() {
             [224, 0, 0, _] => Scope::Link,
@@ -217,7 +217,7 @@ pub fn is_ssm(group: IpAddr) -> bool {
 }
 
 /// An address that a packet from another link can come from (RFC 1812 §5.3.7, RFC 4291 §2.5).
-pub fn is_routable_source(address: IpAddr) -> bool {
+pub(crate) fn is_routable_source(address: IpAddr) -> bool {
     match address {
         IpAddr::V4(v4) => !matches!(v4.octets(), [0 | 127 | 224.., ..] | [169, 254, ..]),
         // ::/64 holds the unspecified, loopback and IPv4-mapped addresses.

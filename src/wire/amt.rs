@@ -179,13 +179,13 @@ impl<'a> Message<'a> {
 }
 
 /// The IP, UDP and AMT headers around a tunnelled packet.
-pub fn overhead(outer: Family) -> usize {
+pub(crate) fn overhead(outer: Family) -> usize {
     let ip = if outer == Family::V4 { super::ip::V4_HEADER_LEN } else { super::ip::V6_HEADER_LEN };
     ip + super::ip::UDP_HEADER_LEN + DATA_HEADER.len()
 }
 
 /// Port and address as the gateway fields hold them: IPv4 after 96 zero bits (§5.1.4.9.2).
-pub fn endpoint_bytes(endpoint: SocketAddr) -> [u8; ENDPOINT_LEN] {
+pub(crate) fn endpoint_bytes(endpoint: SocketAddr) -> [u8; ENDPOINT_LEN] {
     let address = match endpoint.ip() {
         IpAddr::V4(v4) => v4.to_ipv6_compatible(),
         IpAddr::V6(v6) => v6,

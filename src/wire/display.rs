@@ -93,7 +93,7 @@ impl Display for RecordType {
 }
 
 /// Shows a list of sources in braces: the first few, and how many more there are.
-pub struct Sources<'a>(pub &'a [IpAddr]);
+pub(crate) struct Sources<'a>(pub &'a [IpAddr]);
 
 impl Display for Sources<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {

@@ -1,14 +1,14 @@
 //! Loss in a stream, read from its own numbering: RTP sequence numbers or MPEG-TS continuity counters.
 
-pub const RTP_HEADER_LEN: usize = 12;
+pub(crate) const RTP_HEADER_LEN: usize = 12;
 /// Packets in sequence that it takes to believe a numbering (RFC 3550 §A.1).
-pub const RTP_PROBATION: u8 = 3;
+pub(crate) const RTP_PROBATION: u8 = 3;
 /// A longer step forward is a sender that restarted, not loss (RFC 3550 §A.1).
-pub const RTP_MAX_DROPOUT: u16 = 3000;
+pub(crate) const RTP_MAX_DROPOUT: u16 = 3000;
 
 pub const TS_PACKET_LEN: usize = 188;
 pub const TS_SYNC: u8 = 0x47;
-pub const TS_NULL_PID: u16 = 0x1fff;
+pub(crate) const TS_NULL_PID: u16 = 0x1fff;
 /// More than a whole broadcast multiplex has. Any further PIDs are not checked.
 const TS_MAX_PIDS: usize = 128;
 

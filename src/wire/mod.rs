@@ -3,8 +3,8 @@
 pub mod addr;
 pub mod amt;
 pub mod checksum;
-pub mod display;
-pub mod drops;
+pub(crate) mod display;
+mod drops;
 pub mod gmp;
 pub mod ip;
 pub mod loss;

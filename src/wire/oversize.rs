@@ -42,7 +42,7 @@ pub fn fragment(
 }
 
 /// Takes apart UDP packets that the kernel has merged, each with `size` bytes of data but the last.
-pub fn split_merged(
+pub(crate) fn split_merged(
     header: &Header,
     packet: &[u8],
     size: usize,

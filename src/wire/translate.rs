@@ -19,7 +19,7 @@ fn embedded_octets(prefix: Prefix) -> impl Iterator<Item = usize> {
 }
 
 /// The IPv6 address that stands for `address` under an IPv6 prefix (RFC 6052 §2.2).
-pub fn embed(prefix: Prefix, address: Ipv4Addr) -> Ipv6Addr {
+pub(crate) fn embed(prefix: Prefix, address: Ipv4Addr) -> Ipv6Addr {
     let mut octets = match prefix.address() {
         IpAddr::V6(v6) => v6.octets(),
         IpAddr::V4(_) => [0; 16],
@@ -31,7 +31,7 @@ pub fn embed(prefix: Prefix, address: Ipv4Addr) -> Ipv6Addr {
 }
 
 /// The reverse of [`embed`]. No two IPv6 addresses give the same result.
-pub fn extract(prefix: Prefix, address: Ipv6Addr) -> Option<Ipv4Addr> {
+pub(crate) fn extract(prefix: Prefix, address: Ipv6Addr) -> Option<Ipv4Addr> {
     let mut octets = [0; 4];
     for (index, octet) in embedded_octets(prefix).zip(&mut octets) {
         *octet = address.octets()[index];

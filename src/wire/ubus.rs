@@ -9,9 +9,9 @@ mod json;
 pub(crate) mod tests;
 
 /// The header and the word that holds the message's length.
-pub const HEADER_LEN: usize = 12;
+pub(crate) const HEADER_LEN: usize = 12;
 /// ubusd hangs up on a client that sends more.
-pub const MAX_LEN: usize = 1 << 20;
+pub(crate) const MAX_LEN: usize = 1 << 20;
 /// ubusd's own object, which passes events on.
 pub const EVENT_OBJECT: u32 = 1;
 
@@ -54,7 +54,7 @@ pub enum Field {
 
 /// The types of blobmsg values.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Type {
+pub(crate) enum Type {
     Null = 0,
     Array = 1,
     Table = 2,

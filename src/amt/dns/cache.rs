@@ -9,11 +9,11 @@ use super::message::{Data, Name, Question, Record, kind};
 use super::queries::{Failure, Finished, Queries, Reply, back_off};
 
 /// Enough for over a thousand sources that each name a relay host of their own.
-pub const MAX_ENTRIES: usize = 4096;
+pub(crate) const MAX_ENTRIES: usize = 4096;
 /// Records kept per answer, the most preferred ones.
 const MAX_RECORDS: usize = 32;
 /// How many CNAME and DNAME records are followed in a row.
-pub const MAX_ALIASES: usize = 8;
+pub(super) const MAX_ALIASES: usize = 8;
 /// Seconds. The floor keeps a TTL of zero from becoming a stream of queries.
 const MIN_TTL: u32 = 5;
 const MAX_TTL: u32 = 86_400;
@@ -32,7 +32,7 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What the cache knows of one question.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Answer {
+pub(super) enum Answer {
     Pending,
     /// Empty if there is no such name or record.
     Records(Rc<[Data]>),
@@ -67,7 +67,7 @@ impl Entry {
 
 /// The answers to past questions. Looking up one that is missing or expired starts a query.
 #[derive(Default)]
-pub struct Cache {
+pub(super) struct Cache {
     entries: LiteMap<Question, Entry>,
     next_sweep: Option<Instant>,
 }

@@ -8,7 +8,7 @@ use std::net::IpAddr;
 
 use crate::wire::Family;
 
-pub mod kind {
+pub(crate) mod kind {
     pub const A: u16 = 1;
     pub const CNAME: u16 = 5;
     pub const SOA: u16 = 6;
@@ -43,7 +43,7 @@ const MAX_RECORDS_SHOWN: usize = 6;
 
 /// A name in wire form: uncompressed, in lower case, without the root's zero.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Name(Vec<u8>);
+pub(crate) struct Name(Vec<u8>);
 
 impl Name {
     pub fn parse(text: &str) -> Option<Name> {
@@ -119,7 +119,7 @@ impl fmt::Display for Name {
 
 /// A name and the type of record that is asked for (RFC 1035 §4.1.2).
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Question {
+pub(super) struct Question {
     pub name: Name,
     pub kind: u16,
 }
@@ -141,7 +141,7 @@ impl fmt::Display for Question {
 
 /// The RDATA of a record, for the types that we read.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Data {
+pub(crate) enum Data {
     Address(IpAddr),
     /// CNAME, DNAME or PTR.
     Name(Name),
@@ -196,7 +196,7 @@ pub enum Relay {
 
 /// A resource record of class IN (RFC 1035 §4.1.3).
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Record {
+pub(crate) struct Record {
     pub name: Name,
     pub kind: u16,
     pub ttl: u32,
@@ -216,7 +216,7 @@ impl Record {
 
 /// What a server said to one query.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Response {
+pub(crate) enum Response {
     /// The records that we understand, from all sections.
     Records {
         name_exists: bool,
@@ -257,7 +257,7 @@ impl Response {
 }
 
 /// Shows a response on one line of the log: its RCODE and its first records.
-pub struct Summary<'a> {
+pub(crate) struct Summary<'a> {
     pub question: &'a Question,
     pub response: &'a Response,
     /// The bytes that `response` was parsed from.

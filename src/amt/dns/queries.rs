@@ -37,7 +37,7 @@ pub struct Transmit {
 
 /// Why a question has no answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Failure {
+pub(crate) enum Failure {
     NoServer,
     Silent(SocketAddr),
     Unreachable(SocketAddr),
@@ -58,16 +58,16 @@ impl fmt::Display for Failure {
 }
 
 /// A complete response. `name_exists` is false for NXDOMAIN.
-pub struct Reply {
+pub(crate) struct Reply {
     pub name_exists: bool,
     pub records: Vec<Record>,
 }
 
 /// A question that is no longer being asked, and how it ended.
-pub type Finished = (Question, Result<Reply, Failure>);
+pub(super) type Finished = (Question, Result<Reply, Failure>);
 
 /// The questions that are being asked or wait their turn, and the servers to ask.
-pub struct Queries {
+pub(super) struct Queries {
     servers: Vec<SocketAddr>,
     /// The server that answered last is asked first.
     preferred: usize,
@@ -112,7 +112,7 @@ struct Exchange {
 
 /// A random time from 1 s up to 2^`retries` s, and at most 30 s. RFC 8777 §3.5 suggests
 /// 120 s, which is long to sit before a dark screen after the line is back.
-pub fn back_off(retries: u32, rng: &mut StdRng) -> Duration {
+pub(super) fn back_off(retries: u32, rng: &mut StdRng) -> Duration {
     let longest: u32 = (1000 << retries.min(7)).min(30_000);
     Duration::from_millis(rng.random_range(1000..=longest).into())
 }

@@ -19,8 +19,8 @@ use rand::rngs::StdRng;
 
 use self::attempt::Attempt;
 pub use self::candidates::{FoundBy, Surroundings};
-pub use self::race::{Choice, Criteria};
-pub use self::tunnel::Tunnel;
+pub(crate) use self::race::{Choice, Criteria};
+pub(crate) use self::tunnel::Tunnel;
 use crate::config::{self, RelayChoice};
 use crate::forward::Outgoing;
 use crate::membership::Filter;

@@ -20,7 +20,7 @@ macro_rules! shrink_if_sparse {
 
 /// The tunnels that have joined one group, by the sources that they want.
 #[derive(Debug, Default)]
-pub struct Members {
+pub(super) struct Members {
     named: LiteMap<IpAddr, HashSet<Endpoint>>,
     /// Tunnels in EXCLUDE mode, and what they exclude.
     any: HashMap<Endpoint, SourceSet>,

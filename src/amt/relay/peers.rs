@@ -15,7 +15,7 @@ const MTU_LIFETIME: Duration = Duration::from_secs(600);
 
 /// The counts, path MTUs and rate limits that all tunnels from one address share.
 #[derive(Debug)]
-pub struct Peers {
+pub(super) struct Peers {
     /// Only addresses with a tunnel.
     peers: HashMap<IpAddr, Peer>,
     /// No larger than any learnt MTU, and when the last of them runs out.

@@ -10,7 +10,7 @@ const LIFETIME: Duration = Duration::from_secs(5);
 
 /// How many channels each gateway may still replace, and until when.
 #[derive(Debug, Default)]
-pub struct RecentLeaves(HashMap<SocketAddr, (usize, Instant)>);
+pub(super) struct RecentLeaves(HashMap<SocketAddr, (usize, Instant)>);
 
 impl RecentLeaves {
     pub fn of(&self, gateway: SocketAddr) -> usize {

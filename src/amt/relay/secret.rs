@@ -14,7 +14,7 @@ type Key = Hmac<Sha256>;
 
 /// The relay's private secret, with which it computes and verifies each Response MAC.
 #[derive(Debug)]
-pub struct Secret {
+pub(super) struct Secret {
     current: Key,
     since: Instant,
     /// The secret before, and until when it is honoured.
@@ -57,7 +57,7 @@ impl Secret {
 }
 
 /// Equality that takes the same time wherever the first difference is.
-pub fn same_credential(a: Credential, b: Credential) -> bool {
+pub(super) fn same_credential(a: Credential, b: Credential) -> bool {
     let difference =
         a.mac.iter().zip(b.mac).fold(0, |bits, (a, b)| std::hint::black_box(bits | (a ^ b)));
     difference == 0 && a.nonce == b.nonce

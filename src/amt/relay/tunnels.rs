@@ -52,7 +52,7 @@ impl Tunnel {
 
 /// All tunnels of a relay, with the totals and the members of each group that follow from them.
 #[derive(Debug)]
-pub struct Tunnels {
+pub(crate) struct Tunnels {
     tunnels: HashMap<SocketAddr, Tunnel>,
     pub members: LiteMap<IpAddr, Members>,
     pub peers: Peers,

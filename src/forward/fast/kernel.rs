@@ -23,7 +23,7 @@ use crate::wire::{ChannelKey, Family};
 const REFILL_WAITS: u32 = 30;
 
 /// What the fast path holds in the kernel: its programs, their maps and their attachments.
-pub struct Kernel {
+pub(super) struct Kernel {
     /// First, so that forwarding ends before anything else is let go.
     attachments: LiteMap<u32, Attachment>,
     maps: Maps,

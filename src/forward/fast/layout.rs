@@ -13,21 +13,21 @@ use crate::sys::netlink::Link;
 use crate::wire::addr::multicast_mac;
 use crate::wire::{ChannelKey, Family, Prefix};
 
-pub const MAX_CHANNELS: u32 = 2048;
-pub const MAX_OUTPUTS: usize = 8;
-pub const MAX_SOURCES: usize = 4;
-pub const PID_SLOTS: usize = 128;
+pub(super) const MAX_CHANNELS: u32 = 2048;
+pub(super) const MAX_OUTPUTS: usize = 8;
+pub(super) const MAX_SOURCES: usize = 4;
+pub(super) const PID_SLOTS: usize = 128;
 /// The kernel's helpers refuse packets much longer than a jumbo frame.
-pub const MAX_PACKET_LEN: u32 = 9216;
-pub const ETHERNET_HEADER_LEN: usize = 14;
+pub(super) const MAX_PACKET_LEN: u32 = 9216;
+pub(super) const ETHERNET_HEADER_LEN: usize = 14;
 
 /// The program tells time in ticks of 2^20 ns, about a millisecond.
-pub const TICK_SHIFT: i32 = 20;
+pub(super) const TICK_SHIFT: i32 = 20;
 /// About ten seconds.
-pub const PASS_TICKS: u32 = 10_000;
+pub(super) const PASS_TICKS: u32 = 10_000;
 
 /// The eBPF maps through which the daemon and the program talk.
-pub struct Maps {
+pub(super) struct Maps {
     /// [`Key`] to [`Route`]. Only the daemon writes it.
     pub routes: Map,
     /// [`Route::slot`] to [`Counters`], for each CPU.
@@ -58,7 +58,7 @@ impl Maps {
 /// The source and group by which the program looks a route up.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub struct Key {
+pub(super) struct Key {
     /// Zero for any source.
     pub source: [u8; 16],
     pub group: [u8; 16],
@@ -74,7 +74,7 @@ impl From<&ChannelKey> for Key {
 /// route keeps its source's packets from taking the (*,G) route.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub struct Route {
+pub(crate) struct Route {
     pub input: Input,
     pub slot: u32,
     /// The longest packet that all outputs take.
@@ -102,7 +102,7 @@ pub struct Input {
 /// A prefix of the sources that an any-source route admits.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub struct Range {
+pub(crate) struct Range {
     pub address: [u8; 16],
     pub mask: [u8; 16],
 }
@@ -117,7 +117,7 @@ impl Range {
 /// A device that a route sends to, and the Ethernet header to send with.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, align(8))]
-pub struct Output {
+pub(super) struct Output {
     pub device: u32,
     pub header: [u8; ETHERNET_HEADER_LEN],
     pub padding: [u8; 6],
@@ -136,7 +136,7 @@ impl Output {
 /// What one CPU has forwarded of one channel.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub struct Counters {
+pub(super) struct Counters {
     pub packets: u32,
     pub bytes: u32,
     pub last_tick: u32,
@@ -146,7 +146,7 @@ pub struct Counters {
 /// What the program remembers of one channel from packet to packet.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub struct Stream {
+pub(super) struct Stream {
     /// Nanoseconds; zero until the first packet.
     pub first_packet: u64,
     /// The flow of the first packet. Loss is measured in this flow only.
@@ -163,7 +163,7 @@ pub struct Stream {
 /// One UDP flow within a channel: its source address and destination port.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub struct Flow {
+pub(super) struct Flow {
     pub source: [u8; 16],
     /// In the machine's order.
     pub port: u32,
@@ -172,7 +172,7 @@ pub struct Flow {
 /// The packets received and lost, by one method of measuring.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
-pub struct Losses {
+pub(super) struct Losses {
     pub received: u32,
     pub lost: u32,
 }
@@ -180,7 +180,7 @@ pub struct Losses {
 /// Where the loss meter is in the stream. All zeroes means that it has seen nothing yet.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub struct Sequences {
+pub(super) struct Sequences {
     /// Bit n is set while RTP packet `highest - n` counts as lost.
     pub missing: u64,
     /// Whether `missing`, `ssrc` and `highest` mean anything.
@@ -221,7 +221,7 @@ impl PassReason {
 /// The program's variables. Without CAP_PERFMON, the stack would cost a speculation barrier for
 /// most stores, and some kernels would refuse the narrow ones.
 #[repr(C)]
-pub struct Scratch {
+pub(super) struct Scratch {
     pub key: Key,
     /// The tunnel's IP header; then its UDP header, AMT's two bytes and the one after.
     pub outer: [u8; 40],
@@ -241,11 +241,11 @@ pub struct Scratch {
     pub lost: u32,
 }
 
-pub fn ether_type(family: Family) -> u16 {
+pub(super) fn ether_type(family: Family) -> u16 {
     [libc::ETH_P_IP, libc::ETH_P_IPV6][family.index()] as u16
 }
 
-pub fn padded(address: IpAddr) -> [u8; 16] {
+pub(super) fn padded(address: IpAddr) -> [u8; 16] {
     match address {
         IpAddr::V4(v4) => (u128::from(v4.to_bits()) << 96).to_be_bytes(),
         IpAddr::V6(v6) => v6.octets(),

@@ -11,7 +11,7 @@ use crate::wire::{DropReason, Drops, Family};
 
 /// One moment, on the daemon's clock and on the program's.
 #[derive(Clone, Copy)]
-pub struct Moment {
+pub(super) struct Moment {
     instant: Instant,
     nanoseconds: u64,
 }
@@ -52,7 +52,7 @@ impl Moment {
 
 /// The part of a slot's counts that is in the meter already.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Folded {
+pub(super) struct Folded {
     pub packets: u32,
     bytes: u32,
     send_failures: u32,

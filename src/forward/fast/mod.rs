@@ -24,14 +24,14 @@ use crate::wire::{ChannelKey, addr};
 
 /// What the table's names stand for.
 #[derive(Clone, Copy)]
-pub struct Network<'a> {
+pub(crate) struct Network<'a> {
     pub ports: &'a Ports,
     pub links: &'a [Link],
 }
 
 /// Keeps the program's routes the same as the table's, and brings back what it has counted.
 #[derive(Default)]
-pub struct FastPath {
+pub(crate) struct FastPath {
     enabled: bool,
     /// Packets have begun to miss the program, so the route to their relay may have changed.
     stale: bool,

@@ -8,7 +8,7 @@ mod pool;
 use std::net::IpAddr;
 use std::time::Instant;
 
-pub use self::mapping::Mapping;
+pub(crate) use self::mapping::Mapping;
 use self::pool::Pool;
 use crate::config::Translation;
 use crate::wire::addr;

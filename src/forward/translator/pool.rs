@@ -11,13 +11,13 @@ use crate::wire::Prefix;
 /// A larger pool lends only its first addresses.
 const MAX_SIZE: u32 = 4096;
 /// A sender that is silent for this long may lose its address.
-pub const IDLE: Duration = Duration::from_secs(60);
+pub(super) const IDLE: Duration = Duration::from_secs(60);
 /// Keeps the senders that a full pool turns away from costing a search per packet.
 const RECLAIM_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A translator's `source_pool`: which addresses are free, and which sender has each of the others.
 #[derive(Debug)]
-pub struct Pool {
+pub(crate) struct Pool {
     size: u32,
     /// Longest unused first, so that viewers seldom see one address change hands.
     free: VecDeque<Ipv4Addr>,

@@ -10,18 +10,18 @@ use super::{Map, number};
 pub struct Register(u8);
 
 /// A helper's result, and the program's.
-pub const R0: Register = Register(0);
+pub(crate) const R0: Register = Register(0);
 /// `R1` to `R5` are a helper's arguments, and lost in the call.
-pub const R1: Register = Register(1);
-pub const R2: Register = Register(2);
-pub const R3: Register = Register(3);
-pub const R4: Register = Register(4);
-pub const R5: Register = Register(5);
+pub(crate) const R1: Register = Register(1);
+pub(crate) const R2: Register = Register(2);
+pub(crate) const R3: Register = Register(3);
+pub(crate) const R4: Register = Register(4);
+pub(crate) const R5: Register = Register(5);
 /// `R6` to `R9` survive a call.
-pub const R6: Register = Register(6);
-pub const R7: Register = Register(7);
-pub const R8: Register = Register(8);
-pub const R9: Register = Register(9);
+pub(crate) const R6: Register = Register(6);
+pub(crate) const R7: Register = Register(7);
+pub(crate) const R8: Register = Register(8);
+pub(crate) const R9: Register = Register(9);
 const FRAME_POINTER: Register = Register(10);
 
 /// What a traffic-control program returns.

@@ -11,7 +11,7 @@ use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use nix::errno::Errno;
 
 pub use attach::Attachment;
-pub use map::{Map, MapKind};
+pub(crate) use map::{Map, MapKind};
 pub use program::Program;
 
 /// `enum bpf_cmd`.
@@ -59,7 +59,7 @@ fn number(fd: &OwnedFd) -> u32 {
 const OBJECT_NAME: [u8; 16] = *b"amtd\0\0\0\0\0\0\0\0\0\0\0\0";
 
 /// The time on the clock that programs read, in nanoseconds.
-pub fn clock() -> u64 {
+pub(crate) fn clock() -> u64 {
     let now = nix::time::clock_gettime(nix::time::ClockId::CLOCK_MONOTONIC);
     now.map_or(0, |now| std::time::Duration::from(now).as_nanos() as u64)
 }

@@ -15,4 +15,4 @@ pub use link::{Framing, Link, LinkAddress, apply};
 pub use message::{Message, attribute, attributes, messages};
 pub use monitor::{Changes, LinkMonitor, read_links};
 pub use request::Request;
-pub use route::route_to;
+pub(crate) use route::route_to;

@@ -13,7 +13,7 @@ const ROUTE_HEADER_LEN: usize = 12;
 
 /// The device and the source address of a packet to `destination` from an unbound socket,
 /// or from one bound only to `device`.
-pub fn route_to(destination: IpAddr, device: Option<u32>) -> io::Result<(u32, IpAddr)> {
+pub(crate) fn route_to(destination: IpAddr, device: Option<u32>) -> io::Result<(u32, IpAddr)> {
     let family = Family::of(destination);
     let mut header = [0; ROUTE_HEADER_LEN];
     header[..2].copy_from_slice(&[family_number(family), 8 * family.address_len() as u8]);

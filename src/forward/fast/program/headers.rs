@@ -6,18 +6,18 @@ use crate::wire::Family;
 use crate::wire::ip::{UDP_HEADER_LEN, V4_HEADER_LEN, V6_HEADER_LEN};
 
 /// The UDP header and the two bytes of an AMT Multicast Data message (RFC 7450 §5.1.6).
-pub const TUNNEL_LEN: usize = UDP_HEADER_LEN + 2;
-pub const MULTICAST_DATA: i32 = 6;
-pub const AMT_TYPE: Place = scratch!(tunnel).part(UDP_HEADER_LEN, 1);
-pub const TUNNELLED_VERSION: Place = scratch!(tunnel).part(TUNNEL_LEN, 1);
-pub const TUNNEL_UDP: Udp = Udp(scratch!(tunnel));
+pub(super) const TUNNEL_LEN: usize = UDP_HEADER_LEN + 2;
+pub(super) const MULTICAST_DATA: i32 = 6;
+pub(super) const AMT_TYPE: Place = scratch!(tunnel).part(UDP_HEADER_LEN, 1);
+pub(super) const TUNNELLED_VERSION: Place = scratch!(tunnel).part(TUNNEL_LEN, 1);
+pub(super) const TUNNEL_UDP: Udp = Udp(scratch!(tunnel));
 
-pub const V4_MORE_FRAGMENTS: i32 = 0x2000;
-pub const V4_FRAGMENT_OFFSET: i32 = 0x1fff;
+pub(super) const V4_MORE_FRAGMENTS: i32 = 0x2000;
+pub(super) const V4_FRAGMENT_OFFSET: i32 = 0x1fff;
 
 /// The fields of an IP header that the program has copied to its scratch memory.
 #[derive(Clone, Copy)]
-pub struct Ip {
+pub(super) struct Ip {
     pub family: Family,
     /// The header, without options or extensions.
     pub bytes: Place,
@@ -94,7 +94,7 @@ impl Ip {
 
 /// The fields of a UDP header that the program has copied to its scratch memory.
 #[derive(Clone, Copy)]
-pub struct Udp(Place);
+pub(crate) struct Udp(Place);
 
 impl Udp {
     pub fn ports(self) -> Place {

@@ -58,7 +58,7 @@ mod skb {
 }
 
 /// The program for devices whose link header is `link_len` bytes long.
-pub fn assemble(maps: &Maps, link_len: usize) -> Vec<Instruction> {
+pub(super) fn assemble(maps: &Maps, link_len: usize) -> Vec<Instruction> {
     let mut code = Assembler::default();
     let mut program = Builder {
         pass: code.label(),
