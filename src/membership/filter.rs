@@ -1,9 +1,10 @@
 //! Sets of sources, and the filters made of them (§3.2).
 
-use crate::wire::display::Sources;
 use std::fmt;
 use std::net::IpAddr;
 use std::ops::Deref;
+
+use crate::wire::display::Sources;
 
 /// A sorted list without repeats: sets here are small, and a tree costs flash and memory.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -139,7 +140,7 @@ impl fmt::Display for Subscription {
             Some(excluded) => {
                 f.write_str("any source")?;
                 if !excluded.is_empty() {
-                    write!(f, " but {}", Sources(&excluded.to_vec()))?;
+                    write!(f, " but {}", Sources(excluded))?;
                 }
                 if !named.is_empty() {
                     write!(f, ", and by name {}", Sources(&named))?;
