@@ -14,7 +14,7 @@ use crate::services::request::Failure;
 use crate::sys::signal::{self, Signal, Signals};
 
 /// Those arguments, checked.
-pub struct Tuning {
+pub(super) struct Tuning {
     pub plan: Plan,
     pub timeout: Option<Duration>,
     pub json: bool,
@@ -53,12 +53,14 @@ impl Tuning {
 }
 
 /// The signals on which we leave the channel and end.
-pub fn endings() -> io::Result<Signals> {
+pub(super) fn endings() -> io::Result<Signals> {
     let mut endings = vec![Signal::SIGINT, Signal::SIGTERM];
-    endings.extend((!signal::is_ignored(Signal::SIGHUP)).then_some(Signal::SIGHUP));
+    if !signal::is_ignored(Signal::SIGHUP) {
+        endings.push(Signal::SIGHUP);
+    }
     Signals::new(&endings)
 }
 
-pub fn cannot_receive(error: io::Error) -> Error {
+pub(super) fn cannot_receive(error: io::Error) -> Error {
     Failure::Failed(format!("cannot receive the channel: {error}")).into()
 }

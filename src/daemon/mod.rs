@@ -33,7 +33,7 @@ use crate::time::{earliest, is_due};
 const RETRY: Duration = Duration::from_secs(5);
 
 /// What the command line says about a daemon.
-pub struct Options {
+pub(crate) struct Options {
     pub source: Source,
     /// The control socket. Other run-time state lives beside it.
     pub socket: PathBuf,
@@ -63,7 +63,7 @@ struct Daemon {
 }
 
 /// Runs until SIGTERM or SIGINT.
-pub fn run(options: Options) -> Result<(), Failure> {
+pub(crate) fn run(options: Options) -> Result<(), Failure> {
     let settings = options.source.read()?;
     check_permission(&settings.config)?;
     log::set_max_level(settings.config.main.log_level.max(options.least_log_level));
@@ -77,11 +77,15 @@ pub fn run(options: Options) -> Result<(), Failure> {
 
 /// A missing device may yet appear, but a missing capability will not: say so at once.
 fn check_permission(config: &Config) -> Result<(), Failure> {
-    let has_link = config
-        .downstreams
-        .iter()
-        .any(|downstream| matches!(downstream.kind, DownstreamKind::Lan(_)))
-        || config.upstreams.iter().any(|upstream| matches!(upstream.kind, UpstreamKind::Native(_)));
+    let downstream_needs_it = config.downstreams.iter().any(|downstream| match downstream.kind {
+        DownstreamKind::Lan(_) => true,
+        DownstreamKind::Local(_) | DownstreamKind::Relay(_) => false,
+    });
+    let upstream_needs_it = config.upstreams.iter().any(|upstream| match upstream.kind {
+        UpstreamKind::Native(_) => true,
+        UpstreamKind::Amt(_) => false,
+    });
+    let has_link = downstream_needs_it || upstream_needs_it;
     match PacketSocket::check_permission() {
         Err(error) if has_link && config.main.enabled => Err(Failure::Failed(format!(
             "cannot open packet sockets: {error}; run as root, or with CAP_NET_RAW and CAP_NET_ADMIN"

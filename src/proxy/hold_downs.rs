@@ -11,7 +11,7 @@ const MAX_HOLD_DOWNS: usize = 256;
 
 /// The oldest first.
 #[derive(Debug, Default)]
-pub struct HoldDowns(VecDeque<(ChannelKey, Input, Instant)>);
+pub(super) struct HoldDowns(VecDeque<(ChannelKey, Input, Instant)>);
 
 impl HoldDowns {
     /// A channel that played nowhere may only have been off the air, and says nothing of its paths.
@@ -25,7 +25,9 @@ impl HoldDowns {
     pub fn take(&mut self, key: ChannelKey, now: Instant) -> Vec<(Input, Instant)> {
         let mut taken = Vec::new();
         self.0.retain(|&(kept, path, until)| {
-            taken.extend((kept == key && until > now).then_some((path, until)));
+            if kept == key && until > now {
+                taken.push((path, until));
+            }
             kept != key && until > now
         });
         taken

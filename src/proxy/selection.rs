@@ -9,6 +9,7 @@ use super::Proxy;
 use super::channel::{ChannelState, Progress};
 use super::debug::{describe, log_progress};
 use super::upstream::Upstream;
+use super::upstream::UpstreamSide;
 use crate::amt::gateway::{Choice, Criteria, Gateway};
 use crate::forward::table::{Cursor, Input, UpstreamId};
 use crate::log_scope::Scope;
@@ -59,7 +60,7 @@ impl Proxy {
 
     /// Once a second: takes the channels' readings and acts on silence.
     pub(super) fn watch_channels(&mut self, now: Instant) {
-        let (mut nudges, mut cursor) = (Vec::new(), Cursor::default());
+        let (mut repeated, mut cursor) = (Vec::new(), Cursor::default());
         self.needs_sweep |=
             self.upstreams.iter().filter_map(Upstream::gateway).any(Gateway::is_racing);
         for (&key, channel) in self.channels.iter_mut() {
@@ -83,10 +84,10 @@ impl Proxy {
                     debug!("channel {key}: packets come again, so it keeps its path");
                 }
             }
-            if channel.wants_nudge(now) && !nudges.contains(&(path, key.family())) {
+            if channel.should_repeat_joins(now) && !repeated.contains(&(path, key.family())) {
                 let _scope = Scope::enter("channel", &key);
-                nudges.push((path, key.family()));
-                upstream.nudge(path.relay, key.family(), now);
+                repeated.push((path, key.family()));
+                upstream.repeat_joins(path.relay, key.family(), now);
             }
             channel.give_up_if_silent(key, &mut self.rng, now);
             self.needs_sweep |= channel.search.is_some();
@@ -182,33 +183,36 @@ impl Proxy {
             let (id, _scope) = (upstream.id, upstream.log_scope());
             let mut held_down =
                 channel.held_down.iter().map(|(path, _)| path).filter(|path| path.upstream == id);
-            let progress = if let Some(reason) = upstream.attachment.reason() {
-                Progress::Failing(reason.clone())
-            } else if let Some(gateway) = upstream.gateway_mut() {
-                let held_down: Vec<_> = held_down.filter_map(|path| path.relay).collect();
-                match gateway.choose(
-                    &Criteria { key, since, held_down: &held_down },
-                    &mut self.resolver,
-                    now,
-                ) {
-                    Choice::Relay(relay) => {
-                        found = Some(Input { upstream: id, relay: Some(relay) });
-                        break;
-                    }
-                    Choice::Racing => return Err(Some((id, Progress::Racing))),
-                    Choice::Inapplicable(reason) => Progress::Inapplicable(reason),
-                    Choice::Failing(reason) => {
-                        if concerns_upstream(&reason) {
-                            upstream.failure.get_or_insert_with(|| reason.clone());
+            let progress = match (upstream.attachment.reason(), &mut upstream.side) {
+                (Some(reason), _) => Progress::Failing(reason.clone()),
+                (None, UpstreamSide::Amt(gateway)) => {
+                    let held_down: Vec<_> = held_down.filter_map(|path| path.relay).collect();
+                    match gateway.choose(
+                        &Criteria { key, since, held_down: &held_down },
+                        &mut self.resolver,
+                        now,
+                    ) {
+                        Choice::Relay(relay) => {
+                            found = Some(Input { upstream: id, relay: Some(relay) });
+                            break;
                         }
-                        Progress::Failing(reason)
+                        Choice::Racing => return Err(Some((id, Progress::Racing))),
+                        Choice::Inapplicable(reason) => Progress::Inapplicable(reason),
+                        Choice::Failing(reason) => {
+                            if concerns_upstream(&reason) {
+                                upstream.failure.get_or_insert_with(|| reason.clone());
+                            }
+                            Progress::Failing(reason)
+                        }
                     }
                 }
-            } else if held_down.next().is_none() {
-                found = Some(Input { upstream: id, relay: None });
-                break;
-            } else {
-                continue;
+                (None, UpstreamSide::Native(_)) => {
+                    if held_down.next().is_some() {
+                        continue;
+                    }
+                    found = Some(Input { upstream: id, relay: None });
+                    break;
+                }
             };
             if first_failure
                 .as_ref()

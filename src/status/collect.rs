@@ -81,7 +81,7 @@ pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) 
 }
 
 /// To the microsecond.
-pub fn milliseconds(duration: Duration) -> f64 {
+pub(crate) fn milliseconds(duration: Duration) -> f64 {
     duration.as_micros() as u64 as f64 / 1000.0
 }
 
@@ -256,8 +256,8 @@ fn warnings(proxy: &Proxy, now: Instant) -> Vec<Warning> {
         if let Some(message) = downstream.older_querier_message(now) {
             warn("older_querier", message);
         }
-        for option in downstream.limits_hit(now) {
-            warn("limit_reached", downstream.limit_message(option));
+        for limit in downstream.limits_hit(now) {
+            warn("limit_reached", downstream.limit_message(limit));
         }
     }
     for upstream in proxy.upstreams.iter().filter(|upstream| {

@@ -24,14 +24,14 @@ use crate::wire::{ChannelKey, addr};
 
 /// What the table's names stand for.
 #[derive(Clone, Copy)]
-pub struct Network<'a> {
+pub(crate) struct Network<'a> {
     pub ports: &'a Ports,
     pub links: &'a [Link],
 }
 
 /// Keeps the program's routes the same as the table's, and brings back what it has counted.
 #[derive(Default)]
-pub struct FastPath {
+pub(crate) struct FastPath {
     enabled: bool,
     /// Packets have begun to miss the program, so the route to their relay may have changed.
     stale: bool,
@@ -222,7 +222,11 @@ impl FastPath {
         let mut outputs = planned.outputs.iter_mut();
         for &downstream in &route.outputs {
             let Some(link) = network.lan(downstream)? else { continue };
-            if matches!(port, UpstreamPort::Native(port) if port.device == link.index) {
+            let came_from_there = match port {
+                UpstreamPort::Native(port) => port.device == link.index,
+                UpstreamPort::Tunnel(_) => false,
+            };
+            if came_from_there {
                 continue;
             }
             *outputs.next().ok_or(PathReason::ManyOutputs)? = Output::new(link, key.group);
