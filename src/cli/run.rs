@@ -59,11 +59,7 @@ fn run(parser: &mut Parser) -> Result<(), Error> {
         Source::Fixed(Config::quick(&lans, &relays).map_err(Error::Usage)?)
     };
 
-    if syslog {
-        logging::to_syslog()?
-    } else {
-        logging::to_stderr()
-    }
+    let _log = logging::start(syslog)?;
     let result = daemon::run(Options { source, socket, ubus_socket, least_log_level });
     // A service's standard error may lead nowhere.
     if let (true, Err(Failure::Invalid(message) | Failure::Failed(message))) = (syslog, &result) {

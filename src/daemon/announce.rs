@@ -157,8 +157,10 @@ impl Announcer {
         if level > log::max_level() {
             return;
         }
-        if !self.channel_lines.allow(CHANNEL_LINES, now) {
-            self.suppressed += 1;
+        if level == Level::Debug || !self.channel_lines.allow(CHANNEL_LINES, now) {
+            self.suppressed += u64::from(level != Level::Debug);
+            // The debug log has limits of its own.
+            log::debug!("channel {key}: {text}");
             return;
         }
         match std::mem::take(&mut self.suppressed) {

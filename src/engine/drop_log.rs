@@ -1,9 +1,11 @@
 //! The debug log's summary of dropped packets, which are never logged one by one.
 
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use log::{Level, debug, log_enabled};
 
+use crate::forward::Received;
 use crate::wire::Drops;
 
 /// The least time between two lines.
@@ -15,11 +17,19 @@ pub(super) struct DropLog {
     logged: Drops,
     /// No line is written before this. It is set only after a line, so an idle daemon sleeps.
     quiet_until: Option<Instant>,
+    /// The sender of the last Multicast Data that was refused, and its source and group if unwanted.
+    last_stray: Option<(SocketAddr, Option<(IpAddr, IpAddr)>)>,
 }
 
 impl DropLog {
     pub fn deadline(&self) -> Option<Instant> {
         self.quiet_until
+    }
+
+    pub fn note(&mut self, received: &Received) {
+        if let Received::Stray { sender, flow, .. } = *received {
+            self.last_stray = Some((sender, flow));
+        }
     }
 
     pub fn update(&mut self, drops: &Drops, now: Instant) {
@@ -35,6 +45,13 @@ impl DropLog {
             }
         }
         debug!("packets dropped since the last count: {}", counts.join(", "));
+        match self.last_stray.take() {
+            Some((sender, Some((source, group)))) => debug!(
+                "the last refused Multicast Data came from {sender}, for ({source}, {group})"
+            ),
+            Some((sender, None)) => debug!("the last refused Multicast Data came from {sender}"),
+            None => {}
+        }
         self.logged = drops.clone();
         self.quiet_until = Some(now + INTERVAL);
     }

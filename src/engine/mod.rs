@@ -115,7 +115,8 @@ impl Engine {
             if let Some(history) = &mut self.history {
                 history.note_sent(&transmit, now);
             }
-            self.forwarder.send(&transmit, &mut self.proxy.table.drops);
+            let is_sent = self.forwarder.send(&transmit, &mut self.proxy.table.drops);
+            self.proxy.log_transmit(&transmit, is_sent);
         }
         self.hand_to_control(now);
     }
@@ -152,6 +153,7 @@ impl Engine {
             if let Some(history) = &mut self.history {
                 history.note_received(&received, now);
             }
+            self.drop_log.note(&received);
             self.proxy.handle(received, now);
         }
     }

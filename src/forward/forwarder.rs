@@ -100,42 +100,50 @@ impl Forwarder {
         false
     }
 
-    /// Sends a control message. What is lost the protocols repeat, as they would on a broken link.
-    pub fn send(&mut self, transmit: &Transmit, drops: &mut Drops) {
+    /// Sends a control message, and returns whether it has left. What is lost the protocols repeat,
+    /// as they would on a broken link.
+    pub fn send(&mut self, transmit: &Transmit, drops: &mut Drops) -> bool {
         let Ports { upstreams, downstreams } = &self.ports;
+        let mut count_failure = |is_sent: bool| {
+            if !is_sent {
+                drops.count(DropReason::SendFailed);
+            }
+            is_sent
+        };
         match *transmit {
             Transmit::Upstream { upstream, ref packet } => match upstreams.get(&upstream) {
-                Some(UpstreamPort::Native(port)) => {
-                    if !port.send(packet) {
-                        drops.count(DropReason::SendFailed);
-                    }
-                }
-                Some(UpstreamPort::Tunnel(_)) | None => {}
+                Some(UpstreamPort::Native(port)) => count_failure(port.send(packet)),
+                Some(UpstreamPort::Tunnel(_)) | None => false,
             },
             Transmit::Downstream { downstream, ref packet } => match downstreams.get(&downstream) {
-                Some(DownstreamPort::Lan(port)) => _ = port.send(packet),
-                Some(DownstreamPort::Local(port)) => _ = port.tun.send(packet),
-                Some(DownstreamPort::Relay(_) | DownstreamPort::Program(_)) | None => {}
+                Some(DownstreamPort::Lan(port)) => port.send(packet),
+                Some(DownstreamPort::Local(port)) => port.tun.send(packet).is_ok(),
+                Some(DownstreamPort::Relay(_) | DownstreamPort::Program(_)) | None => false,
             },
             Transmit::ToRelay { upstream, ref datagram } => {
-                let Some(UpstreamPort::Tunnel(port)) = upstreams.get(&upstream) else { return };
-                let relay = datagram.to;
-                self.buffers.received.push(match port.send(datagram) {
-                    Ok(None) => return,
+                let Some(UpstreamPort::Tunnel(port)) = upstreams.get(&upstream) else {
+                    return false;
+                };
+                let (relay, result) = (datagram.to, port.send(datagram));
+                let is_sent = result.is_ok();
+                self.buffers.received.push(match result {
+                    Ok(None) => return true,
                     Ok(Some(address)) => Received::LocalAddress { upstream, relay, address },
                     Err(error) => {
                         Received::RelayUnreachable { upstream, relay, error: error.into() }
                     }
                 });
+                is_sent
             }
             Transmit::ToGateway { downstream, endpoint, ref payload } => {
-                if let Some(DownstreamPort::Relay(port)) = downstreams.get(&downstream)
-                    && let Some(socket) =
-                        port.sockets.iter().find(|socket| socket.local().ip() == endpoint.local)
-                    && socket.send_to(payload, endpoint.gateway).is_err()
-                {
-                    drops.count(DropReason::SendFailed);
-                }
+                let Some(DownstreamPort::Relay(port)) = downstreams.get(&downstream) else {
+                    return false;
+                };
+                let socket =
+                    port.sockets.iter().find(|socket| socket.local().ip() == endpoint.local);
+                socket.is_some_and(|socket| {
+                    count_failure(socket.send_to(payload, endpoint.gateway).is_ok())
+                })
             }
         }
     }

@@ -11,10 +11,11 @@ use super::{Proxy, Upstream};
 use crate::forward::table::{DownstreamId, Input, UpstreamId};
 use crate::forward::{Origin, Transmit};
 use crate::log_scope::Scope;
+use crate::time::RateLimit;
 use crate::wire::gmp::Datagram;
 use crate::wire::{ChannelKey, DropReason, amt};
 
-/// Refused messages that are logged per second. Anyone can send them, so the rest are only counted.
+/// Refused messages that are logged per section and second. Anyone can send them, so the rest are only counted.
 const REFUSAL_LINES: u32 = 2;
 /// How many bytes of a message `trace` shows, so that the line fits a syslog message.
 const TRACED_BYTES: usize = 400;
@@ -33,30 +34,35 @@ impl Proxy {
         if !log_enabled!(Level::Debug) {
             return handle(self, origin, bytes, now);
         }
-        let (_scope, peer) = match origin {
-            Origin::Upstream(input) => (self.upstream_scope(input.upstream), input.relay),
-            Origin::Downstream(downstream) => (self.downstream_scope(downstream), None),
+        let (_scope, section, peer) = match origin {
+            Origin::Upstream(input) => {
+                (self.upstream_scope(input.upstream), input.upstream.0, input.relay)
+            }
+            Origin::Downstream(downstream) => {
+                (self.downstream_scope(downstream), downstream.0, None)
+            }
             Origin::Gateway { downstream, endpoint } => {
-                (self.downstream_scope(downstream), Some(endpoint.gateway))
+                (self.downstream_scope(downstream), downstream.0, Some(endpoint.gateway))
             }
         };
         // A message comes before its effects. In a flood it comes after them, once it has proved good.
-        let is_flood = !self.refusal_lines.would_allow(REFUSAL_LINES, now);
+        let is_flood = !self.refusal_lines(section, now).would_allow(REFUSAL_LINES, now);
         if !is_flood {
             log_message(["received", "from"], peer, bytes);
         }
         let result = handle(self, origin, bytes, now);
         match result {
             Ok(()) if is_flood => log_message(["received", "from"], peer, bytes),
-            Err(reason) if self.may_log_refusal(now) => {
-                debug!("dropped it ({}): {}", reason.name(), reason.meaning());
+            Err(reason) if self.may_log_refusal(section, now) => {
+                debug!("refused it, or part of it ({}): {}", reason.name(), reason.meaning());
             }
             _ => {}
         }
         result
     }
 
-    pub(super) fn log_sent(&self, transmit: &Transmit) {
+    /// Logs a message that the packet path was given to send.
+    pub fn log_transmit(&self, transmit: &Transmit, is_sent: bool) {
         if !log_enabled!(Level::Debug) {
             return;
         }
@@ -74,11 +80,17 @@ impl Proxy {
                 (self.downstream_scope(*downstream), Some(endpoint.gateway), payload)
             }
         };
-        log_message(["sent", "to"], peer, bytes);
+        log_message([if is_sent { "sent" } else { "could not send" }, "to"], peer, bytes);
     }
 
-    pub(super) fn may_log_refusal(&mut self, now: Instant) -> bool {
-        log_enabled!(Level::Debug) && self.refusal_lines.allow(REFUSAL_LINES, now)
+    /// `section` is the number in the id of an upstream or a downstream.
+    pub(super) fn may_log_refusal(&mut self, section: u32, now: Instant) -> bool {
+        log_enabled!(Level::Debug) && self.refusal_lines(section, now).allow(REFUSAL_LINES, now)
+    }
+
+    fn refusal_lines(&mut self, section: u32, now: Instant) -> &mut RateLimit {
+        self.refusal_lines.retain(|_, lines| !lines.is_full(now));
+        self.refusal_lines.entry(section).or_default()
     }
 
     pub(super) fn upstream_scope(&self, id: UpstreamId) -> Scope {
@@ -136,7 +148,13 @@ fn log_message([verb, direction]: [&str; 2], peer: Option<SocketAddr>, bytes: &[
             Err(_) => debug!("{verb} {len} bytes that are no IGMP or MLD message"),
         },
     }
-    trace!("its bytes: {}", Hex(&bytes[..len.min(TRACED_BYTES)]));
+    if log_enabled!(Level::Trace) {
+        let mut shown = bytes[..len.min(TRACED_BYTES)].to_vec();
+        if peer.is_some() {
+            amt::erase_mac(&mut shown);
+        }
+        trace!("its bytes: {}", Hex(&shown));
+    }
 }
 
 struct Hex<'a>(&'a [u8]);

@@ -75,8 +75,8 @@ pub struct Proxy {
     next_tick: Option<Instant>,
     transmits: Vec<Transmit>,
     events: Vec<Event>,
-    /// On debug lines about messages that were refused.
-    refusal_lines: RateLimit,
+    /// On debug lines about refused messages, for each section that has lately had one.
+    refusal_lines: LiteMap<u32, RateLimit>,
     last_id: u32,
     rng: StdRng,
 }
@@ -99,7 +99,7 @@ impl Proxy {
             next_tick: None,
             transmits: Vec::new(),
             events: Vec::new(),
-            refusal_lines: RateLimit::default(),
+            refusal_lines: LiteMap::new(),
             last_id: 0,
             rng,
         }
@@ -243,9 +243,6 @@ impl Proxy {
     }
 
     pub fn take_transmits(&mut self) -> Vec<Transmit> {
-        for transmit in &self.transmits {
-            self.log_sent(transmit);
-        }
         std::mem::take(&mut self.transmits)
     }
 

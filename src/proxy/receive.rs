@@ -19,7 +19,6 @@ impl Proxy {
         match received {
             Received::Message { origin, bytes } => {
                 let result = self.logged(origin, &bytes, now, Proxy::handle_message);
-                self.has_news = true;
                 if let Err(reason) = result {
                     self.table.drops.count(reason);
                 }
@@ -30,7 +29,7 @@ impl Proxy {
             }
             Received::RelayUnreachable { upstream, relay, error } => {
                 let _scope = self.upstream_scope(upstream);
-                if self.may_log_refusal(now) {
+                if self.may_log_refusal(upstream.0, now) {
                     debug!("cannot reach {relay}: {error}");
                 }
                 if let Some(gateway) = self.gateway_mut(upstream) {
@@ -46,6 +45,9 @@ impl Proxy {
             }
             Received::GatewayUnreachable { downstream, gateway } => {
                 let _scope = self.downstream_scope(downstream);
+                if self.may_log_refusal(downstream.0, now) {
+                    debug!("cannot reach {gateway}");
+                }
                 if let Some(relay) = self.relay_mut(downstream) {
                     relay.handle_unreachable(gateway, now);
                 }
@@ -68,6 +70,7 @@ impl Proxy {
         match origin {
             Origin::Upstream(input) => self.handle_from_upstream(input, bytes, now),
             Origin::Downstream(id) => {
+                self.has_news = true;
                 let downstream = self.downstreams.iter_mut().find(|downstream| downstream.id == id);
                 downstream.map_or(Ok(()), |downstream| downstream.handle(bytes, now))
             }
@@ -92,10 +95,14 @@ impl Proxy {
         match &mut upstream.side {
             UpstreamSide::Amt(gateway) => {
                 let from = input.relay.ok_or(DropReason::WrongPeer)?;
-                gateway.handle(from, amt::Message::parse(bytes)?, now)
+                let message = amt::Message::parse(bytes)?;
+                self.has_news = true;
+                gateway.handle(from, message, now)
             }
             UpstreamSide::Native(native) => {
-                native.handle(&Datagram::parse(bytes)?, upstream.settings.keepalive, now)
+                let datagram = Datagram::parse(bytes)?;
+                self.has_news = true;
+                native.handle(&datagram, upstream.settings.keepalive, now)
             }
         }
     }

@@ -3,8 +3,8 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
-use nix::sys::signal::SigSet;
 pub use nix::sys::signal::Signal;
+use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 /// Some signals, which wait here to be read instead of interrupting anything.
@@ -28,6 +28,14 @@ impl AsFd for Signals {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
+}
+
+/// Runs `spawn` with every signal blocked, so that a thread that it starts never takes one.
+pub fn with_all_blocked<T>(spawn: impl FnOnce() -> T) -> io::Result<T> {
+    let before = SigSet::all().thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+    let result = spawn();
+    before.thread_set_mask()?;
+    Ok(result)
 }
 
 /// Whether we were started with `signal` ignored, as `nohup` does. [`Signals`] would take it all the same.

@@ -178,6 +178,14 @@ impl<'a> Message<'a> {
     }
 }
 
+/// Zeroes the Response MAC of a message, even a malformed one, so that it can be shown to others.
+pub(crate) fn erase_mac(message: &mut [u8]) {
+    if let [QUERY | UPDATE | TEARDOWN, _, rest @ ..] = message {
+        let len = rest.len().min(6);
+        rest[..len].fill(0);
+    }
+}
+
 /// The IP, UDP and AMT headers around a tunnelled packet.
 pub(crate) fn overhead(outer: Family) -> usize {
     let ip = if outer == Family::V4 { super::ip::V4_HEADER_LEN } else { super::ip::V6_HEADER_LEN };

@@ -13,7 +13,7 @@ mod tests;
 
 use std::io;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use log::info;
 use smol::Timer;
@@ -31,6 +31,9 @@ use crate::wire::ubus::{Field, Message, kind};
 /// Where ubusd listens.
 pub const DEFAULT_PATH: &str = "/var/run/ubus/ubus.sock";
 
+/// After a connection that lasted this long, the next is tried without a long wait.
+const SOUND_CONNECTION: Duration = Duration::from_secs(1);
+
 /// Stays connected to ubusd whenever there is one, and sleeps when there is none.
 ///
 /// `follow` gets the networks each time that they change. They stay valid while ubusd or netifd is
@@ -41,9 +44,10 @@ pub(super) async fn serve(
     follow: &impl AsyncFn(Networks),
     events: &Receiver<Event>,
 ) {
-    let mut known = None;
+    let (mut known, mut backoff) = (None, Backoff::default());
     loop {
         let bus = connect::connect(path, events).await;
+        let connected = Instant::now();
         let (object, netifd) = (Object::new(&bus), Netifd::new(&bus));
         let work = async {
             future::zip(object.serve(answer, events), netifd.follow(&mut known, follow)).await;
@@ -52,7 +56,10 @@ pub(super) async fn serve(
         if let Err(error) = dispatch(&bus, &object, &netifd).or(bus.write()).or(work).await {
             info!("ubus: lost the connection ({error}); waiting for ubusd");
         }
-        Backoff::default().wait().await;
+        if connected.elapsed() > SOUND_CONNECTION {
+            backoff = Backoff::default();
+        }
+        backoff.wait().await;
     }
 }
 
