@@ -56,7 +56,9 @@ fn main() -> ExitCode {
     println!("| --- | --: | --: | --: | --: | --: | --: |");
     for (name, load) in LOADS {
         if wanted.is_empty() || wanted.iter().any(|word| word == name) {
-            [1, 10].into_iter().for_each(|scale| measure(name, load, scale));
+            for scale in [1, 10] {
+                measure(name, load, scale);
+            }
         }
     }
     ExitCode::SUCCESS
@@ -81,7 +83,9 @@ fn measure(name: &str, load: Load, scale: u32) {
     let (start, cpu_before, ticks) =
         (Instant::now(), cpu(gateway.id()), 100 * TIME.as_secs() as u32);
     for tick in 1..=ticks {
-        reports.by_ref().take(per_tick as usize).for_each(|report| inject(&report));
+        for report in reports.by_ref().take(per_tick as usize) {
+            inject(&report);
+        }
         thread::sleep((TIME * tick / ticks).saturating_sub(start.elapsed()));
     }
     viewer.assert_plays();

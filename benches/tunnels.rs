@@ -87,9 +87,13 @@ impl Crowd {
         let (home, healthy) = (&self.home, &self.gateways[..AUDIENCE]);
         let channels = [1, 2, 3, 4].map(|n| Channel::new(SOURCE_V4, &format!("232.1.1.{n}")));
         let [reading, _not_reading, closed, gone] = [0, 1, 2, 3].map(|index| {
-            healthy.iter().for_each(|gateway| gateway.join(channels[index]));
+            for gateway in healthy.iter() {
+                gateway.join(channels[index]);
+            }
             let street = Street::new(&home.relay, index, AUDIENCE);
-            street.gateways.iter().for_each(|gateway| gateway.join(channels[index]));
+            for gateway in street.gateways.iter() {
+                gateway.join(channels[index]);
+            }
             self.relay.wait_for(&format!("/channels/{index}/viewer_count"), 2 * AUDIENCE);
             street
         });
@@ -108,7 +112,9 @@ impl Crowd {
                 delays[index].push(start.elapsed().as_secs_f64() * 1e6);
                 thread::sleep(PAUSE);
             }
-            reading.gateways.iter().for_each(ScriptedGateway::drain);
+            for gateway in reading.gateways.iter() {
+                gateway.drain();
+            }
         }
         let delays = delays.map(|delays| quartiles(delays.into_iter())[1]);
         let states = ["Healthy", "Not reading", "Port closed", "Gone from the relay's own link"];
@@ -160,5 +166,7 @@ fn main() {
     println!(
         "\n| Tunnels | The other gateways | µs | Ratio | Lost |\n| --: | --- | --: | --: | --: |"
     );
-    [small, large].into_iter().for_each(Crowd::outlive_failures);
+    for crowd in [small, large] {
+        crowd.outlive_failures();
+    }
 }

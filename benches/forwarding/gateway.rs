@@ -39,7 +39,9 @@ pub fn run() {
 
 pub fn compare_flows(flows: &mut [Flow]) {
     for (title, pace) in PACES {
-        flows.iter_mut().for_each(|flow| flow.pace = pace);
+        for flow in flows.iter_mut() {
+            flow.pace = pace;
+        }
         let mut all: Vec<_> = flows.iter_mut().map(|flow| flow as &mut dyn Contestant).collect();
         compare(title, &mut all);
     }

@@ -55,7 +55,9 @@ fn measure((_, begin, end): Fault, outage_seconds: u32) -> Duration {
 
     begin(&mut scene);
     thread::sleep(Duration::from_secs(outage_seconds.into()));
-    viewers.iter().for_each(|viewer| viewer.reset());
+    for viewer in viewers.iter() {
+        viewer.reset();
+    }
     let start = Instant::now();
     end(&mut scene);
     let [v4, v6] = viewers.each_ref().map(|one| wait_for("a packet", || one.tally().first_packet));

@@ -67,7 +67,9 @@ fn bad_packets_inside_the_tunnel_never_reach_the_lan() {
     ];
     for (reason, packets) in cases {
         let expected = gateway.status()["drops"][reason].as_u64().unwrap() + packets.len() as u64;
-        packets.iter().for_each(|packet| relay.send(&Amt::data(packet)));
+        for packet in packets.iter() {
+            relay.send(&Amt::data(packet));
+        }
         gateway.wait_for(&format!("/drops/{reason}"), expected);
     }
 

@@ -77,7 +77,9 @@ fn native_where_the_provider_has_it_and_amt_otherwise_with_nothing_twice() {
 
     // The provider now floods the tunnelled channel too, with packets that the viewer has had.
     let inject = home.relay.injector("access");
-    (0..50).for_each(|number| inject(&numbered(v4, sources[0].sent() - 1 - number % 10, 1316)));
+    for number in 0..50 {
+        inject(&numbered(v4, sources[0].sent() - 1 - number % 10, 1316));
+    }
     gateway.wait_for_drops("wrong_upstream", 50);
     assert_all_flawless(&viewers);
 }

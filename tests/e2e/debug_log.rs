@@ -1,9 +1,12 @@
 //! The debug log tells the whole story, and nobody can flood it.
 
+use std::process::Command;
 use std::time::Instant;
 
+use nix::sys::signal::Signal;
+
 use crate::gateway::Scripted;
-use crate::support::amt::{Amt, numbered};
+use crate::support::amt::{self, Amt, numbered};
 use crate::support::gmp::{self, Record};
 use crate::support::relay::Script;
 use crate::support::*;
@@ -40,7 +43,7 @@ fn it_tells_each_step_from_a_join_to_a_leave() {
             &gateway,
             &[
                 &["downstream lan: sent", protocol, "Query"],
-                &["downstream lan: received", protocol, "ALLOW", group],
+                &["downstream lan: received", protocol, "Report", group],
                 &[group, "takes the path through upstream isp, relay 192.0.2.1:2268"],
                 &["upstream isp: sent to 192.0.2.1:2268", "Membership Update", "ALLOW", group],
                 &["downstream lan: received", protocol, "BLOCK", group],
@@ -139,6 +142,40 @@ fn verbose_turns_it_on_and_outlasts_a_reload() {
 }
 
 #[test]
+fn trace_shows_the_bytes_but_not_the_response_mac() {
+    let home = Home::new();
+    let (tv, wan) = (home.host("tv"), home.router.capture("wan"));
+    let (_relay, gateway) = home.start(gateway_settings().set("main.log_level", "trace"));
+    let _viewer = tv.watch(ssm_channels()[0]);
+    let Amt(mut update) = Amt::of(&wan.wait_for("an Update", amt::is(amt::UPDATE))).unwrap();
+    let hex = |bytes: &[u8]| String::from_iter(bytes.iter().map(|byte| format!("{byte:02x}")));
+    let mac = hex(&update[2..8]);
+    update[2..8].fill(0);
+    gateway.wait_for_log(&hex(&update));
+    assert!(!gateway.log().contains(&mac), "{mac} is in the log");
+}
+
+#[test]
+fn a_log_that_nobody_reads_stops_neither_a_stream_nor_the_exit() {
+    let home = Home::new();
+    let tv = home.host("tv");
+    let (_relay, mut first) = home.start(gateway_settings().set("main.fast_path", "off"));
+    first.stop();
+    let (socket, file) = (first.socket(), first.socket().replace("control.sock", "amt"));
+    // A pipe that is full from the start, and that the daemon itself keeps open.
+    let script = r#"mkfifo "$1.log" && exec 2<>"$1.log" || exit
+    dd if=/dev/zero of="$1.log" bs=512 count=4096 oflag=nonblock 2>/dev/null
+    exec "$0" run -v -c "$1" --socket "$2""#;
+    let mut command = Command::new("sh");
+    let mut gateway =
+        home.router.spawn(command.args(["-c", script, env!("CARGO_BIN_EXE_amtd"), &file, &socket]));
+    let [channel, _] = ssm_channels();
+    let _source = home.source.send(channel);
+    tv.watch(channel).assert_flawless();
+    assert!(gateway.end(Signal::SIGTERM).success());
+}
+
+#[test]
 fn streams_and_floods_of_bad_packets_make_few_lines() {
     let scene = Scripted::start(Script::default(), debugging(gateway_settings()));
     let _stream = scene.relay.stream(scene.channel, 100);
@@ -163,10 +200,16 @@ fn streams_and_floods_of_bad_packets_make_few_lines() {
         assert!(scene.viewer.receives(1, PATIENCE));
     }
     scene.gateway.wait_for_drops("malformed", 1000);
-    assert_tells(&scene.gateway, &[&["dropped it (malformed)"]]);
-    assert_tells(&scene.gateway, &[&["packets dropped since the last count", "not_joined"]]);
+    assert_tells(&scene.gateway, &[&["refused it", "(malformed)"]]);
+    assert_tells(
+        &scene.gateway,
+        &[
+            &["packets dropped since the last count", "not_joined"],
+            &["the last refused Multicast Data came from 192.0.2.1"],
+        ],
+    );
     let log = scene.gateway.log();
-    let allowed = 60 + 6 * started.elapsed().as_secs() as usize;
+    let allowed = 100 + 12 * started.elapsed().as_secs() as usize;
     assert!(log.lines().count() - before < allowed, "{log}");
 }
 
@@ -188,5 +231,5 @@ fn a_flood_of_valid_reports_is_cut_and_counted() {
         gateway.log().contains("debug lines were left out")
     });
     let lines = gateway.log().lines().count();
-    assert!(lines < 620 + 100 * started.elapsed().as_secs() as usize, "{lines} lines");
+    assert!(lines < 400 + 50 * started.elapsed().as_secs() as usize, "{lines} lines");
 }

@@ -109,12 +109,16 @@ fn what_our_own_socket_drops_is_counted_and_warned_of_and_is_not_loss() {
 
         gateway.signal(Signal::SIGSTOP);
         // Numbers that repeat, as a very long gap would pass for a new start of the stream.
-        (0..FLOOD).map(|number| number % 1000).for_each(send);
+        for number in (0..FLOOD).map(|number| number % 1000) {
+            send(number);
+        }
         gateway.signal(Signal::SIGCONT);
         let status = account_for(&gateway, FLOOD);
         assert!(warning(&status, "receive_overflow").is_some(), "{status:#}");
 
-        (1100..1110).chain(1112..1120).for_each(send);
+        for number in (1100..1110).chain(1112..1120) {
+            send(number);
+        }
         let status = account_for(&gateway, FLOOD + 18);
         assert_eq!(status["channels"][0]["loss"]["lost"], 2, "{status:#}");
     }

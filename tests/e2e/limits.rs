@@ -41,7 +41,9 @@ impl Scene {
     fn exceed(limit: &str, value: u32, reason: &str, reports: &[Vec<u8>]) -> (Scene, Value) {
         let scene = Scene::start(gateway_settings().set(&format!("lan.{limit}"), value));
         let inject = scene.greedy.injector("eth0");
-        reports.iter().for_each(|report| inject(report));
+        for report in reports.iter() {
+            inject(report);
+        }
         scene.gateway.wait_for_drops(reason, 1);
         scene.viewer.assert_flawless();
         assert!(wait_for_warning(&scene.gateway, "limit_reached").contains(limit));

@@ -37,7 +37,9 @@ fn it_follows_an_igmp_v2_and_an_mld_v1_querier() {
     let tv = home.host("tv");
     let (wan, inject) = (home.relay.capture("access"), home.relay.injector("access"));
     let proxy = home.router.daemon(native_settings().set("iptv.keepalive", 120));
-    QUERIERS.iter().for_each(|querier| inject(&gmp::old_query(ip(querier))));
+    for querier in QUERIERS.iter() {
+        inject(&gmp::old_query(ip(querier)));
+    }
     proxy.wait_for("/upstreams/0/protocols", json!(["IGMPv2", "MLDv1"]));
 
     for (channel, querier) in asm_channels().map(on_access_link).into_iter().zip(QUERIERS) {
@@ -62,7 +64,9 @@ fn a_snooping_switch_upstream_understands_it() {
         let home = Home::new();
         let tv = home.host("tv");
         home.relay.add_bridge("switch", true);
-        ["core", "access"].iter().for_each(|port| home.relay.add_port("switch", port));
+        for port in ["core", "access"].iter() {
+            home.relay.add_port("switch", port);
+        }
         make_querier(&home.relay, "switch", igmp, mld);
         let wan = home.router.capture("wan");
         let _proxy = home.router.daemon(native_settings());
@@ -109,14 +113,18 @@ fn it_works_on_devices_that_filter_multicast() {
         let proxy = home.router.daemon(native_settings().set("iptv.device", "iptv"));
         // Having heard a querier, a bridge stops flooding.
         let inject = home.relay.injector("access");
-        QUERIERS.iter().for_each(|querier| inject(&gmp::query(ip(querier), 125)));
+        for querier in QUERIERS.iter() {
+            inject(&gmp::query(ip(querier), 125));
+        }
         pass_seconds(2);
 
         let channels = ssm_channels().map(on_access_link);
         let _sources = channels.map(|channel| home.relay.send_as(channel, access_stream()));
         let viewers = channels.map(|channel| tv.watch(channel));
         assert_all_flawless(&viewers);
-        QUERIERS.iter().for_each(|querier| inject(&gmp::old_query(ip(querier))));
+        for querier in QUERIERS.iter() {
+            inject(&gmp::old_query(ip(querier)));
+        }
         proxy.wait_for("/upstreams/0/protocols", json!(["IGMPv2", "MLDv1"]));
         pass_seconds(2);
         assert_all_flawless(&viewers);

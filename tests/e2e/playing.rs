@@ -74,8 +74,8 @@ fn status_and_log_tell_what_plays_and_for_whom() {
         assert!(table.contains(text), "no {text} in:\n{table}");
     }
 
+    gateway.wait_for_log("232.1.1.1): playing");
     let log = gateway.log();
-    assert!(log.contains("232.1.1.1"), "the log does not name the channel:\n{log}");
     pass_seconds(3);
     assert_eq!(gateway.log(), log, "nothing changed, so nothing is logged");
 

@@ -18,7 +18,9 @@ fn after_kill_9_and_a_restart_streams_come_back_from_the_same_port() {
     pass_seconds(2);
 
     gateway.kill();
-    viewers.iter().for_each(Viewer::assert_stops);
+    for viewer in viewers.iter() {
+        viewer.assert_stops();
+    }
     gateway.start_again();
 
     assert_all_recover(&viewers);

@@ -48,10 +48,14 @@ impl Outcome {
     #[track_caller]
     fn assert_same(&self, user: &Outcome) {
         for (fast, user) in self.outputs.iter().zip(&user.outputs) {
-            fast.iter().zip(user).for_each(|(fast, user)| assert_eq!(fast, user));
+            for (fast, user) in fast.iter().zip(user) {
+                assert_eq!(fast, user);
+            }
             assert_eq!(fast.len(), user.len());
         }
-        self.channels.iter().zip(&user.channels).for_each(|(fast, user)| assert_eq!(fast, user));
+        for (fast, user) in self.channels.iter().zip(&user.channels) {
+            assert_eq!(fast, user);
+        }
         assert_eq!(self.drops, user.drops);
     }
 }
@@ -78,7 +82,9 @@ fn generated_packets(framing: Framing, seed: u64) {
         });
         for lane in Lane::all(LANES) {
             let (family, packets) = packets::odd(lane, rig.ports, &mut random);
-            packets.iter().for_each(|packet| rig.inject(family, packet));
+            for packet in packets.iter() {
+                rig.inject(family, packet);
+            }
             rig.send(lane, &lane.packet(b"after the odd one"));
         }
         Outcome::of(&rig, LANES)
@@ -93,13 +99,17 @@ fn generated_packets(framing: Framing, seed: u64) {
 #[test]
 #[ignore = "needs root"]
 fn generated_packets_on_ethernet() {
-    (0..SEEDS).for_each(|seed| generated_packets(Framing::Ethernet, seed));
+    for seed in 0..SEEDS {
+        generated_packets(Framing::Ethernet, seed);
+    }
 }
 
 #[test]
 #[ignore = "needs root"]
 fn generated_packets_without_a_link_header() {
-    (SEEDS..2 * SEEDS).for_each(|seed| generated_packets(Framing::Bare, seed));
+    for seed in SEEDS..2 * SEEDS {
+        generated_packets(Framing::Bare, seed);
+    }
 }
 
 #[test]

@@ -66,7 +66,9 @@ fn our_gateway_plays_from_the_linux_relay_leaves_and_restarts() {
     let others = any.map(|channel| tv.watch_any(channel));
     assert_all_flawless(&others);
     drop(others);
-    any.into_iter().for_each(|channel| assert_data_stops(&tunnel, channel));
+    for channel in any {
+        assert_data_stops(&tunnel, channel);
+    }
     assert_all_flawless(&viewers);
     drop(viewers);
     tunnel.wait_for_silence(QUIET, amt::is(amt::DATA));
@@ -79,7 +81,9 @@ fn our_gateway_plays_from_the_linux_relay_leaves_and_restarts() {
     assert_all_recover(&viewers);
 
     gateway.kill();
-    viewers.iter().for_each(Viewer::assert_stops);
+    for viewer in viewers.iter() {
+        viewer.assert_stops();
+    }
     gateway.start_again();
     assert_all_recover(&viewers);
     // The old tunnel's data would play too. Only a working handshake makes it stop.

@@ -32,7 +32,9 @@ impl Shell {
             ("BAD", gateway_settings().set("lan.robustness", "many").to_string()),
             ("CHANNELS", gateway_settings().to_string() + PLAYLIST),
         ];
-        files.iter().for_each(|(name, text)| fs::write(folder.join(name), text).unwrap());
+        for (name, text) in files.iter() {
+            fs::write(folder.join(name), text).unwrap();
+        }
         let paths = ["GOOD", "ODD", "BAD", "CHANNELS", "MISSING", "SOCKET"]
             .map(|name| (name, folder.join(name).display().to_string()));
         Shell { router: router.clone(), paths: paths.into(), outcomes: json!({}) }

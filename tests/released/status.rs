@@ -238,7 +238,9 @@ fn a_site_that_relays_its_channel_to_as_many_gateways_as_it_takes() {
     home.source.add_addresses("eth0", "198.18.192.0/32");
     let _source = home.source.send(channel);
     let gateways = [RELAY_V4, RELAY_V6].map(|relay| ScriptedGateway::connect(&home.router, relay));
-    gateways.iter().for_each(|gateway| gateway.join(channel));
+    for gateway in gateways.iter() {
+        gateway.join(channel);
+    }
     wait_for_playing(&relay, 1);
     // The gateways' ports differ from run to run.
     let name_ports = |answer: Value| {
@@ -401,7 +403,9 @@ fn packets_that_are_dropped() {
     let before = ask(&gateway, &[])["drops"].take();
     // Each is sent once more than the last, so no two counters can swap their meanings.
     for (index, fault) in faults.iter().enumerate() {
-        (0..=index).for_each(|_| relay.send(fault));
+        for _ in 0..=index {
+            relay.send(fault);
+        }
     }
     let stranger = home.relay.udp(&format!("{RELAY_V4}:0"));
     for _ in 0..=faults.len() {
@@ -427,7 +431,9 @@ fn packets_that_are_dropped() {
 
     gateway.signal(Signal::SIGSTOP);
     let packet = Amt::data(&numbered(v4, 0, 1200));
-    (0..20_000).for_each(|_| relay.send(&packet));
+    for _ in 0..20_000 {
+        relay.send(&packet);
+    }
     gateway.signal(Signal::SIGCONT);
     gateway.wait_for_drops("receive_overflow", 1);
     pin_eventually("status/receive_overflow", &[], || warnings(&gateway));

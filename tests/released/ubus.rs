@@ -78,7 +78,9 @@ fn a_page_of_a_relays_tunnels() {
     let relay = home.relay.daemon(relay_settings());
     let ubusd = connect(&relay);
     let gateways = [(); 3].map(|()| ScriptedGateway::connect(&home.router, RELAY_V4));
-    gateways.iter().for_each(|gateway| gateway.join(ssm_channels()[0]));
+    for gateway in gateways.iter() {
+        gateway.join(ssm_channels()[0]);
+    }
     relay.wait_for("/downstreams/0/relay/tunnel_count", 3);
     let mut answer = ubusd.call("status", json!({ "offset": 1, "limit": 1 }));
     answer["data"] = json!({ "downstreams": answer["data"]["downstreams"] });

@@ -154,7 +154,9 @@ impl Household {
         }
         let world = &mut self.world;
         world.faults = Faults::default();
-        world.relays.iter_mut().for_each(|site| site.reach = Reach::Up);
+        for site in world.relays.iter_mut() {
+            site.reach = Reach::Up;
+        }
         self.reload();
     }
 

@@ -84,7 +84,9 @@ fn channels_start_and_end_under_loss_duplication_and_reordering() {
         world.faults = Faults { loss: 0.1, duplication: 0.3, jitter: Duration::from_millis(300) };
         world.packet_interval = seconds(1);
         scene.assert_plays_within(seconds(30));
-        (0..2).for_each(|tv| scene.world.leave_all(tv));
+        for tv in 0..2 {
+            scene.world.leave_all(tv);
+        }
         scene.world.assert_drains();
     }
 }
@@ -145,7 +147,9 @@ fn a_restarted_relay_or_a_new_nat_mapping_costs_two_seconds() {
 fn an_idle_gateway_wakes_only_to_query() {
     let mut scene = Scene::new(0, TWO_RELAYS, 1);
     scene.assert_plays_within(seconds(1));
-    (0..2).for_each(|tv| scene.world.leave_all(tv));
+    for tv in 0..2 {
+        scene.world.leave_all(tv);
+    }
     scene.world.assert_drains();
     let (wake_ups, messages) = scene.activity();
     assert!(wake_ups <= LANS * 3600 / 125 && messages == 0, "{wake_ups} and {messages}");
@@ -157,7 +161,9 @@ fn relays_that_are_gone_are_asked_seldom_and_found_again() {
         let mut scene = Scene::playing().next().unwrap();
         scene.world.referee.allow_fault_until(scene.world.now + 2 * HOUR);
         scene.world.packet_interval = seconds(1);
-        scene.world.relays.iter_mut().for_each(|site| site.reach = reach);
+        for site in scene.world.relays.iter_mut() {
+            site.reach = reach;
+        }
         let (wake_ups, messages) = scene.activity();
         assert!(wake_ups < 2 * 3600 && messages < 3600 / 2, "{wake_ups} and {messages}");
         scene.world.relays[1].reach = Reach::Up;

@@ -275,7 +275,9 @@ impl World {
             }
         }
         for index in 0..self.relays.len() {
-            self.relays[index].advance(now).into_iter().for_each(|reply| self.send(reply, 20));
+            for reply in self.relays[index].advance(now) {
+                self.send(reply, 20);
+            }
         }
     }
 

@@ -159,7 +159,9 @@ impl Street {
     /// They answer nothing any more, and the relay's kernel has forgotten their link addresses.
     pub fn vanish(&self, relay: &Node) {
         self.node.remove_addresses("eth0", &self.addresses);
-        [false, true].into_iter().for_each(|up| relay.set_up(self.node.name(), up));
+        for up in [false, true] {
+            relay.set_up(self.node.name(), up);
+        }
         relay.wait_for_link(self.node.name());
     }
 }

@@ -69,14 +69,20 @@ pub fn force_versions(host: &Node, igmp: u8, mld: u8) {
 }
 
 pub fn assert_all_flawless<'a>(viewers: impl IntoIterator<Item = &'a Viewer>) {
-    viewers.into_iter().for_each(Viewer::assert_flawless);
+    for viewer in viewers {
+        viewer.assert_flawless();
+    }
 }
 
 /// After a fault that may cost packets: the streams come back, and are flawless from then on.
 #[track_caller]
 pub fn assert_all_recover(viewers: &[Viewer]) {
-    viewers.iter().for_each(Viewer::assert_plays);
-    viewers.iter().for_each(Viewer::reset);
+    for viewer in viewers.iter() {
+        viewer.assert_plays();
+    }
+    for viewer in viewers.iter() {
+        viewer.reset();
+    }
     assert_all_flawless(viewers);
 }
 

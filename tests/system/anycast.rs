@@ -153,13 +153,19 @@ fn a_gateway_that_is_turned_away_before_the_route_moves_finds_the_other() {
 fn viewers_move_and_stay(fail: fn(&mut Daemon), mend: fn(&mut Daemon)) {
     let mut provider = Provider::start(100);
     let subscribers = [provider.subscriber("a", "anycast"), provider.subscriber("b", ANYCAST[1])];
-    subscribers.iter().for_each(|subscriber| assert_plays_from(FIRST, subscriber));
+    for subscriber in subscribers.iter() {
+        assert_plays_from(FIRST, subscriber);
+    }
     fail(&mut provider.first);
     provider.wait_for_routes_to(SECOND);
-    subscribers.iter().for_each(|subscriber| assert_plays_from(SECOND, subscriber));
+    for subscriber in subscribers.iter() {
+        assert_plays_from(SECOND, subscriber);
+    }
     mend(&mut provider.first);
     provider.wait_for_routes_to(FIRST);
-    subscribers.iter().for_each(|(_, viewers)| assert_all_flawless(viewers));
+    for (_, viewers) in subscribers.iter() {
+        assert_all_flawless(viewers);
+    }
 }
 
 #[test]

@@ -11,7 +11,9 @@ fn gateways_that_vanish_from_the_link_cost_the_others_nothing() {
     let (relay, _gateway) = home.start(gateway_settings());
     let [channel, _] = ssm_channels();
     let street = Street::new(&home.relay, 0, 60);
-    street.gateways.iter().for_each(|gateway| gateway.join(channel));
+    for gateway in street.gateways.iter() {
+        gateway.join(channel);
+    }
     let viewer = tv.watch(channel);
     relay.wait_for("/downstreams/0/relay/tunnel_count", 61);
 

@@ -98,7 +98,9 @@ fn older_reports_and_fragments_are_sound_too() {
     let (wan, lan) = (home.relay.capture("access"), tv.capture("eth0"));
     let mut proxy = home.router.daemon(native_settings());
     let inject = home.relay.injector("access");
-    [RELAY_V4, "fe80::1"].iter().for_each(|querier| inject(&gmp::old_query(ip(querier))));
+    for querier in [RELAY_V4, "fe80::1"].iter() {
+        inject(&gmp::old_query(ip(querier)));
+    }
     proxy.wait_for("/upstreams/0/protocols", json!(["IGMPv2", "MLDv1"]));
     let channels = asm_channels().map(on_access_link);
     let _sources = [

@@ -109,7 +109,9 @@ fn with_no_relay_set_the_senders_record_wins_over_dead_anycast() {
     let [v4, v6] = ssm_channels();
     assert_tunnel(&scene.play(&[], v4), "driad", RELAY_V4);
     assert_tunnel(&scene.play(&[], v6), "driad", RELAY_V6);
-    scene.anycast.iter().for_each(|anycast| _ = anycast.wait_for(1, DISCOVERY));
+    for anycast in scene.anycast.iter() {
+        _ = anycast.wait_for(1, DISCOVERY);
+    }
 }
 
 #[test]
@@ -123,7 +125,9 @@ fn dns_sd_comes_first_and_gives_the_port() {
     let _on_port_4000 = scene.home.relay.daemon(relay_settings().set("tunnels.port", 4000));
     // All three ways lead to a relay. On a busy machine, DNS-SD may miss its head start.
     let tunnel = wait_for("a race in which DNS-SD comes first", || {
-        scene.anycast.iter().for_each(|anycast| anycast.switch_to(Script::default()));
+        for anycast in scene.anycast.iter() {
+            anycast.switch_to(Script::default());
+        }
         let tunnel = scene.play(&[], ssm_channels()[0]);
         let joined = scene.anycast.iter().any(|anycast| !anycast.received(UPDATE).is_empty());
         (tunnel["found_by"] == "dns-sd" && !joined).then_some(tunnel)
@@ -144,7 +148,9 @@ fn every_address_of_a_name_is_tried() {
     let other = ScriptedRelay::start(&scene.home.relay, OTHER_RELAY, silent);
     let [channel, _] = ssm_channels();
     let (gateway, viewer) = (scene.gateway(&["alias.example"]), scene.tv.watch(channel));
-    scene.anycast.iter().chain([&other]).for_each(|relay| _ = relay.wait_for(1, DISCOVERY));
+    for relay in scene.anycast.iter().chain([&other]) {
+        _ = relay.wait_for(1, DISCOVERY);
+    }
 
     other.switch_to(Script::default());
     let _stream = other.stream(channel, 100);

@@ -61,7 +61,9 @@ fn row_01_a_stream_outlasts_a_firewall_and_a_nat_with_short_timeouts() {
     let tv = home.host("tv");
     let modem = add_nat(&home, "20000-60000");
     home.router.exec("nft", &[FIREWALL]);
-    [&modem, &home.router].into_iter().for_each(forget_udp_soon);
+    for node in [&modem, &home.router] {
+        forget_udp_soon(node);
+    }
     let relay = home.relay.daemon(short_timers(relay_settings(), "tunnels"));
     let _gateway = home.router.daemon(short_timers(gateway_settings(), "lan"));
     let _sources = ssm_channels().map(|channel| home.source.send(channel));
@@ -80,7 +82,9 @@ fn row_01_the_keepalive_holds_the_nat_open_while_a_source_is_silent() {
     let tv = home.host("tv");
     let modem = add_nat(&home, "20000-60000 random");
     home.router.exec("nft", &[FIREWALL]);
-    [&modem, &home.router].into_iter().for_each(forget_udp_soon);
+    for node in [&modem, &home.router] {
+        forget_udp_soon(node);
+    }
     let (relay, _gateway) = home.start(gateway_settings().set("isp.keepalive", 1));
     let [channel, _] = ssm_channels();
     let viewer = tv.watch(channel);

@@ -41,9 +41,13 @@ fn row_12_a_real_lower_address_wins_and_status_names_it_and_the_setting() {
     assert_all_flawless(&viewers);
 
     let inject = rival.injector("eth0");
-    ["203.0.113.2", "fe80::1"].iter().for_each(|lower| inject(&gmp::query(ip(lower), 125)));
+    for lower in ["203.0.113.2", "fe80::1"].iter() {
+        inject(&gmp::query(ip(lower), 125));
+    }
 
-    viewers.iter().for_each(Viewer::assert_stops);
+    for viewer in viewers.iter() {
+        viewer.assert_stops();
+    }
     let lan = &gateway.wait_for("/downstreams/0/state", "standby")["downstreams"][0];
     assert_eq!([&lan["igmp_querier"], &lan["mld_querier"]], ["203.0.113.2", "fe80::1"]);
     assert_reason(lan, "203.0.113.2");
@@ -69,7 +73,9 @@ fn row_13_status_names_the_ttl_where_it_runs_out() {
             (0..2).all(|n| status["channels"][n]["reason"].as_str().unwrap_or("").contains("TTL"))
         });
     }
-    viewers.iter().for_each(Viewer::assert_gets_nothing);
+    for viewer in viewers.iter() {
+        viewer.assert_gets_nothing();
+    }
 
     let stream = Stream { hop_limit: 3, ..Stream::default() };
     let _sources = channels.map(|channel| home.source.send_as(channel, stream));

@@ -16,7 +16,9 @@ fn wan_returns(settings: Settings) {
     pass_seconds(2);
 
     home.router.remove_link("wan");
-    viewers.iter().for_each(Viewer::assert_stops);
+    for viewer in viewers.iter() {
+        viewer.assert_stops();
+    }
     home.connect_wan("192.0.2.77/24 2001:db8:a::77/64");
 
     assert_all_recover(&viewers);
@@ -69,7 +71,9 @@ fn new_address_beside_the_old(relay_address: &str, new_address: &str, renumber: 
     let only_the_new = json!([{"downstream": "tunnels", "address": new_address}]);
     relay.wait_for("/channels/0/viewers", only_the_new.clone());
     relay.wait_for("/channels/1/viewers", only_the_new);
-    viewers.iter().for_each(Viewer::assert_plays);
+    for viewer in viewers.iter() {
+        viewer.assert_plays();
+    }
     assert_eq!(viewers.each_ref().map(|viewer| viewer.tally().lost), [0, 0]);
     assert_all_recover(&viewers);
 }
@@ -139,7 +143,9 @@ fn row_09_a_native_wan_returns_and_is_joined_again() {
 #[test]
 fn row_10_it_starts_with_no_interface_present() {
     let home = Home::new();
-    ["wan", "br-lan"].iter().for_each(|device| home.router.remove_link(device));
+    for device in ["wan", "br-lan"].iter() {
+        home.router.remove_link(device);
+    }
     let (_relay, gateway) = home.start(gateway_settings().set("isp.device", "wan"));
     assert_reason(&gateway.wait_for("/downstreams/0/state", "down")["downstreams"][0], "br-lan");
 

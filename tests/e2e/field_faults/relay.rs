@@ -18,7 +18,9 @@ fn row_16_the_relay_restarts_with_a_new_secret() {
     pass_seconds(2);
 
     relay.kill();
-    viewers.iter().for_each(Viewer::assert_stops);
+    for viewer in viewers.iter() {
+        viewer.assert_stops();
+    }
     relay.start_again();
 
     // Long before the keepalive: the silence itself makes the gateway ask.

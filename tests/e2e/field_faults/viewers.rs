@@ -42,7 +42,9 @@ fn one_of_two_viewers_leaves(igmp: u8, mld: u8, snooping: bool) {
     let home = Home::new();
     home.router.set_snooping("br-lan", snooping);
     let hosts = [home.host("stays"), home.host("leaves")];
-    hosts.iter().for_each(|host| force_versions(host, igmp, mld));
+    for host in hosts.iter() {
+        force_versions(host, igmp, mld);
+    }
     let (_relay, gateway) = home.start(gateway_settings());
     let _sources = asm_channels().map(|channel| home.source.send(channel));
     let staying = asm_channels().map(|channel| hosts[0].watch_any(channel));
@@ -228,7 +230,9 @@ fn a_thousand_channels(source: &str, group: fn(u32) -> IpAddr) {
             let frames = lan.frames(|frame| frame.udp().is_some());
             let seen: BTreeSet<_> = frames.iter().map(|frame| frame.header.destination).collect();
             missing.retain(|channel| !seen.contains(&channel.group));
-            missing.iter().for_each(|&channel| inject(&amt::numbered(channel, 0, 16)));
+            for &channel in missing.iter() {
+                inject(&amt::numbered(channel, 0, 16));
+            }
             missing.is_empty()
         });
     }

@@ -34,7 +34,9 @@ fn a_mips_router_plays_both_families() {
     }
 
     let viewers = channels.map(|channel| host.watch(channel));
-    viewers.iter().for_each(|viewer| viewer.assert_flawless());
+    for viewer in viewers.iter() {
+        viewer.assert_flawless();
+    }
     guest.wait_for_log("both channels play");
     drop(viewers);
     guest.expect_success();

@@ -75,7 +75,9 @@ fn the_shipped_configuration_uses_6rd_only_where_there_is_some_and_follows_its_r
     gateway.wait_for("/channels/0/upstream", "public");
 
     ubusd.set_interfaces(&[lan(), six_rd(RELAY_V4)]);
-    viewers.iter().for_each(|viewer| viewer.assert_plays());
+    for viewer in viewers.iter() {
+        viewer.assert_plays();
+    }
     let status = gateway.wait_for("/upstreams/0/relay", RELAY_V4);
     assert_eq!(status["upstreams"][0]["tunnels"][0]["found_by"], "6rd");
     assert_eq!(status["channels"][0]["upstream"], "6rd");
@@ -84,7 +86,9 @@ fn the_shipped_configuration_uses_6rd_only_where_there_is_some_and_follows_its_r
     relay.reload(relay_settings().list("tunnels.listen", &[OTHER_RELAY, RELAY_V4]));
     ubusd.set_interfaces(&[lan(), six_rd(OTHER_RELAY)]);
     gateway.wait_for("/upstreams/0/relay", OTHER_RELAY);
-    viewers.iter().for_each(|viewer| viewer.assert_plays());
+    for viewer in viewers.iter() {
+        viewer.assert_plays();
+    }
 
     ubusd.set_interfaces(&[lan()]);
     gateway.wait_for("/channels/0/upstream", "public");

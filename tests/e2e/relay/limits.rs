@@ -70,7 +70,9 @@ fn bandwidth_in_all() {
 fn replies_per_address() {
     exceed("max_reply_rate", 2, "rate_limited", |scene| {
         let eager = ScriptedGateway::new(&scene.home.router, ip(ROUTER_V4), RELAY_V4);
-        (0..100).for_each(|_| eager.send(&Amt::request(0, *b"more")));
+        for _ in 0..100 {
+            eager.send(&Amt::request(0, *b"more"));
+        }
         let answers = std::iter::from_fn(|| eager.receive(amt::QUERY, QUIET)).count();
         assert!(answers < 30, "{answers} answers");
         ScriptedGateway::connect(&scene.home.router, RELAY_V6);
@@ -108,9 +110,13 @@ fn administrative_scopes_stay_inside_unless_listed_even_while_a_lan_watches() {
     }
     gateway.assert_gets_nothing();
     let inside = channels.map(|channel| desk.watch(channel));
-    inside.iter().for_each(Viewer::assert_plays);
+    for viewer in inside.iter() {
+        viewer.assert_plays();
+    }
     gateway.assert_gets_nothing();
 
     relay.reload(settings.list("core.group", &["239.1.0.0/16", "ff08::/16"]));
-    channels.into_iter().for_each(|channel| _ = gateway.assert_plays(channel));
+    for channel in channels {
+        _ = gateway.assert_plays(channel);
+    }
 }

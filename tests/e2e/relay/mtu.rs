@@ -93,7 +93,9 @@ fn a_packet_that_may_not_be_cut_earns_an_ssm_source_a_few_errors_with_the_smalle
         // Put on the wire as they are, since a socket would obey the first error.
         let inject = home.source.injector("eth0");
         for channel in [any, specific] {
-            gateways.iter().for_each(|gateway| gateway.join(channel));
+            for gateway in gateways.iter() {
+                gateway.join(channel);
+            }
         }
         relay.wait_for_status("all joins", |status| {
             (0..2).all(|index| status["channels"][index]["viewer_count"] == 2)
@@ -104,10 +106,14 @@ fn a_packet_that_may_not_be_cut_earns_an_ssm_source_a_few_errors_with_the_smalle
                 packet[6] |= 0x40;
                 amtd::wire::ip::seal_v4_header(&mut packet[..20]);
             }
-            (0..50).for_each(|_| inject(&packet));
+            for _ in 0..50 {
+                inject(&packet);
+            }
         }
         relay.wait_for("/drops/too_big", 100);
-        gateways.iter().for_each(ScriptedGateway::assert_gets_nothing);
+        for gateway in gateways.iter() {
+            gateway.assert_gets_nothing();
+        }
 
         core.wait_for("an error", |frame| reported_mtu(frame).is_some());
         let errors = core.frames(|frame| reported_mtu(frame).is_some());

@@ -7,7 +7,9 @@ fn status_pages_the_tunnels_and_the_metrics_only_count_them() {
     let [channel, _] = ssm_channels();
     let gateways: Vec<_> =
         (0..250).map(|_| ScriptedGateway::connect(&home.router, RELAY_V4)).collect();
-    gateways.iter().for_each(|gateway| gateway.join(channel));
+    for gateway in gateways.iter() {
+        gateway.join(channel);
+    }
     let status = relay.wait_for(TUNNEL_COUNT, 250);
     assert_eq!(status["channels"][0]["viewer_count"], 250);
     let run =
@@ -30,7 +32,9 @@ fn status_pages_the_tunnels_and_the_metrics_only_count_them() {
     );
 
     home.source.injector("eth0")(&amt::numbered(channel, 0, 100));
-    gateways.iter().for_each(|gateway| _ = gateway.packet());
+    for gateway in gateways.iter() {
+        _ = gateway.packet();
+    }
     let metrics = run(&["--prometheus"]);
     for (name, value) in [
         ("tunnels", 250),
@@ -80,7 +84,9 @@ fn a_backlog_reaches_many_tunnels_whole_and_in_order() {
     let gateways: Vec<_> = (0..20)
         .map(|n| ScriptedGateway::connect(&home.router, [RELAY_V4, RELAY_V6][n % 2]))
         .collect();
-    gateways.iter().for_each(|gateway| gateway.join(channel));
+    for gateway in gateways.iter() {
+        gateway.join(channel);
+    }
     relay.wait_for("/channels/0/viewer_count", gateways.len());
 
     let size = |number| if number % 37 < 34 { 1316 } else { 100 + number as usize };

@@ -19,7 +19,9 @@ use super::gateway::Gateway;
 pub fn config(bytes: &[u8]) {
     match config::parse("amt", bytes) {
         Ok(loaded) => {
-            loaded.warnings.iter().for_each(|warning| assert_printable(warning));
+            for warning in loaded.warnings.iter() {
+                assert_printable(warning);
+            }
             status::to_json(&loaded.effective);
             let mut gateway = Gateway::new(&loaded.config);
             gateway.run_for(Duration::from_secs(2));
@@ -105,7 +107,9 @@ fn walk(value: Value<'_>) {
     let readings =
         [value.text().is_some(), value.integer().is_some(), value.is_true(), value.is_null()];
     assert!(readings.into_iter().filter(|&read| read).count() <= 1, "a value has two types");
-    value.members().for_each(|(_, member)| walk(member));
+    for (_, member) in value.members() {
+        walk(member);
+    }
 }
 
 fn assert_page_is_bounded(request: &Request) {

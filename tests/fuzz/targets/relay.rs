@@ -163,7 +163,9 @@ impl Timed for Site {
             .follow(self.relay.take_changed(), &groups, |group| self.relay.subscription(group));
         self.check_limits(&groups);
         for &group in &groups {
-            (1..4).for_each(|n| self.check_receivers(input::source(Family::of(group), n), group));
+            for n in 1..4 {
+                self.check_receivers(input::source(Family::of(group), n), group);
+            }
         }
     }
 }
