@@ -75,7 +75,7 @@ fn run(parser: &mut Parser) -> Result<(), Error> {
             (give_up_at, explain_at) =
                 (timeout.map(|timeout| now + timeout), Some(now + EXPLAIN_AFTER));
         } else if give_up_at.is_some_and(|at| at <= now) {
-            break Err(Failure::Failed(tuner.diagnose(now).to_string()).into());
+            break Err(Failure::Failed(tuner.diagnose_timeout(now).to_string()).into());
         } else if explain_at.take_if(|at| *at <= now).is_some() {
             complain(&format!("still trying: {}", tuner.diagnose(now)));
         }

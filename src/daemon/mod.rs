@@ -3,6 +3,7 @@
 mod announce;
 mod anycast;
 mod calls;
+mod channel_log;
 mod device_log;
 mod stable_port;
 mod wiring;
@@ -15,6 +16,7 @@ use log::LevelFilter;
 
 use self::announce::Announcer;
 use self::anycast::Anycast;
+use self::channel_log::ChannelLog;
 use self::device_log::DeviceLog;
 use self::wiring::Wiring;
 use crate::config::{Config, DownstreamKind, UpstreamKind};
@@ -55,6 +57,7 @@ struct Daemon {
     engine: Engine,
     anycast: Anycast,
     announcer: Announcer,
+    channel_log: ChannelLog,
     device_log: DeviceLog,
     rewire_at: Option<Instant>,
     config_warnings: Vec<String>,
@@ -111,6 +114,7 @@ impl Daemon {
             engine: Engine::new(&poller)?,
             anycast: Anycast::default(),
             announcer: Announcer::default(),
+            channel_log: ChannelLog::default(),
             device_log: DeviceLog::default(),
             rewire_at: None,
             config_warnings: Vec::new(),
@@ -148,6 +152,7 @@ impl Daemon {
         self.engine.advance(self.links.links(), now);
         self.anycast.update(&mut self.engine.proxy, self.links.links(), now);
         self.announcer.announce(&mut self.engine.proxy, &self.services.queues, now);
+        self.channel_log.update(&self.engine.proxy, now);
     }
 
     fn follow_network(&mut self, ready: &Ready, now: Instant) {

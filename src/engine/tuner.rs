@@ -164,6 +164,14 @@ impl Tuner {
         })
     }
 
+    /// Why no datagram has come, when there is no more time to wait.
+    pub fn diagnose_timeout(&self, now: Instant) -> Reason {
+        match self.diagnose(now) {
+            Reason::Discovering => Reason::TimedOut,
+            reason => reason,
+        }
+    }
+
     pub(super) fn channel(&self) -> Option<&Channel> {
         self.engine.proxy.channel(self.socket.url.key)
     }

@@ -32,10 +32,12 @@ reasons! {
         "give the source in the player's address or in a channel section";
     SiteScope = "site_scope",
         "The group's scope is site-local (as for SSDP), so it stays at home",
-        "to fetch it anyway, name it with 'list group' in an upstream";
+        "to fetch it anyway, name it with 'list group' in an upstream, and if that list is new, add \
+         224.0.0.0/4 and ff00::/8 to keep the other groups";
     AdminScope = "admin_scope",
         "The group has an administrative scope, which a relay keeps to itself",
-        "to offer it, name it with 'list group' in an upstream";
+        "to offer it, name it with 'list group' in an upstream, and if that list is new, add \
+         224.0.0.0/4 and ff00::/8 to keep the other groups";
     SsmNeedsSource = "ssm_needs_source",
         "The group is source-specific (SSM) but the join names no source",
         "give the source in the player's address or, for a device that speaks only IGMPv2 or \

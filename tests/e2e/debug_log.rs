@@ -125,6 +125,24 @@ fn it_tells_of_dns_messages_and_of_why_there_is_no_path() {
 }
 
 #[test]
+fn turned_on_later_it_tells_why_a_channel_waits_and_when_that_ends() {
+    let home = Home::new();
+    let tv = home.host("tv");
+    let (_relay, gateway) = home.start(gateway_settings());
+    let [channel, _] = ssm_channels();
+    let source = home.source.send_as(channel, Stream { hop_limit: 2, ..Stream::default() });
+    let viewer = tv.watch(channel);
+    gateway.wait_for("/channels/0/reason_code", "ttl_too_low");
+    gateway.reload(debugging(gateway_settings()));
+    assert_tells(&gateway, &[&["232.1.1.1): is waiting", "TTL (hop limit) of 1"]]);
+
+    drop(source);
+    let _source = home.source.send(channel);
+    viewer.assert_plays();
+    gateway.wait_for_log("232.1.1.1): is playing\n");
+}
+
+#[test]
 fn verbose_turns_it_on_and_outlasts_a_reload() {
     let home = Home::new();
     let _tv = home.host("tv");

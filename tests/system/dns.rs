@@ -214,10 +214,7 @@ fn status_says_what_dns_said_and_answers_of_both_kinds_are_cached() {
     for _ in 0..2 {
         let viewers = [(SOURCE_V4, "232.1.1.1"), (OTHER_SOURCE_V4, "232.1.1.2")]
             .map(|(source, group)| scene.tv.watch(Channel::new(source, group)));
-        assert_reason(
-            &gateway.wait_for_channel("232.1.1.1", "refused"),
-            "not to be fetched through a relay",
-        );
+        assert_reason(&gateway.wait_for_channel("232.1.1.1", "refused"), "no relay should be used");
         gateway.wait_for_status("the reason", |status| {
             status["channels"][1]["reason"]
                 .as_str()

@@ -151,14 +151,13 @@ fn negotiation(key: ChannelKey, relay: SocketAddr, advertisement: Option<Adverti
 }
 
 fn diagnose(tuner: &Tuner, step: StepName, relay: Option<&Contact>, now: Instant) -> Reason {
-    match (tuner.diagnose(now), relay) {
+    match (tuner.diagnose_timeout(now), relay) {
         // The Linux relay answers a second gateway at the port of the first.
         (Reason::RelaySilent { .. }, Some(relay))
             if step == StepName::Handshake && relay.advertisement.is_some() =>
         {
             Reason::RequestIgnored { relay: relay.address.ip() }
         }
-        (Reason::Discovering, _) => Reason::TimedOut,
         (reason, _) => reason,
     }
 }

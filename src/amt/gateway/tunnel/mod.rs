@@ -212,6 +212,7 @@ impl Tunnel {
     pub(super) fn refresh(&mut self, context: &mut Context, now: Instant) {
         if self.in_use() {
             let soonest = self.last_request.map_or(now, |last| now.max(last + REFRESH_GAP));
+            debug!("tunnel to {}: its next cycle is brought forward", self.relay);
             self.state.request_by(soonest);
             self.handle_timeout(context, now);
         }
