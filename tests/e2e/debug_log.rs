@@ -31,7 +31,7 @@ fn assert_tells(daemon: &Process, story: &[&[&str]]) {
 fn it_tells_each_step_from_a_join_to_a_leave() {
     let home = Home::new();
     let tv = home.host("tv");
-    let relay = home.relay.daemon(debugging(relay_settings()));
+    let relay = home.relay.daemon(debugging(relay_settings().set("main.fast_path", "auto")));
     let gateway = home.router.daemon(debugging(gateway_settings()));
     for (channel, protocol) in ssm_channels().into_iter().zip(["IGMPv3", "MLDv2"]) {
         let _source = home.source.send(channel);
