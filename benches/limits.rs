@@ -7,10 +7,10 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
-use std::{env, fs, thread};
+use std::{env, thread};
 
 use amtd::lab::home::{gateway_settings, ssm_channels};
-use amtd::lab::{self, Home};
+use amtd::lab::{self, Home, cpu_time};
 use amtd::wire::Family;
 use amtd::wire::gmp::RecordType::{Allow, Block, IsExclude};
 use amtd::wire::gmp::{Record, RecordType, pack_reports};
@@ -81,7 +81,7 @@ fn measure(name: &str, load: Load, scale: u32) {
     });
     let (inject, per_tick) = (crowd.injector("eth0"), REPORTS_PER_SECOND * scale / 100);
     let (start, cpu_before, ticks) =
-        (Instant::now(), cpu(gateway.id()), 100 * TIME.as_secs() as u32);
+        (Instant::now(), cpu_time(gateway.id()), 100 * TIME.as_secs() as u32);
     for tick in 1..=ticks {
         for report in reports.by_ref().take(per_tick as usize) {
             inject(&report);
@@ -89,7 +89,7 @@ fn measure(name: &str, load: Load, scale: u32) {
         thread::sleep((TIME * tick / ticks).saturating_sub(start.elapsed()));
     }
     viewer.assert_plays();
-    let cpu = (cpu(gateway.id()) - cpu_before).as_secs_f64();
+    let cpu = (cpu_time(gateway.id()) - cpu_before).as_secs_f64();
     let (share, memory) = (cpu / start.elapsed().as_secs_f64(), gateway.memory("VmHWM"));
     println!(
         "| {name} | {scale} | {} | {:.1} MiB | {:.1}% | {:.0} µs | {} |",
@@ -108,10 +108,4 @@ fn record(kind: RecordType, group: u32, sources: u32) -> Record {
 
 fn nth(first: [u8; 4], offset: u32) -> IpAddr {
     Ipv4Addr::from(u32::from_be_bytes(first) + offset).into()
-}
-
-/// The daemon has one thread.
-fn cpu(process: u32) -> Duration {
-    let figures = fs::read_to_string(format!("/proc/{process}/schedstat")).unwrap();
-    Duration::from_nanos(figures.split(' ').next().unwrap().parse().unwrap())
 }

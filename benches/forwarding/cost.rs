@@ -3,6 +3,7 @@
 use std::fs;
 use std::time::Duration;
 
+use amtd::lab::cpu_time;
 use nix::time::{ClockId, clock_gettime};
 
 const ROUNDS: usize = 9;
@@ -44,7 +45,7 @@ pub fn compare(title: &str, contestants: &mut [&mut dyn Contestant]) {
     for _ in 0..ROUNDS {
         for (index, contestant) in contestants.iter_mut().enumerate() {
             let processes = [contestant.processes(), softirq.clone()].concat();
-            let others = || processes.iter().map(|&id| process_cpu(id)).sum::<Duration>();
+            let others = || processes.iter().map(|&id| cpu_time(id)).sum::<Duration>();
             let before = others();
             let round = contestant.round();
             assert!(round.delivered > 0, "{} delivers nothing", contestant.name());
@@ -68,15 +69,6 @@ pub fn quartiles(values: impl Iterator<Item = f64>) -> [f64; 3] {
     let mut values: Vec<f64> = values.collect();
     values.sort_by(f64::total_cmp);
     [1, 2, 3].map(|quarter| values[(values.len() - 1) * quarter / 4])
-}
-
-fn process_cpu(id: u32) -> Duration {
-    let threads = fs::read_dir(format!("/proc/{id}/task")).expect("a running process");
-    let nanoseconds = threads.flatten().filter_map(|thread| {
-        let figures = fs::read_to_string(thread.path().join("schedstat")).ok()?;
-        figures.split(' ').next()?.parse::<u64>().ok()
-    });
-    Duration::from_nanos(nanoseconds.sum())
 }
 
 /// The kernel thread of our core that takes over receiving when there is too much of it.

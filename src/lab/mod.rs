@@ -25,7 +25,7 @@ pub use capture::{Capture, Frame};
 pub use daemon::Daemon;
 pub use home::Home;
 pub use node::Node;
-pub use process::Process;
+pub use process::{Process, cpu_time};
 pub use settings::Settings;
 pub use source::{Channel, Source, Stream};
 pub use viewer::{Filter, Tally, Viewer};

@@ -1,10 +1,10 @@
 //! Programs that run in a node.
 
 use std::fs::{self, File};
-use std::path::Path;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::thread;
+use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -120,6 +120,16 @@ impl Process {
     fn exit_status(&mut self) -> Option<ExitStatus> {
         self.child.try_wait().expect("ask after a child")
     }
+}
+
+/// The CPU time that all threads of a process have used.
+pub fn cpu_time(id: u32) -> Duration {
+    let threads = fs::read_dir(format!("/proc/{id}/task")).expect("a running process");
+    let nanoseconds = threads.flatten().filter_map(|thread| {
+        let figures = fs::read_to_string(thread.path().join("schedstat")).ok()?;
+        figures.split(' ').next()?.parse::<u64>().ok()
+    });
+    Duration::from_nanos(nanoseconds.sum())
 }
 
 fn figure(status: &Path, field: &str) -> u64 {
