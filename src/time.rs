@@ -5,6 +5,9 @@ use std::time::{Duration, Instant};
 /// How many seconds' worth of events may come at once.
 const BURST: Duration = Duration::from_secs(5);
 
+/// Over a shorter time, a bit rate says more about the bursts than about the stream.
+pub(crate) const SHORTEST_RATE_PERIOD: Duration = Duration::from_millis(500);
+
 /// The first of some deadlines, of which any may be unset.
 pub fn earliest(deadlines: impl IntoIterator<Item = Option<Instant>>) -> Option<Instant> {
     deadlines.into_iter().flatten().min()

@@ -48,6 +48,8 @@ pub(super) struct Spec {
     pub kind: Kind,
     /// As written in a file, with spaces between a list's entries. Empty means unset.
     pub default: &'static str,
+    /// An earlier release ignored it, whatever its value. So a bad value is only a warning.
+    pub is_later: bool,
 }
 
 impl Spec {
@@ -72,11 +74,15 @@ pub(super) static TABLES: [Table; 4] = [
 type Types = &'static [&'static str];
 
 const fn option(types: Types, name: &'static str, kind: Kind, default: &'static str) -> Spec {
-    Spec { types, name, is_list: false, kind, default }
+    Spec { types, name, is_list: false, kind, default, is_later: false }
 }
 
 const fn list(types: Types, name: &'static str, kind: Kind, default: &'static str) -> Spec {
     Spec { is_list: true, ..option(types, name, kind, default) }
+}
+
+const fn later(spec: Spec) -> Spec {
+    Spec { is_later: true, ..spec }
 }
 
 const fn count(min: u32, max: u32) -> Kind {
@@ -177,4 +183,5 @@ const CHANNEL: &[Spec] = &[
     list(ALL, "source", Kind::Source, ""),
     option(ALL, "port", PORT, ""),
     list(ALL, "always", Kind::Text, ""),
+    later(list(ALL, "relay", Kind::Relay, "")),
 ];

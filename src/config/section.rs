@@ -71,8 +71,12 @@ impl Section {
             let texts = word.text.split(|c: char| spec.is_list && (c.is_whitespace() || c == ','));
             for text in texts.map(str::trim).filter(|text| !text.is_empty()) {
                 field.line.get_or_insert(word.line);
-                if let Err(message) = field.add(text) {
-                    problems.error(word.line, format_args!("{self}, option {name}: {message}"));
+                let Err(message) = field.add(text) else { continue };
+                let message = format!("{self}, option {name}: {message}");
+                if spec.is_later {
+                    problems.warn(word.line, format_args!("{message}. It is ignored."));
+                } else {
+                    problems.error(word.line, format_args!("{message}"));
                 }
             }
         }

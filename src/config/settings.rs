@@ -8,7 +8,7 @@ use std::time::Duration;
 use log::LevelFilter;
 
 use crate::names::named;
-use crate::wire::{Family, Prefix};
+use crate::wire::{ChannelKey, Family, Prefix};
 
 pub const AMT_PORT: u16 = 2268;
 
@@ -32,6 +32,22 @@ impl Config {
         let longest = mapping().map(|section| section.group.length()).max();
         let chosen = mapping().filter(move |section| Some(section.group.length()) == longest);
         chosen.flat_map(|section| section.sources.iter().copied())
+    }
+
+    /// The most specific section that describes a channel and passes `test`. Of equals, the first.
+    pub fn section_of(&self, key: ChannelKey, test: fn(&Channel) -> bool) -> Option<&Channel> {
+        let describes = |section: &&Channel| {
+            let has = |source| section.sources.is_empty() || section.sources.contains(&source);
+            section.group.contains(key.group) && key.source.is_none_or(has) && test(section)
+        };
+        let sections = self.channels.iter().filter(describes).rev();
+        sections.max_by_key(|section| (section.group.length(), !section.sources.is_empty()))
+    }
+
+    /// The relays that are tried first for a channel.
+    pub fn relays_of(&self, key: ChannelKey) -> &[RelayChoice] {
+        let section = self.section_of(key, |section| !section.relays.is_empty());
+        section.map_or(&[], |section| &section.relays)
     }
 }
 
@@ -135,8 +151,9 @@ impl Default for Gateway {
 /// One `list relay` entry: a relay, or a way of finding one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum RelayChoice {
-    Address(IpAddr),
-    Host(String),
+    /// With a port, that one is used in place of the upstream's.
+    Address(IpAddr, Option<u16>),
+    Host(String, Option<u16>),
     SixRd,
     DnsSd,
     Anycast,
@@ -315,7 +332,7 @@ impl Default for Relay {
     }
 }
 
-/// A `channel` section: names a group, maps it to sources, or keeps it joined.
+/// A `channel` section: names a group, maps it to sources, gives it relays, or keeps it joined.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Channel {
     pub name: Option<String>,
@@ -325,4 +342,6 @@ pub struct Channel {
     pub port: Option<u16>,
     /// Names of `lan` or `local` downstreams. Only for a single group.
     pub always: Vec<String>,
+    /// Tried before every upstream's own paths.
+    pub relays: Vec<RelayChoice>,
 }

@@ -158,7 +158,10 @@ fn each_fault_is_one_error_on_its_line() {
         ("c upstream\n", "l port 1\nl port 2\n", 3, "takes one"),
         ("c upstream\n", "l relay site\n", 2, "site_prefix"),
         ("c upstream\n", "l relay 6rd\nl relay 192.0.2.256\n", 3, "host name"),
-        ("c upstream\n", "l relay 192.0.2.1:2268\n", 2, "no port"),
+        ("c upstream\n", "l relay 192.0.2.1:0\n", 2, "a port"),
+        ("c upstream\n", "l relay relay.example:65536\n", 2, "a port"),
+        ("c upstream\n", "l relay relay.example:+1\n", 2, "a port"),
+        ("c upstream\n", "l relay anycast:2268\n", 2, "a port"),
         ("c upstream\n", "l relay 232.1.1.1\n", 2, "unicast"),
         ("c upstream\n", "l group 224.0.0.0/24\n", 2, "link-local"),
         ("c upstream\n", "l group ff02::/16\n", 2, "link-local"),
@@ -356,4 +359,29 @@ fn random_and_damaged_files_give_sound_settings_or_printable_errors() {
         }
     }
     assert!(accepted > 300, "only {accepted} files were valid");
+}
+
+#[test]
+fn a_relay_is_written_back_with_its_port() {
+    for (text, written) in [
+        ("192.0.2.1:2269", "192.0.2.1:2269"),
+        ("Relay.example.:1", "relay.example:1"),
+        ("[2001:db8::1]:2269", "[2001:db8::1]:2269"),
+        ("[2001:db8::1]", "2001:db8::1"),
+        ("2001:db8::1:2269", "2001:db8::1:2269"),
+    ] {
+        assert_eq!(text.parse::<super::RelayChoice>().unwrap().to_string(), written);
+    }
+}
+
+/// Version 1 ignored the option, and a file that it accepted must still open.
+#[test]
+fn a_bad_relay_of_a_channel_is_only_a_warning() {
+    let text = "config upstream\nconfig downstream\noption device lan\n\
+                config channel\noption group 232.1.1.1\nlist relay a/b\nlist relay 192.0.2.1\n";
+    let loaded = super::parse("amt", text.as_bytes()).unwrap();
+    assert_eq!(loaded.config.channels[0].relays.len(), 1);
+    assert!(
+        matches!(&loaded.warnings[..], [only] if only.contains(":6") && only.contains("ignored"))
+    );
 }

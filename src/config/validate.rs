@@ -37,7 +37,8 @@ pub(crate) fn build(raw: &[uci::Section], problems: &mut Problems) -> (Config, E
     }
     for section in &mut sections.channels {
         check_always(section, &sections.downstreams, &disabled, problems);
-        config.channels.extend(channel(section, problems));
+        let channel = channel(section, &config, problems);
+        config.channels.extend(channel);
     }
     for (kind, found) in [("upstream", &sections.upstreams), ("downstream", &sections.downstreams)]
     {
@@ -184,7 +185,7 @@ fn gateway(section: &Section, main: &Main, problems: &mut Problems) -> Gateway {
             RelayChoice::Site if main.site_prefixes.is_empty() => {
                 section.refuse("relay", &format!("'site' {NEEDS_SITE_PREFIX}"), problems);
             }
-            RelayChoice::Host(name) if !name.contains('.') => {
+            RelayChoice::Host(name, None) if !name.contains('.') => {
                 if let Some((keyword, 0..=2)) = nearest(name, &RELAY_KEYWORDS) {
                     let message =
                         format!("'{name}' is taken as a host name; is '{keyword}' meant?");
@@ -391,7 +392,7 @@ fn check_relay_addresses(
     }
 }
 
-fn channel(section: &Section, problems: &mut Problems) -> Option<Channel> {
+fn channel(section: &Section, earlier: &Config, problems: &mut Problems) -> Option<Channel> {
     if !section.has("group") {
         section.refuse("group", "missing; add the channel's multicast address", problems);
     }
@@ -408,7 +409,12 @@ fn channel(section: &Section, problems: &mut Problems) -> Option<Channel> {
         section.refuse("always", &format!("{group} is source-specific; add a source"), problems);
     }
     let port = section.number("port").map(|port| port as u16);
-    Some(Channel { name: section.texts("name").pop(), group, sources, port, always })
+    let relays = section.relays("relay");
+    let tunnels = |upstream: &Upstream| matches!(upstream.kind, UpstreamKind::Amt(_));
+    if !relays.is_empty() && !earlier.upstreams.iter().any(tunnels) {
+        section.warn("relay", "ignored without an upstream of type amt; add one", problems);
+    }
+    Some(Channel { name: section.texts("name").pop(), group, sources, port, always, relays })
 }
 
 /// Switching a downstream off must not break the channels that name it.

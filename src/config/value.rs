@@ -136,7 +136,8 @@ impl Kind {
             Kind::Domain => "a domain name, such as example.net",
             Kind::Nameserver => "an address with or without a port, such as 192.0.2.53 or [::1]:5353",
             Kind::Relay => {
-                "a unicast address or a host name (with no port), 6rd, dns-sd, anycast, driad or site"
+                "a unicast address or a host name, with or without a port (relay.example.net:2268, \
+                 [2001:db8::1]:2268), or 6rd, dns-sd, anycast, driad or site"
             }
             Kind::Unicast => "one unicast address, such as 192.0.2.1 or 2001:db8::1",
             Kind::UnicastV4 => "a unicast IPv4 address, such as 169.254.232.1",
@@ -162,14 +163,13 @@ impl FromStr for RelayChoice {
 
     fn from_str(text: &str) -> Result<RelayChoice, String> {
         let text = text.trim();
-        let choice = match (keyword(text, &RELAY_KEYWORDS), parse_address(text)) {
-            (Some("6rd"), _) => Some(RelayChoice::SixRd),
-            (Some("dns-sd"), _) => Some(RelayChoice::DnsSd),
-            (Some("anycast"), _) => Some(RelayChoice::Anycast),
-            (Some("driad"), _) => Some(RelayChoice::Driad),
-            (Some(_), _) => Some(RelayChoice::Site),
-            (None, Some(address)) => is_unicast(address).then_some(RelayChoice::Address(address)),
-            (None, None) => parse_host_name(text).map(RelayChoice::Host),
+        let choice = match keyword(text, &RELAY_KEYWORDS) {
+            Some("6rd") => Some(RelayChoice::SixRd),
+            Some("dns-sd") => Some(RelayChoice::DnsSd),
+            Some("anycast") => Some(RelayChoice::Anycast),
+            Some("driad") => Some(RelayChoice::Driad),
+            Some(_) => Some(RelayChoice::Site),
+            None => parse_relay(text),
         };
         choice.ok_or_else(|| format!("{} is no relay; use {}", Quoted(text), Kind::Relay.allowed()))
     }
@@ -178,8 +178,12 @@ impl FromStr for RelayChoice {
 impl fmt::Display for RelayChoice {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
-            RelayChoice::Address(address) => return address.fmt(f),
-            RelayChoice::Host(name) => name,
+            RelayChoice::Address(address, None) => return address.fmt(f),
+            RelayChoice::Address(address, Some(port)) => {
+                return SocketAddr::new(*address, *port).fmt(f);
+            }
+            RelayChoice::Host(name, None) => name,
+            RelayChoice::Host(name, Some(port)) => return write!(f, "{name}:{port}"),
             RelayChoice::SixRd => "6rd",
             RelayChoice::DnsSd => "dns-sd",
             RelayChoice::Anycast => "anycast",
@@ -197,6 +201,22 @@ pub(crate) fn keyword(text: &str, keywords: &[&'static str]) -> Option<&'static 
 pub(super) fn parse_address(text: &str) -> Option<IpAddr> {
     let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
     bare.parse().ok()
+}
+
+/// An address or a name, with or without a port. Before a port, an IPv6 address needs its brackets.
+fn parse_relay(text: &str) -> Option<RelayChoice> {
+    let (host, port) = match text.rsplit_once(':') {
+        Some((host, port)) if host.ends_with(']') || !host.contains(':') => {
+            let is_number = port.bytes().all(|byte| byte.is_ascii_digit());
+            (host, Some(port.parse().ok().filter(|&port| is_number && port != 0)?))
+        }
+        _ => (text, None),
+    };
+    match parse_address(host) {
+        Some(address) => is_unicast(address).then_some(RelayChoice::Address(address, port)),
+        None if keyword(host, &RELAY_KEYWORDS).is_some() => None,
+        None => parse_host_name(host).map(|name| RelayChoice::Host(name, port)),
+    }
 }
 
 fn parse_tenths(text: &str) -> Option<u32> {

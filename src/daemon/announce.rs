@@ -5,18 +5,23 @@ use std::time::{Duration, Instant};
 use log::{Level, log};
 
 use crate::config::text::Quoted;
-use crate::forward::table::{DownstreamId, UpstreamId};
+use crate::forward::table::{DownstreamId, Input, UpstreamId};
 use crate::proxy::channel::ChannelState;
 use crate::proxy::upstream::Summary;
 use crate::proxy::{Event, Proxy};
 use crate::reason::Reason;
 use crate::services::queues::{self, PacketEnd};
-use crate::status::{ChannelEvent, DownstreamState, TunnelEvent, UpstreamState, collect};
+use crate::status::{
+    self, ChannelEvent, DownstreamState, TunnelEvent, UpstreamState, collect, table,
+};
 use crate::time::RateLimit;
 use crate::wire::ChannelKey;
 
 /// Lines per second about channels, which any host on the LAN can cause.
 const CHANNEL_LINES: u32 = 4;
+
+/// Seconds. When a channel starts to play, a move is told with it if it is no older.
+const MOVE_IS_NEWS: u64 = 2;
 
 /// How long netifd and the kernel get to tell of a new section's device before its lack is news.
 const TIME_TO_ATTACH: Duration = Duration::from_millis(500);
@@ -48,6 +53,10 @@ impl Announcer {
             let (key, state, reason) = match event {
                 Event::Changed(key, state) => {
                     (key, state.name(), self.log_change(proxy, key, state, now))
+                }
+                Event::Moved(key) => {
+                    self.log_change(proxy, key, ChannelState::Playing, now);
+                    continue;
                 }
                 Event::Left(key, last) => {
                     let level =
@@ -91,7 +100,7 @@ impl Announcer {
     fn upstreams(&mut self, proxy: &Proxy, services: &PacketEnd) {
         let before = std::mem::take(&mut self.upstreams);
         for upstream in &proxy.upstreams {
-            let summary = upstream.summary();
+            let summary = proxy.summary(upstream);
             let old = before.iter().find(|(id, _)| *id == upstream.id).map(|(_, summary)| summary);
             if old.is_none() && !upstream.attachment.is_up() && self.attaching_until.is_some() {
                 continue;
@@ -103,7 +112,14 @@ impl Announcer {
                     // Having no 6rd is normal for the shipped settings.
                     UpstreamState::Down if reason == Some(Reason::NoSixRd) => Level::Info,
                     UpstreamState::Down => Level::Warn,
-                    UpstreamState::Established if relay.is_some() => Level::Info,
+                    // A trial is no news, and a move to another relay has its channel's line.
+                    UpstreamState::Established
+                        if old.is_none_or(|old| old.state != state)
+                            && relay.is_some()
+                            && proxy.forwards_from(Input { upstream: upstream.id, relay }) =>
+                    {
+                        Level::Info
+                    }
                     _ if old.is_some_and(|old| old.state == UpstreamState::Down) => Level::Info,
                     _ => Level::Debug,
                 };
@@ -139,10 +155,18 @@ impl Announcer {
         let reason = status.reason.as_ref().map(Reason::to_string).unwrap_or_default();
         let (level, text) = match state {
             ChannelState::Waiting => (Level::Info, format!("{name}wanted{viewer}")),
-            ChannelState::Playing => (
-                Level::Info,
-                format!("{name}playing from upstream {}", status.upstream.unwrap_or_default()),
-            ),
+            ChannelState::Playing => {
+                let status::Channel { upstream, relay, relay_port, .. } = status;
+                let path = table::path(&status::Path { upstream, relay, relay_port });
+                let moved = status.last_move.filter(|last| last.age <= MOVE_IS_NEWS).map(|last| {
+                    format!(
+                        "; moved from {}, because {}",
+                        table::path(&last.from),
+                        last.cause.text()
+                    )
+                });
+                (Level::Info, format!("{name}playing from {path}{}", moved.unwrap_or_default()))
+            }
             ChannelState::Stalled => (Level::Warn, format!("{name}stalled: {reason}")),
             ChannelState::Refused if status.site_local.is_some() => {
                 (Level::Debug, format!("{name}refused{viewer}: {reason}"))

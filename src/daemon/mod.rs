@@ -9,6 +9,7 @@ mod stable_port;
 mod wiring;
 
 use std::io;
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -21,6 +22,7 @@ use self::device_log::DeviceLog;
 use self::wiring::Wiring;
 use crate::config::{Config, DownstreamKind, UpstreamKind};
 use crate::engine::Engine;
+use crate::proxy::Downstream;
 use crate::services::Services;
 use crate::services::request::Failure;
 use crate::services::settings::{Settings, Source};
@@ -30,6 +32,7 @@ use crate::sys::packet::PacketSocket;
 use crate::sys::poll::{Poller, Ready};
 use crate::sys::signal::{Signal, Signals};
 use crate::time::{earliest, is_due};
+use crate::wire::addr;
 
 /// How soon a socket or device that could not be opened is tried again.
 const RETRY: Duration = Duration::from_secs(5);
@@ -52,6 +55,8 @@ struct Daemon {
     /// SIGTERM and SIGINT.
     endings: Signals,
     links: LinkMonitor,
+    /// As of the last change of a link.
+    uplink_addresses: Vec<(u32, IpAddr)>,
     networks: Networks,
     services: Services,
     engine: Engine,
@@ -110,6 +115,7 @@ impl Daemon {
             endings,
             services: Services::start(source, &socket, ubus_socket, &poller)?,
             links: LinkMonitor::new(&poller)?,
+            uplink_addresses: Vec::new(),
             networks: Networks::default(),
             engine: Engine::new(&poller)?,
             anycast: Anycast::default(),
@@ -170,8 +176,27 @@ impl Daemon {
         }
         if changes.links || changes.routes {
             self.engine.configure_resolver(now);
-            self.engine.proxy.handle_network_change(now);
+            let addresses = self.uplink_addresses();
+            if changes.routes || addresses != self.uplink_addresses {
+                self.engine.proxy.handle_network_change(now);
+            }
+            self.uplink_addresses = addresses;
         }
+    }
+
+    /// The addresses that a relay might be reached from, each with its device. A LAN or a port that
+    /// comes and goes is nothing to a tunnel.
+    fn uplink_addresses(&self) -> Vec<(u32, IpAddr)> {
+        let lans = || self.engine.proxy.downstreams.iter().filter_map(Downstream::device);
+        let mut addresses = Vec::new();
+        for link in self.links.links() {
+            if link.up && lans().all(|lan| lan.index != link.index) {
+                let usable = link.addresses.iter().filter(|own| !own.tentative);
+                let routable = usable.filter(|own| addr::is_routable_source(own.address));
+                addresses.extend(routable.map(|own| (link.index, own.address)));
+            }
+        }
+        addresses
     }
 
     fn rewire(&mut self, now: Instant) {
@@ -227,6 +252,7 @@ impl Daemon {
         self.engine.transmit(now);
         self.engine.configure_resolver(now);
         self.rewire(now);
+        self.uplink_addresses = self.uplink_addresses();
     }
 
     fn shut_down(mut self) {

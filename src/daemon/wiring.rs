@@ -82,7 +82,7 @@ impl<'a> Wiring<'a> {
         for (_, translator) in proxy.table.translators.iter_mut() {
             translator.set_mtu(smallest_mtu.unwrap_or(0).max(1280));
         }
-        proxy.set_surroundings(self.surroundings(proxy), now);
+        proxy.set_surroundings(self.surroundings(proxy));
     }
 
     fn surroundings(&self, proxy: &Proxy) -> Surroundings {

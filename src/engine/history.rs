@@ -18,11 +18,12 @@ pub(super) struct Contact {
     pub address: SocketAddr,
     pub first_tried: Instant,
     pub advertisement: Option<Advertisement>,
-    pub requested: bool,
     pub queried: Option<Instant>,
     pub updated: Option<Instant>,
     /// Of the latest Discovery.
     nonce: Option<u32>,
+    /// Of the latest Request.
+    pub request_nonce: Option<u32>,
 }
 
 /// The first valid Relay Advertisement from an address.
@@ -47,16 +48,16 @@ impl History {
                 address: to,
                 first_tried: now,
                 advertisement: None,
-                requested: false,
                 queried: None,
                 updated: None,
                 nonce: None,
+                request_nonce: None,
             });
         }
         let Some(contact) = self.find(to) else { return };
         match Message::parse(payload) {
             Ok(Message::Discovery { nonce, .. }) => contact.nonce = Some(nonce),
-            Ok(Message::Request { .. }) => contact.requested = true,
+            Ok(Message::Request { nonce, .. }) => contact.request_nonce = Some(nonce),
             Ok(Message::Update { .. }) => _ = contact.updated.get_or_insert(now),
             _ => {}
         }
@@ -71,7 +72,11 @@ impl History {
                 let relay = SocketAddr::new(relay, from.port());
                 contact.advertisement.get_or_insert(Advertisement { at: now, relay, flags });
             }
-            Message::Query { .. } => _ = contact.queried.get_or_insert(now),
+            Message::Query { credential, .. }
+                if contact.request_nonce == Some(credential.nonce) =>
+            {
+                contact.queried.get_or_insert(now);
+            }
             _ => {}
         }
     }

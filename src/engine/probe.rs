@@ -82,7 +82,7 @@ pub async fn run(plan: &Plan, timeout: Duration) -> io::Result<Report> {
 
 /// Whether every way has been refused outright, so that waiting would change nothing.
 fn is_hopeless(tuner: &Tuner) -> bool {
-    let Some(channel) = tuner.channel().filter(|channel| channel.path.is_none()) else {
+    let Some(channel) = tuner.channel().filter(|channel| channel.path().is_none()) else {
         return false;
     };
     let awaits_answer = |reason: &Reason| {

@@ -27,6 +27,8 @@ pub(crate) struct Plan {
     pub main: config::Main,
     /// AMT upstreams, each with the device that it is confined to.
     pub upstreams: Vec<(config::Upstream, Option<u32>)>,
+    /// Those that a `channel` section gives it.
+    pub relays: Vec<config::RelayChoice>,
     pub surroundings: Surroundings,
 }
 
@@ -35,7 +37,8 @@ impl Plan {
         let mut upstream = config::Upstream::new("amt", UpstreamKind::Amt(gateway));
         // Whoever names a group wants it, whatever its scope.
         upstream.policy.groups = vec![Prefix::host(url.key.group)];
-        Plan { url, main, upstreams: vec![(upstream, None)], surroundings: Surroundings::default() }
+        let upstreams = vec![(upstream, None)];
+        Plan { url, main, upstreams, relays: Vec::new(), surroundings: Surroundings::default() }
     }
 
     /// A probe beside a running proxy. With no `gateway`, it tries that proxy's AMT upstreams,
@@ -52,6 +55,7 @@ impl Plan {
         if names_relay || tunnelling().next().is_none() {
             return Ok(plan);
         }
+        plan.relays = proxy.config().relays_of(url.key).to_vec();
         plan.upstreams = tunnelling()
             .filter(|upstream| upstream.attachment.is_up())
             .map(|upstream| (upstream.settings.clone(), upstream.device().map(|link| link.index)))
@@ -70,6 +74,7 @@ impl Plan {
             sources: self.url.key.source.into_iter().collect(),
             port: None,
             always: vec![name.clone()],
+            relays: self.relays.clone(),
         };
         let kind = DownstreamKind::Local(config::Local::default());
         Config {
@@ -112,7 +117,7 @@ impl Tuner {
         let (proxy, ports) = (&mut engine.proxy, &mut engine.forwarder.ports);
         proxy.table.is_host = true;
         proxy.reconfigure(&plan.config(), now);
-        proxy.set_surroundings(plan.surroundings.clone(), now);
+        proxy.set_surroundings(plan.surroundings.clone());
         for (index, &(_, device)) in plan.upstreams.iter().enumerate() {
             let (id, mut port) = (proxy.upstreams[index].id, TunnelPort::open(0, poller)?);
             port.set_device(device)?;
@@ -155,7 +160,7 @@ impl Tuner {
         let reading = self.engine.proxy.table.reading(url.key);
         // To the proxy it plays as long as any packets come.
         self.engine.proxy.diagnose(url.key, &reading, now).unwrap_or_else(|| {
-            let path = self.channel().and_then(|channel| channel.path?.relay);
+            let path = self.channel().and_then(|channel| channel.path()?.relay);
             match (other_port, url.port, path.filter(|_| has_delivered)) {
                 (Some(port), Some(wanted), _) => Reason::WrongPort { port, wanted },
                 (_, _, Some(relay)) => Reason::RelayDataStopped { relay: relay.ip() },

@@ -5,8 +5,9 @@ use std::time::Instant;
 
 use litemap::LiteMap;
 
-use super::ports::{DownstreamPort, LinkPort, RelayPort};
-use super::table::{DownstreamId, Table};
+use super::fast::FastPath;
+use super::ports::{DownstreamPort, LinkPort, RelayPort, UpstreamPort};
+use super::table::{DownstreamId, Table, UpstreamId};
 use super::{Relays, Tunnels};
 use crate::sys::batch::{Address, BATCH, SendBatch};
 use crate::sys::udp;
@@ -25,6 +26,8 @@ const LONGEST_RUN: usize = 65_000;
 pub(super) struct Delivery<'a, R> {
     pub table: &'a mut Table,
     pub ports: &'a mut LiteMap<DownstreamId, DownstreamPort>,
+    pub upstreams: &'a LiteMap<UpstreamId, UpstreamPort>,
+    pub fast: &'a mut FastPath,
     pub relays: &'a mut R,
     /// Where fragments are built.
     pub scratch: &'a mut Vec<u8>,

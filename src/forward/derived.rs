@@ -1,9 +1,11 @@
-//! Packets that we make from what a native link delivers: translations, and the parts of a merged
-//! packet. They live in a buffer that the next one reuses, so each is delivered at once.
+//! Packets that are not in the batch that was read: translations, the parts of a merged packet, and
+//! what the table has held back. Each is delivered at once, as the next may reuse its buffer.
 
 use std::net::IpAddr;
 
+use super::contest::Held;
 use super::deliver::Delivery;
+use super::ports::UpstreamPort;
 use super::sort::is_unwanted;
 use super::table::Input;
 use super::{Origin, Relays, Sorted};
@@ -68,11 +70,29 @@ impl<R: Relays> Delivery<'_, R> {
         is_wanted
     }
 
+    /// Sorts again what the table has released, once the fast path has let go of its route.
+    pub fn forward_released(&mut self) {
+        while self.table.contests.has_released() {
+            for Held { key, input, mut datagram, .. } in self.table.contests.take_released() {
+                self.fast.withdraw(key, self.table);
+                let is_translation = (self.table.translators.get(&input.upstream))
+                    .is_some_and(|translator| translator.mapping.settings.family != key.family());
+                let arrived_on = match self.upstreams.get(&input.upstream) {
+                    Some(UpstreamPort::Native(port)) if !is_translation => Some(port.device),
+                    Some(UpstreamPort::Native(_) | UpstreamPort::Tunnel(_)) | None => None,
+                };
+                if let Err(reason) = self.forward(input, arrived_on, &mut datagram) {
+                    self.table.drops.count(reason);
+                }
+            }
+        }
+    }
+
     /// Nobody can name a sender whose address is on loan, so only (*,G) counts for it.
     fn is_watched(&self, input: Input, group: IpAddr, needs_loan: bool) -> bool {
         if needs_loan {
             let entry = self.table.get(&ChannelKey::any_source(group));
-            entry.is_some_and(|entry| entry.route.input == input)
+            entry.is_some_and(|entry| entry.routes().any(|route| route.input == input))
         } else {
             self.table.has_group(group)
         }
@@ -82,10 +102,11 @@ impl<R: Relays> Delivery<'_, R> {
         &mut self,
         input: Input,
         arrived_on: Option<u32>,
-        packet: &mut [u8],
+        datagram: &mut [u8],
     ) -> Result<(), DropReason> {
-        let header = match self.table.sort(Origin::Upstream(input), packet, self.now) {
-            Sorted::Data { header, .. } => header,
+        let (header, packet) = match self.table.sort(Origin::Upstream(input), datagram, self.now) {
+            Sorted::Data { header, range, .. } => (header, &datagram[range]),
+            Sorted::Held => return Ok(()),
             Sorted::Control(_) => return Err(DropReason::ControlAsData),
             Sorted::Dropped(reason) => return Err(reason),
         };
@@ -94,7 +115,7 @@ impl<R: Relays> Delivery<'_, R> {
             position += 1;
             let entry = self.table.lookup(header.source, header.destination);
             if !port.is_lan_on(arrived_on) && entry.is_some_and(|e| e.route.outputs.contains(&id)) {
-                self.deliver(id, [(&header, &*packet)].into_iter());
+                self.deliver(id, [(&header, packet)].into_iter());
             }
         }
         Ok(())

@@ -62,8 +62,9 @@ impl Forwarder {
         relays: &mut impl Relays,
         now: Instant,
     ) -> bool {
-        let Forwarder { ports: Ports { upstreams, downstreams }, buffers, scratch, .. } = self;
-        let mut delivery = Delivery { table, ports: downstreams, relays, scratch, now };
+        let Forwarder { ports: Ports { upstreams, downstreams }, fast, buffers, scratch } = self;
+        let mut delivery =
+            Delivery { table, ports: downstreams, upstreams, fast, relays, scratch, now };
         for (&id, port) in upstreams.iter() {
             match port {
                 UpstreamPort::Tunnel(port) => {
@@ -175,6 +176,7 @@ impl Buffers {
             let Some(sender) = self.batch.sender(index) else { continue };
             let origin = Origin::Upstream(Input { upstream, relay: Some(sender) });
             self.sort(origin, index, false, delivery.table, delivery.now);
+            self.deliver_released(None, delivery);
         }
         self.deliver(None, delivery);
     }
@@ -206,6 +208,7 @@ impl Buffers {
                     };
                     let packet = self.batch.datagram(index);
                     oversize::split_merged(&header, packet, size, &mut self.part, &mut emit);
+                    delivery.forward_released();
                     continue;
                 }
                 if unfinished {
@@ -215,6 +218,7 @@ impl Buffers {
                     translates && delivery.translate(input, &header, self.batch.datagram(index));
             }
             self.sort(Origin::Upstream(input), index, translated, delivery.table, delivery.now);
+            self.deliver_released(Some(device), delivery);
         }
         self.deliver(Some(device), delivery);
     }
@@ -289,8 +293,21 @@ impl Buffers {
                 }
             }
             Sorted::Control(received) => self.received.push(received),
+            Sorted::Held => {}
             Sorted::Dropped(reason) if translated && is_unwanted(reason) => {}
             Sorted::Dropped(reason) => table.drops.count(reason),
+        }
+    }
+
+    /// Released packets belong after those accepted so far, and before the rest of the batch.
+    fn deliver_released(
+        &mut self,
+        arrived_on: Option<u32>,
+        delivery: &mut Delivery<'_, impl Relays>,
+    ) {
+        if delivery.table.contests.has_released() {
+            self.deliver(arrived_on, delivery);
+            delivery.forward_released();
         }
     }
 

@@ -3,7 +3,8 @@
 use std::ops::Range;
 use std::time::Instant;
 
-use super::table::{DownstreamId, Input, Table};
+use super::contest::{Arrival, Verdict};
+use super::table::{DownstreamId, Entry, Input, Table};
 use super::{Origin, Received};
 use crate::wire::ip::Header;
 use crate::wire::{DropReason, addr, amt};
@@ -17,6 +18,8 @@ pub enum Sorted<'t> {
     Control(Received),
     /// For the caller to count.
     Dropped(DropReason),
+    /// The table has kept a copy, which [`super::contest::Contests::take_released`] may give back.
+    Held,
 }
 
 impl Table {
@@ -39,40 +42,55 @@ impl Table {
             Err(reason) => return refuse(input, reason, None),
         };
         let range = start..start + header.len;
-        match self.admit(input, &mut header, &mut datagram[range.clone()], now) {
-            Ok(outputs) => Sorted::Data { header, range, outputs },
-            Err(reason) => refuse(input, reason, Some(&header)),
-        }
-    }
-
-    fn admit(
-        &mut self,
-        input: Input,
-        header: &mut Header,
-        packet: &mut [u8],
-        now: Instant,
-    ) -> Result<&[DownstreamId], DropReason> {
+        let key = self.key_for(header.source, header.destination);
         let is_router = !self.is_host;
-        let entry = self.lookup(header.source, header.destination).ok_or(DropReason::NotJoined)?;
-        if entry.route.input != input {
-            return Err(DropReason::WrongUpstream);
+        let Some(entry) = self.entries.get_mut(&key) else {
+            return refuse(input, DropReason::NotJoined, Some(&header));
+        };
+        if let Err(reason) = check(entry, input, &header, is_router, now) {
+            return refuse(input, reason, Some(&header));
         }
-        if entry.route.outputs.is_empty() {
-            return Err(DropReason::NotJoined);
-        }
-        if !addr::in_list(&entry.route.sources, header.source) {
-            return Err(DropReason::NotAllowed);
-        }
-        if is_router {
-            if header.hop_limit <= 1 {
-                entry.meter.last_ttl_expired = Some(now);
-                return Err(DropReason::TtlExpired);
+        if entry.route.input != input || !self.contests.is_empty() {
+            let packet = &datagram[range.clone()];
+            let arrival = Arrival { key, input, header: &header, packet, datagram };
+            match self.contests.judge(&arrival, entry, &mut self.changes, now) {
+                Verdict::Forward => {}
+                Verdict::Drop => return Sorted::Dropped(DropReason::WrongUpstream),
+                Verdict::Hold => return Sorted::Held,
             }
+        }
+        let packet = &mut datagram[range.clone()];
+        if is_router {
             header.decrement_hop_limit(packet);
         }
-        entry.meter.record(header, packet, now);
-        Ok(&entry.route.outputs)
+        entry.meter.record(&header, packet, now);
+        Sorted::Data { header, range, outputs: &entry.route.outputs }
     }
+}
+
+/// A packet that could not be forwarded proves nothing for a trial either.
+fn check(
+    entry: &mut Entry,
+    input: Input,
+    header: &Header,
+    is_router: bool,
+    now: Instant,
+) -> Result<(), DropReason> {
+    let route = entry.routes().find(|route| route.input == input);
+    let route = route.ok_or(DropReason::WrongUpstream)?;
+    if route.outputs.is_empty() {
+        return Err(DropReason::NotJoined);
+    }
+    if !addr::in_list(&route.sources, header.source) {
+        return Err(DropReason::NotAllowed);
+    }
+    if is_router && header.hop_limit <= 1 {
+        if entry.route.input == input {
+            entry.meter.last_ttl_expired = Some(now);
+        }
+        return Err(DropReason::TtlExpired);
+    }
+    Ok(())
 }
 
 /// Whether a packet was refused only because no channel wants it from where it came.

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use litemap::LiteMap;
 
+use super::contest::Contests;
 use super::translator::Translator;
 use crate::time::earliest;
 use crate::wire::ip::Header;
@@ -27,10 +28,9 @@ pub struct Input {
     pub relay: Option<SocketAddr>,
 }
 
-/// What happens to a packet. An (S,G) route overrides the (*,G) route, also by having no outputs.
+/// What happens to a packet from one input. An (S,G) route overrides the (*,G) route, also by having no outputs.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Route {
-    /// The only place it may come from.
     pub input: Input,
     pub outputs: Vec<DownstreamId>,
     /// On a (*,G) route, the upstream's `source` list. Empty admits all.
@@ -40,8 +40,11 @@ pub struct Route {
 impl Route {
     /// Whether one's packets are the other's too: they come the same way, to the same viewers.
     fn overlaps(&self, other: &Route) -> bool {
-        self.input == other.input
-            && self.outputs.iter().any(|output| other.outputs.contains(output))
+        self.input == other.input && self.shares_viewers(other)
+    }
+
+    pub fn shares_viewers(&self, other: &Route) -> bool {
+        self.outputs.iter().any(|output| other.outputs.contains(output))
     }
 }
 
@@ -109,11 +112,23 @@ impl Reading {
     }
 }
 
-/// A route and what was seen on it.
+/// The routes of one (S,G) or (*,G), and what was seen on them.
 #[derive(Debug)]
 pub struct Entry {
+    /// The one that forwards.
     pub route: Route,
+    /// Those that may take its place, by the rules of [`Contests`].
+    pub trials: Vec<Route>,
     pub meter: Meter,
+    /// When (*,G) last forwarded from the same input, before this entry overrode it.
+    pub(super) inherited_packet: Option<Instant>,
+}
+
+impl Entry {
+    /// The one that forwards, and then those on trial.
+    pub fn routes(&self) -> impl Iterator<Item = &Route> {
+        [&self.route].into_iter().chain(&self.trials)
+    }
 }
 
 /// Where the next entry is expected. It spares a walk through all channels a search for each.
@@ -128,16 +143,21 @@ pub struct Table {
     pub translators: LiteMap<UpstreamId, Translator>,
     /// The packets end here, as for `amtd get`, so their hop limit does not matter.
     pub is_host: bool,
-    entries: LiteMap<ChannelKey, Entry>,
-    changes: Vec<ChannelKey>,
+    pub contests: Contests,
+    pub(super) entries: LiteMap<ChannelKey, Entry>,
+    pub(super) changes: Vec<ChannelKey>,
 }
 
 impl Table {
-    /// The entry that decides a packet: (S,G) if there is one, else (*,G).
-    pub fn lookup(&mut self, source: IpAddr, group: IpAddr) -> Option<&mut Entry> {
+    /// The key of the entry that decides a packet: (S,G) if there is one, else (*,G).
+    pub(super) fn key_for(&self, source: IpAddr, group: IpAddr) -> ChannelKey {
         let specific = ChannelKey::specific(source, group);
-        let overridden = self.entries.contains_key(&specific);
-        self.entries.get_mut(&if overridden { specific } else { ChannelKey::any_source(group) })
+        if self.entries.contains_key(&specific) { specific } else { ChannelKey::any_source(group) }
+    }
+
+    /// The entry that decides a packet.
+    pub fn lookup(&mut self, source: IpAddr, group: IpAddr) -> Option<&mut Entry> {
+        self.entries.get_mut(&self.key_for(source, group))
     }
 
     pub fn get(&self, key: &ChannelKey) -> Option<&Entry> {
@@ -167,6 +187,11 @@ impl Table {
         of_group(&self.entries, group).next().is_some()
     }
 
+    /// The entries of a group, (*,G) first.
+    pub fn of_group(&self, group: IpAddr) -> impl Iterator<Item = (&ChannelKey, &Entry)> {
+        of_group(&self.entries, group)
+    }
+
     pub fn reading(&self, key: ChannelKey) -> Reading {
         self.reading_at(key, &mut Cursor::default())
     }
@@ -194,36 +219,57 @@ impl Table {
         self.entries.get_indexed(index).map(|(_, entry)| entry)
     }
 
-    /// Makes these the routes of a group.
-    pub fn replace_group(&mut self, group: IpAddr, mut routes: Vec<(ChannelKey, Route)>) {
+    /// Makes these the routes of a group, each key's as for [`Table::set`].
+    pub fn replace_group(&mut self, group: IpAddr, mut routes: Vec<(ChannelKey, Vec<Route>)>) {
         routes.sort_unstable_by_key(|&(key, _)| key);
         let old = of_group(&self.entries, group).map(|(&key, _)| key);
         let gone: Vec<_> =
             old.filter(|old| routes.binary_search_by_key(old, |&(key, _)| key).is_err()).collect();
         // Overrides go in before (*,G) and come out after it, so an excluded source never slips through.
-        for (key, route) in routes.into_iter().rev() {
-            self.set(key, route);
+        for (key, routes) in routes.into_iter().rev() {
+            self.set(key, routes);
         }
         for key in &gone {
             self.remove(key);
         }
     }
 
-    /// Adds or changes a route. Its meter runs on.
-    pub fn set(&mut self, key: ChannelKey, route: Route) {
-        match self.entries.get_mut(&key) {
-            Some(entry) if entry.route == route => return,
-            Some(entry) => entry.route = route,
-            None => drop(self.entries.insert(key, Entry { route, meter: Meter::default() })),
+    /// Gives a key its routes: the one that forwards, and then those on trial. Its meter runs on.
+    pub fn set(&mut self, key: ChannelKey, mut trials: Vec<Route>) {
+        if trials.is_empty() {
+            return self.remove(&key);
+        }
+        let route = trials.remove(0);
+        trials.shrink_to_fit();
+        self.contests.follow_routes(key, route.input, &trials);
+        if let Some(entry) = self.entries.get_mut(&key) {
+            entry.trials = trials;
+            if entry.route == route {
+                return;
+            }
+            entry.route = route;
+        } else {
+            let wildcard = self.entries.get(&ChannelKey::any_source(key.group));
+            let inherited_packet = wildcard
+                .filter(|wildcard| wildcard.route.input == route.input)
+                .and_then(|wildcard| wildcard.meter.last_packet);
+            let meter = Meter::default();
+            self.entries.insert(key, Entry { route, trials, meter, inherited_packet });
         }
         self.changes.push(key);
+    }
+
+    /// Ends the contests that have been decided, so that their routes return to the fast path.
+    pub fn end_contests(&mut self, now: Instant) {
+        self.contests.end_decided(&mut self.changes, now);
     }
 
     pub fn remove(&mut self, key: &ChannelKey) {
         let Some(gone) = self.entries.remove(key) else { return };
         self.changes.push(*key);
+        self.contests.remove(*key);
         // What it counted for the viewers of (*,G) stays theirs.
-        if let Some(Entry { route, meter }) =
+        if let Some(Entry { route, meter, .. }) =
             self.entries.get_mut(&ChannelKey::any_source(key.group))
             && route.overlaps(&gone.route)
         {

@@ -102,6 +102,11 @@ impl Capture {
         self.frames.lock().unwrap().iter().filter(|frame| wanted(frame)).count()
     }
 
+    /// The `wanted` frames since the last call. It forgets all others too.
+    pub fn take(&self, wanted: impl Fn(&Frame) -> bool) -> Vec<Frame> {
+        self.frames.lock().unwrap().drain(..).filter(|frame| wanted(frame)).collect()
+    }
+
     pub fn clear(&self) {
         self.frames.lock().unwrap().clear();
     }

@@ -1,36 +1,20 @@
 //! One wanted (S,G) or (*,G): where it comes from, and whether it is arriving.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use log::debug;
-use rand::rngs::StdRng;
-
-use crate::amt::Backoff;
+use super::memory::Recollection;
+use super::offers::{Join, Rank, offers, rank};
+use super::paths::{GRACE, Move, Path, Paths};
+use super::probation::Probation;
+use super::rhythm::Rhythm;
+use super::upstream::Upstream;
+use crate::config::RelayChoice;
 use crate::forward::table::{Input, Reading, UpstreamId};
 use crate::membership::SourceSet;
 use crate::names::named;
 use crate::reason::Reason;
-use crate::time::bit_rate;
+use crate::time::{SHORTEST_RATE_PERIOD, bit_rate, earliest};
 use crate::wire::ChannelKey;
-
-/// A channel that has played counts as stalled after this long without a packet.
-const STALL: Duration = Duration::from_secs(3);
-/// How long a new path may take to deliver (RFC 8777 §3.3.4.1), growing each time none has.
-const RELAY_PATIENCE: Backoff =
-    Backoff { initial: Duration::from_secs(4), maximum: Duration::from_secs(120) };
-/// On a native link there is no handshake, and every channel change would pay for more.
-const NATIVE_PATIENCE: Backoff = Backoff { initial: Duration::from_secs(2), ..RELAY_PATIENCE };
-/// A path that has delivered is not left over an outage shorter than this.
-const BRIEF_OUTAGE: Duration = Duration::from_secs(8);
-/// RFC 8777 §3.3.4.1 asks for 3 to 10 minutes.
-const HOLD_DOWN: Duration = Duration::from_secs(180);
-/// After playing this long without a stall, earlier trouble is forgotten.
-const SETTLED: Duration = Duration::from_secs(60);
-/// The silence after which our joins are repeated, doubling up to the last value.
-const FIRST_REPEAT: Duration = Duration::from_millis(500);
-const LAST_REPEAT: Duration = Duration::from_secs(20);
-/// Below this many packets a second, a short silence means nothing.
-const STEADY_PACKETS: u64 = 5;
 
 named! {
     /// Whether a channel plays.
@@ -46,7 +30,7 @@ named! {
 /// How a search stands at one upstream.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Progress {
-    /// Its relays are racing, and the result is worth waiting for.
+    /// Its relays are racing.
     Racing,
     /// It does not work so far, but it may.
     Failing(Reason),
@@ -54,13 +38,21 @@ pub enum Progress {
     Inapplicable(Reason),
 }
 
-/// Looking for a path. The present one, if any, stays until another is ready.
+/// Looking for one more path. It takes none away.
 #[derive(Debug)]
-pub struct Search {
+pub(super) struct Search {
     pub since: Instant,
-    /// The settings have changed: the present path stays only if it is chosen again.
-    pub must_confirm: bool,
+    /// When it goes on although nothing has answered.
+    pub wait_until: Option<Instant>,
     pub progress: Option<(UpstreamId, Progress)>,
+}
+
+/// The time in which a channel has no path that delivers.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Silence {
+    pub since: Instant,
+    /// When our joins are next repeated.
+    pub repeat_at: Option<Instant>,
 }
 
 /// One (S,G) or (*,G) that some downstream wants.
@@ -68,80 +60,94 @@ pub struct Search {
 pub struct Channel {
     pub since: Instant,
     pub refusal: Option<Reason>,
-    pub path: Option<Input>,
-    pub search: Option<Box<Search>>,
     pub bitrate: u64,
     /// Whether only gateways of a relay want it.
-    pub(super) for_relay: bool,
+    for_relay: bool,
+    /// Those of its `channel` section.
+    relays: Vec<RelayChoice>,
     /// On (*,G), the sources that no downstream wants.
     pub(super) excluded: SourceSet,
-    /// The first upstream that takes it.
-    pub(super) preferred: Option<UpstreamId>,
-    /// Paths that sent nothing, and until when they are passed over.
-    pub(super) held_down: Vec<(Input, Instant)>,
-    /// The state that was last announced.
+    /// The rank of the best path that it could have, and a hash of all that it is offered.
+    best: Rank,
+    offers_hash: u32,
+    pub(super) paths: Paths,
+    /// The path that had it for its last viewer, until that is joined or another delivers.
+    pub(super) remembered: Option<Box<Path>>,
+    pub(super) search: Option<Box<Search>>,
+    /// When it may add the next path: any while it is silent, and a better one while it plays.
+    pub(super) trial_at: Instant,
+    /// Its back-off: the trials replaced since it fell silent, or the searches since it plays.
+    pub(super) rounds: u32,
+    pub(super) silence: Option<Silence>,
+    pub(super) probation: Option<Box<Probation>>,
+    pub(super) rhythm: Rhythm,
+    /// The state that was last announced, and whether it has moved since.
     pub(super) announced: Option<ChannelState>,
-    watch: Watch,
-}
-
-#[derive(Debug)]
-struct Watch {
-    /// The counts at the last look, and its time.
-    packets: u64,
-    bytes: u64,
-    at: Instant,
-    /// Whether enough packets came before the last look for a short silence to mean something.
-    steady: bool,
-    /// The last packet, or the choice of the path.
-    quiet_since: Instant,
-    playing_since: Instant,
-    repeat_after: Duration,
-    give_up_at: Instant,
-    /// How often every path has been tried in vain.
-    rounds: u32,
+    pub(super) has_moved: bool,
+    /// Set once nobody names its source: the path that it is to hand over to, and by when.
+    retirement: Option<(Input, Instant)>,
+    /// The start of the period over which the bit rate is measured, and the bytes by then.
+    rate_period: (Instant, u64),
 }
 
 impl Channel {
     /// `reading` is what its routes had counted before it was wanted.
     pub(super) fn new(
+        key: ChannelKey,
         reading: &Reading,
-        held_down: Vec<(Input, Instant)>,
+        past: Option<&Recollection>,
         now: Instant,
     ) -> Channel {
+        let mut paths = Paths::default();
+        let own = past.filter(|past| past.key == key);
+        paths.held_down = own.map_or(Vec::new(), |past| past.held_down.clone());
+        paths.expire_hold_downs(now);
         Channel {
             since: now,
             refusal: None,
-            path: None,
-            search: None,
             bitrate: 0,
             for_relay: false,
+            relays: Vec::new(),
             excluded: SourceSet::default(),
-            preferred: None,
-            held_down,
+            best: Rank::default(),
+            offers_hash: 0,
+            paths,
+            remembered: past.map(|past| Box::new(past.path.clone())),
+            search: None,
+            trial_at: now,
+            rounds: 0,
+            silence: Some(Silence { since: now, repeat_at: None }),
+            probation: None,
+            rhythm: Rhythm::default(),
             announced: None,
-            watch: Watch {
-                packets: reading.packets,
-                bytes: reading.bytes,
-                at: now,
-                steady: false,
-                quiet_since: now,
-                playing_since: now,
-                repeat_after: FIRST_REPEAT,
-                give_up_at: now,
-                rounds: 0,
-            },
+            has_moved: false,
+            retirement: None,
+            rate_period: (now, reading.bytes),
         }
+    }
+
+    /// The one that forwards.
+    pub fn path(&self) -> Option<Input> {
+        self.paths.current().map(|path| path.input)
+    }
+
+    pub fn trials(&self) -> impl Iterator<Item = Input> {
+        self.paths.trials().iter().map(|path| path.input)
+    }
+
+    pub fn last_move(&self) -> Option<Move> {
+        self.paths.last_move
     }
 
     pub fn state(&self, reading: &Reading, now: Instant) -> ChannelState {
         let inapplicable = matches!(self.progress(), Some((_, Progress::Inapplicable(_))));
         match reading.last_packet {
-            _ if self.refusal.is_some() || (inapplicable && self.path.is_none()) => {
+            _ if self.refusal.is_some() || (inapplicable && self.path().is_none()) => {
                 ChannelState::Refused
             }
             None => ChannelState::Waiting,
-            Some(last) if now < last + STALL => ChannelState::Playing,
-            Some(_) => ChannelState::Stalled,
+            Some(_) if self.rhythm.is_stalled(reading, now) => ChannelState::Stalled,
+            Some(_) => ChannelState::Playing,
         }
     }
 
@@ -149,90 +155,87 @@ impl Channel {
         self.search.as_ref()?.progress.as_ref()
     }
 
-    pub(super) fn start_search(&mut self, must_confirm: bool, now: Instant) {
-        let fresh = || Box::new(Search { since: now, must_confirm, progress: None });
-        self.search.get_or_insert_with(fresh).must_confirm |= must_confirm;
+    pub(super) fn join(&self, key: ChannelKey) -> Join<'_> {
+        Join { key, for_relay: self.for_relay, relays: &self.relays }
     }
 
-    /// Ends the search. Returns whether the path is a new one.
-    pub(super) fn bind(&mut self, path: Input, rng: &mut StdRng, now: Instant) -> bool {
-        self.search = None;
-        let moved = self.path.replace(path) != Some(path);
-        if moved {
-            (self.watch.quiet_since, self.watch.repeat_after) = (now, 2 * FIRST_REPEAT);
+    /// Ranks its paths under the present settings, and searches at once only if it is offered
+    /// something new. Returns whether it has begun to.
+    pub(super) fn take_offers(&mut self, upstreams: &[Upstream], join: Join, now: Instant) -> bool {
+        let offers = if self.refusal.is_some() { Vec::new() } else { offers(upstreams, join) };
+        let before = self.path();
+        self.paths.rank(join.key, &|path| rank(&offers, upstreams, join, path), now);
+        let hash =
+            offers.iter().map(|offer| &upstreams[offer.upstream]).fold(1u32, |hash, each| {
+                (hash.rotate_left(5) ^ each.id.0 ^ each.revision << 16).wrapping_mul(0x9e37_79b1)
+            });
+        let was_retiring = self.retirement.take().is_some();
+        let is_new = std::mem::replace(&mut self.offers_hash, hash) != hash
+            || was_retiring
+            || self.relays != join.relays
+            || self.path() != before;
+        (self.for_relay, self.relays) = (join.for_relay, join.relays.to_vec());
+        self.has_moved |= self.path() != before;
+        if self.path().is_none() && (self.silence.is_none() || self.refusal.is_some()) {
+            self.set_silence(Some(Silence { since: now, repeat_at: None }), now);
         }
-        self.watch.give_up_at = self.watch.give_up_at.max(now + self.patience(rng));
-        moved
-    }
-
-    /// What failed before may work now.
-    pub(super) fn reset_hold_downs(&mut self, now: Instant) {
-        self.held_down.clear();
-        self.watch.rounds = 0;
-        self.watch.give_up_at =
-            self.watch.give_up_at.clamp(now + RELAY_PATIENCE.initial, now + BRIEF_OUTAGE);
-    }
-
-    /// Takes a new reading. Returns whether packets have arrived since the last.
-    pub(super) fn observe(&mut self, reading: &Reading, now: Instant) -> bool {
-        let watch = &mut self.watch;
-        let packets = reading.packets.saturating_sub(watch.packets);
-        self.bitrate = bit_rate(reading.bytes.saturating_sub(watch.bytes), now - watch.at);
-        (watch.packets, watch.bytes, watch.at) = (reading.packets, reading.bytes, now);
-        let was_steady = std::mem::replace(&mut watch.steady, packets >= STEADY_PACKETS);
-        self.held_down
-            .retain(|&(path, until)| until > now && (packets == 0 || Some(path) != self.path));
-        let Some(last) = reading.last_packet.filter(|_| packets > 0) else { return false };
-        if last > watch.quiet_since + STALL {
-            watch.playing_since = now;
-        } else if now > watch.playing_since + SETTLED {
-            watch.rounds = 0;
+        let Some(best) = offers.first().map(|offer| offer.rank) else { return false };
+        self.best = best;
+        if is_new || (self.path().is_none() && self.search.is_none()) {
+            self.trial_at = self.trial_at.min(now);
+            return self.search_if_due(now);
         }
-
-        watch.quiet_since = watch.quiet_since.max(last);
-        // A stream that broke off just after the last look shows few packets, but is not a slow one.
-        watch.repeat_after = if watch.steady || was_steady { FIRST_REPEAT } else { STALL };
-        // A stream with long gaps raises `rounds` until its gaps are waited out.
-        watch.give_up_at =
-            last + (BRIEF_OUTAGE * (1 << watch.rounds.min(4))).min(RELAY_PATIENCE.maximum);
-        true
+        false
     }
 
-    /// Whether it is time to repeat our joins: the upstream may have restarted, or our address
-    /// may have changed.
-    pub(super) fn should_repeat_joins(&mut self, now: Instant) -> bool {
-        let watch = &mut self.watch;
-        let quiet = now.saturating_duration_since(watch.quiet_since);
-        let due = watch.repeat_after <= LAST_REPEAT && quiet >= watch.repeat_after;
-        if due {
-            watch.repeat_after = 2 * quiet;
+    /// Makes `successor` the only path that it wants. Returns whether it still has time to get there.
+    pub(super) fn retire(&mut self, key: ChannelKey, successor: Path, now: Instant) -> bool {
+        if self.retirement.is_none_or(|(input, _)| input != successor.input) {
+            self.retirement = Some((successor.input, now + GRACE));
+            self.paths.rank(key, &|_| Some(Rank::UNLISTED), now);
+            self.paths.join(key, Path { since: now, has_delivered: true, ..successor }, now);
+            (self.search, self.probation) = (None, None);
         }
-        due
+        self.retirement.is_some_and(|(_, end)| now < end) && self.silence.is_none()
     }
 
-    /// Holds down a path that has been silent too long, and looks for another. If that found none
-    /// either, the hold-downs are lifted: a relay that was silent is better than no relay.
-    pub(super) fn give_up_if_silent(&mut self, key: ChannelKey, rng: &mut StdRng, now: Instant) {
-        let Some(path) = self.path.filter(|_| now >= self.watch.give_up_at) else { return };
-        let silence = now.saturating_duration_since(self.watch.quiet_since).as_secs();
-        if self.held_down.iter().any(|&(held, _)| held == path) {
-            debug!(
-                "channel {key}: no packet for {silence} s and no other path, so its hold-downs are lifted"
-            );
-            self.held_down.clear();
-            self.watch.rounds = self.watch.rounds.saturating_add(1);
-        } else {
-            debug!(
-                "channel {key}: no packet for {silence} s, so its path is held down while it looks for another"
-            );
-            self.held_down.push((path, now + HOLD_DOWN));
+    /// Whether it is on borrowed time, which runs out when its group is next worked out.
+    pub(super) fn is_in_grace(&self) -> bool {
+        self.retirement.is_some()
+            || self.paths.current().is_some_and(|path| path.rank == Rank::UNLISTED)
+    }
+
+    /// Starts a search if one is due and could find anything. Returns whether there is one.
+    pub(super) fn search_if_due(&mut self, now: Instant) -> bool {
+        let has_best = self.paths.current().is_some_and(|path| path.rank <= self.best);
+        let may_search = now >= self.trial_at && self.retirement.is_none();
+        if may_search && (self.silence.is_some() || !has_best) {
+            let fresh = || Box::new(Search { since: now, wait_until: None, progress: None });
+            self.search.get_or_insert_with(fresh);
         }
-        self.watch.give_up_at = now + self.patience(rng).max(RELAY_PATIENCE.initial);
-        self.start_search(false, now);
+        self.search.is_some()
     }
 
-    fn patience(&self, rng: &mut StdRng) -> Duration {
-        let native = self.path.is_some_and(|path| path.relay.is_none());
-        if native { NATIVE_PATIENCE } else { RELAY_PATIENCE }.delay(self.watch.rounds, rng)
+    /// It falls silent, or plays again. Either way the search starts anew, at `trial_at`.
+    pub(super) fn set_silence(&mut self, silence: Option<Silence>, trial_at: Instant) {
+        (self.silence, self.trial_at, self.rounds) = (silence, trial_at, 0);
+        (self.search, self.probation, self.remembered) = (None, None, None);
+    }
+
+    pub(super) fn measure(&mut self, reading: &Reading, now: Instant) {
+        let (start, bytes) = self.rate_period;
+        if now >= start + SHORTEST_RATE_PERIOD {
+            self.bitrate = bit_rate(reading.bytes.saturating_sub(bytes), now - start);
+            self.rate_period = (now, reading.bytes);
+        }
+    }
+
+    /// When it should be looked at, if that cannot wait for the next regular look.
+    pub(super) fn deadline(&self, now: Instant) -> Option<Instant> {
+        let timers = match self.silence {
+            Some(_) => [Some(self.trial_at), self.search.as_ref().and_then(|each| each.wait_until)],
+            None => [self.rhythm.deadline(), None],
+        };
+        earliest(timers.map(|timer| timer.filter(|&at| at > now)))
     }
 }

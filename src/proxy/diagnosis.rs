@@ -29,7 +29,7 @@ impl Proxy {
         if is_recent(reading.last_ttl_expired) {
             return Some(Reason::TtlTooLow);
         }
-        match (channel.path, channel.progress()) {
+        match (channel.path(), channel.progress()) {
             (Some(path), _) => self.diagnose_path(key, path, state, now),
             (None, Some((_, Progress::Failing(reason) | Progress::Inapplicable(reason)))) => {
                 Some(reason.clone())

@@ -8,16 +8,21 @@ pub(crate) mod channel;
 mod debug;
 mod diagnosis;
 pub(crate) mod downstream;
-mod hold_downs;
+mod memory;
 mod native;
+mod offers;
+pub(crate) mod paths;
 mod policy;
+mod probation;
 mod receive;
 mod reload;
+mod rhythm;
 mod routing;
 mod selection;
 #[cfg(test)]
 mod tests;
 pub(crate) mod upstream;
+mod watch;
 
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
@@ -29,20 +34,24 @@ use rand::rngs::StdRng;
 pub use self::attachment::{Attachment, Bridge, Device};
 use self::channel::{Channel, ChannelState};
 pub(crate) use self::downstream::Downstream;
-use self::hold_downs::HoldDowns;
+use self::memory::Memory;
+use self::paths::Path;
 pub(crate) use self::upstream::Upstream;
-use self::upstream::UpstreamSide;
+use self::upstream::{Summary, UpstreamSide};
 use crate::amt::dns::Resolver;
 use crate::amt::gateway::Surroundings;
 use crate::amt::{Gateway, Relay};
 use crate::config::Config;
-use crate::forward::table::{Cursor, DownstreamId, Table, UpstreamId};
+use crate::forward::table::{Cursor, DownstreamId, Input, Table, UpstreamId};
 use crate::forward::{Relays, Transmit};
 use crate::time::{RateLimit, earliest, is_due};
 use crate::wire::ChannelKey;
 
 /// How often channels are looked at while there are any.
 const TICK: Duration = Duration::from_secs(1);
+/// A channel can ask for an earlier look. As a look takes in all channels, each of them keeps the
+/// looks this much further apart.
+const TICK_PER_CHANNEL: Duration = Duration::from_micros(250);
 /// One thing leads to another, such as an answer to a path to a report, but not further than this
 /// before the packets get their turn.
 const MAX_ROUNDS: usize = 4;
@@ -52,6 +61,8 @@ const MAX_ROUNDS: usize = 4;
 pub enum Event {
     /// A channel is new or in a new state.
     Changed(ChannelKey, ChannelState),
+    /// It plays on, from another path.
+    Moved(ChannelKey),
     /// Nobody wants it any more. With its last state.
     Left(ChannelKey, ChannelState),
 }
@@ -65,7 +76,7 @@ pub struct Proxy {
     config: Config,
     surroundings: Surroundings,
     channels: LiteMap<ChannelKey, Channel>,
-    hold_downs: HoldDowns,
+    memory: Memory,
     /// Groups to work out afresh.
     changed: Vec<IpAddr>,
     needs_sweep: bool,
@@ -91,7 +102,7 @@ impl Proxy {
             config: Config::default(),
             surroundings: Surroundings::default(),
             channels: LiteMap::new(),
-            hold_downs: HoldDowns::default(),
+            memory: Memory::default(),
             changed: Vec::new(),
             needs_sweep: false,
             has_news: false,
@@ -114,14 +125,18 @@ impl Proxy {
         let identity =
             |upstream: &Upstream| upstream.device().map(|link| (link.index, link.sources));
         let before = identity(upstream);
-        upstream.attachment = attachment;
-        if identity(upstream) != before {
-            match &mut upstream.side {
-                UpstreamSide::Native(native) => native.rejoin(now),
-                UpstreamSide::Amt(_) => {}
-            }
+        if upstream.attachment.is_up() != attachment.is_up() {
+            upstream.revise();
         }
-        self.handle_network_change(now);
+        upstream.attachment = attachment;
+        let (has_moved, _scope) = (identity(upstream) != before, upstream.log_scope());
+        match &mut upstream.side {
+            UpstreamSide::Native(native) if has_moved => native.rejoin(now),
+            UpstreamSide::Amt(gateway) if upstream.attachment.is_up() => {
+                gateway.handle_network_change(now);
+            }
+            UpstreamSide::Native(_) | UpstreamSide::Amt(_) => {}
+        }
         self.review_all();
     }
 
@@ -142,10 +157,6 @@ impl Proxy {
                 gateway.handle_network_change(now);
             }
         }
-        for (_, channel) in self.channels.iter_mut() {
-            channel.reset_hold_downs(now);
-        }
-        self.hold_downs.clear();
         self.has_news = true;
     }
 
@@ -169,17 +180,23 @@ impl Proxy {
             return false;
         };
         let (id, _scope) = (upstream.id, upstream.log_scope());
+        upstream.revise();
         match &mut upstream.side {
             UpstreamSide::Native(native) => native.rejoin(now),
             UpstreamSide::Amt(gateway) => {
                 gateway.close(now);
                 self.resolver.flush();
-                for (_, channel) in self.channels.iter_mut() {
-                    channel.path.take_if(|path| path.upstream == id);
+                self.follow_contests(now);
+                for (&key, channel) in self.channels.iter_mut() {
+                    let elsewhere = |path: &Path| (path.input.upstream != id).then_some(path.rank);
+                    channel.paths.rank(key, &elsewhere, now);
                 }
             }
         }
-        self.reconfirm(id, now);
+        for (_, channel) in self.channels.iter_mut() {
+            channel.paths.held_down.retain(|(input, _)| input.upstream != id);
+        }
+        self.memory.clear();
         self.review_all();
         true
     }
@@ -195,7 +212,7 @@ impl Proxy {
 
     /// When [`Proxy::advance`] is next needed. The resolver has a deadline of its own.
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        if self.has_news { Some(now) } else { self.deadline }
+        if self.has_news || self.table.contests.has_news() { Some(now) } else { self.deadline }
     }
 
     /// Whether the next advance reads the meters.
@@ -208,6 +225,7 @@ impl Proxy {
         for downstream in &mut self.downstreams {
             downstream.advance(&mut self.transmits, &mut self.changed, now);
         }
+        self.follow_contests(now);
         let ticked = self.next_tick.take_if(|at| *at <= now).is_some();
         if ticked {
             self.watch_channels(now);
@@ -226,7 +244,7 @@ impl Proxy {
         if ticked || !groups.is_empty() {
             self.announce(if ticked { None } else { Some(&groups) }, now);
             if self.channels.values().any(|channel| channel.refusal.is_none()) {
-                self.next_tick.get_or_insert(now + TICK);
+                self.next_tick = earliest([self.next_tick, Some(now + TICK)]);
             }
         }
         let upstreams = self.upstreams.iter().map(Upstream::deadline);
@@ -280,6 +298,16 @@ impl Proxy {
         self.upstreams.iter().find(|upstream| upstream.id == id)
     }
 
+    /// How an upstream is doing. Of its relays, one that forwards a channel is named before a trial.
+    pub fn summary(&self, upstream: &Upstream) -> Summary {
+        upstream.summary(&|relay| self.forwards_from(Input { upstream: upstream.id, relay }))
+    }
+
+    /// Whether this is the path of some channel, and not only on trial.
+    pub fn forwards_from(&self, input: Input) -> bool {
+        self.channels.values().any(|channel| channel.path() == Some(input))
+    }
+
     pub fn downstream(&self, id: DownstreamId) -> Option<&Downstream> {
         self.downstreams.iter().find(|downstream| downstream.id == id)
     }
@@ -292,6 +320,13 @@ impl Proxy {
     fn relay_mut(&mut self, id: DownstreamId) -> Option<&mut Relay> {
         self.has_news = true;
         self.downstreams.iter_mut().find(|downstream| downstream.id == id)?.relay_mut()
+    }
+
+    /// Brings the next look at the channels forward to `deadline`, if that is before a regular one.
+    fn look_by(&mut self, deadline: Option<Instant>, now: Instant) {
+        let soonest = now + TICK_PER_CHANNEL * self.channels.len() as u32;
+        let early = deadline.map(|at| at.max(soonest)).filter(|&at| at < now + TICK);
+        self.next_tick = earliest([self.next_tick, early]);
     }
 
     /// Finds paths, installs `groups` and lets the upstreams speak, until nothing more follows.
@@ -323,8 +358,11 @@ impl Proxy {
         let mut cursor = Cursor::default();
         for (&key, channel) in self.channels.iter_mut().filter(|(key, _)| concerned(key)) {
             let state = channel.state(&self.table.reading_at(key, &mut cursor), now);
+            let has_moved = std::mem::take(&mut channel.has_moved);
             if channel.announced.replace(state) != Some(state) {
                 self.events.push(Event::Changed(key, state));
+            } else if has_moved && state == ChannelState::Playing {
+                self.events.push(Event::Moved(key));
             }
         }
     }

@@ -40,12 +40,12 @@ impl Proxy {
         }
         self.reconfigure_upstreams(now);
         self.reconfigure_downstreams(now);
-        self.set_surroundings(self.surroundings.clone(), now);
+        self.set_surroundings(self.surroundings.clone());
         self.review_all();
     }
 
     /// Tells the gateways about 6rd and our own addresses. `site_prefixes` come from the settings.
-    pub fn set_surroundings(&mut self, surroundings: Surroundings, now: Instant) {
+    pub fn set_surroundings(&mut self, surroundings: Surroundings) {
         self.surroundings =
             Surroundings { site_prefixes: self.config.main.site_prefixes.clone(), ..surroundings };
         for index in 0..self.upstreams.len() {
@@ -54,7 +54,7 @@ impl Proxy {
                 .gateway_mut()
                 .is_some_and(|gateway| gateway.set_surroundings(self.surroundings.clone()))
             {
-                self.reconfirm(self.upstreams[index].id, now);
+                upstream.revise();
                 self.review_all();
             }
         }
@@ -111,9 +111,7 @@ impl Proxy {
             let mut upstream = kept.unwrap_or_else(|| {
                 Upstream::new(UpstreamId(self.next_id()), section, StdRng::from_rng(&mut self.rng))
             });
-            if upstream.reconfigure(section, now) {
-                self.reconfirm(upstream.id, now);
-            }
+            upstream.reconfigure(section, now);
             if let Some(mapping) = upstream.mapping() {
                 let fresh = || Translator::new(&mapping.settings);
                 self.table.translators.entry(upstream.id).or_insert_with(fresh);

@@ -4,9 +4,8 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
-use log::debug;
-
 use super::channel::Channel;
+use super::offers::Join;
 use super::policy;
 use super::upstream::{Upstream, UpstreamSide};
 use super::{Event, Proxy};
@@ -44,12 +43,14 @@ impl Proxy {
         for key in
             existing.into_iter().filter(|&key| !demands.iter().any(|demand| demand.asks_for(key)))
         {
-            if let Some(channel) = self.channels.remove(&key) {
+            if !self.retire(key, now)
+                && let Some(channel) = self.channels.remove(&key)
+            {
                 // With other channels searching, the tick's sweep is soon enough.
                 self.needs_sweep |= channel.search.is_some()
                     && self.channels.values().all(|other| other.search.is_none());
                 self.events.extend(channel.announced.map(|last| Event::Left(key, last)));
-                self.hold_downs.keep(key, &channel);
+                self.remember(key, channel, now);
             }
         }
         for source in [None].into_iter().chain(named.addresses().map(Some)) {
@@ -61,17 +62,19 @@ impl Proxy {
     pub(super) fn install(&mut self, group: IpAddr, now: Instant) {
         let demands = self.demands(group);
         let mut routes = Vec::new();
+        let routes_of = |key, channel: &Channel| -> Vec<Route> {
+            let paths = channel.paths.all().iter();
+            paths.filter_map(|path| self.route(key, path.input, &demands)).collect()
+        };
         for (&key, channel) in table::of_group(&self.channels, group) {
-            if let Some(path) = channel.path
-                && let Some(route) = self.route(key, path, &demands)
-            {
-                routes.push((key, route));
+            if channel.path().is_some() {
+                routes.push((key, routes_of(key, channel)));
             }
         }
         // A source that some downstream excludes needs a route of its own to override (*,G).
-        let wildcard =
-            self.channels.get(&ChannelKey::any_source(group)).and_then(|channel| channel.path);
-        if let Some(path) = wildcard {
+        let wildcard = self.channels.get(&ChannelKey::any_source(group));
+        let wildcard = wildcard.filter(|channel| channel.path().is_some());
+        if let Some(wildcard) = wildcard {
             let excluded =
                 demands.iter().filter_map(|demand| demand.subscription.all_except.as_ref());
             for key in excluded
@@ -79,14 +82,19 @@ impl Proxy {
                 .map(|source| ChannelKey::specific(source, group))
             {
                 if !routes.iter().any(|(routed, _)| *routed == key) {
-                    routes.extend(self.route(key, path, &demands).map(|route| (key, route)));
+                    routes.push((key, routes_of(key, wildcard)));
                 }
             }
         }
+        let has_wildcard = wildcard.is_some();
         self.table.replace_group(group, routes);
 
-        let limit: Option<SourceSet> =
-            wildcard.is_none().then(|| self.config.mapped_sources(group).collect());
+        // Known before any gateway asks, so that one that widens its join does not miss a packet.
+        let mapped: SourceSet = self.config.mapped_sources(group).collect();
+        let join = Join { key: ChannelKey::any_source(group), for_relay: true, relays: &[] };
+        let is_open =
+            has_wildcard || (mapped.is_empty() && refusal(&self.upstreams, join).is_none());
+        let limit = (!is_open).then_some(mapped);
         for demand in demands.iter().filter(|demand| demand.is_relay) {
             if let Some(relay) = self.relay_mut(demand.downstream) {
                 relay.limit_any_source(group, limit.clone());
@@ -155,37 +163,54 @@ impl Proxy {
         let served = || askers().filter(|demand| demand.standby_for.is_none());
         let Some(first) = askers().next() else { return };
         let for_relay = served().all(|demand| demand.is_relay);
-        let preferred = match first.standby_for.filter(|_| served().next().is_none()) {
-            Some(querier) => Err(Reason::OtherQuerier { querier, family: Family::of(querier) }),
-            None => first_taker(&self.upstreams, key, for_relay).map(|upstream| upstream.id),
+        let join = Join { key, for_relay, relays: self.config.relays_of(key) };
+        let refusal = match first.standby_for.filter(|_| served().next().is_none()) {
+            Some(querier) => Some(Reason::OtherQuerier { querier, family: Family::of(querier) }),
+            None => refusal(&self.upstreams, join),
         };
         let channel = self.channels.entry(key).or_insert_with(|| {
-            Channel::new(&self.table.reading(key), self.hold_downs.take(key, now), now)
+            Channel::new(key, &self.table.reading(key), self.memory.recall(key, now), now)
         });
-        channel.for_relay = for_relay;
         if key.source.is_none() {
             let lists = served().filter_map(|demand| demand.subscription.all_except.clone());
             channel.excluded = lists.reduce(|a, b| a.intersection(&b)).unwrap_or_default();
         }
-        let takes = |path: &Input| {
-            self.upstreams.iter().any(|upstream| {
-                upstream.id == path.upstream && upstream.takes(key, for_relay).is_ok()
-            })
+        channel.refusal = refusal;
+        let was_searching = channel.search.is_some();
+        if channel.take_offers(&self.upstreams, join, now) {
+            self.select(key, now);
+        } else {
+            self.needs_sweep |= was_searching && channel.search.is_none();
+        }
+    }
+
+    /// Nobody names this source any more. If the viewers of (*,G) get it by another path than their
+    /// own, it stays for a hand-over to theirs. Returns whether it does.
+    fn retire(&mut self, key: ChannelKey, now: Instant) -> bool {
+        let wildcard_key = ChannelKey::any_source(key.group);
+        let wildcard = self.channels.get(&wildcard_key).filter(|_| key.source.is_some());
+        let Some(successor) = wildcard.and_then(|each| each.paths.current().cloned()) else {
+            return false;
         };
-        if channel.path.take_if(|path| preferred.is_err() || !takes(path)).is_some() {
-            debug!("channel {key}: loses its path, as that upstream no longer takes it");
+        let (Some(own), Some(theirs)) = (self.table.get(&key), self.table.get(&wildcard_key))
+        else {
+            return false;
+        };
+        let is_needed = own.route.shares_viewers(&theirs.route)
+            && (own.route.input != successor.input || self.table.contests.has(&key))
+            && own.routes().all(|route| self.upstream(route.input.upstream).is_some())
+            && self.upstream(successor.input.upstream).is_some();
+        let channel = self.channels.get_mut(&key).filter(|_| is_needed);
+        channel.is_some_and(|channel| channel.retire(key, successor, now))
+    }
+
+    /// Nobody wants the channel any more.
+    fn remember(&mut self, key: ChannelKey, mut channel: Channel, now: Instant) {
+        // A short watch can end before the first look.
+        if let Some(path) = channel.path().filter(|_| self.table.reading(key).packets > 0) {
+            channel.paths.note_delivery(path);
         }
-        let was_preferred =
-            std::mem::replace(&mut channel.preferred, preferred.as_ref().ok().copied());
-        channel.refusal = preferred.err();
-        if channel.refusal.is_some() {
-            self.needs_sweep |= channel.search.take().is_some();
-        } else if channel.path.is_none() || channel.preferred != was_preferred {
-            channel.start_search(true, now);
-            if let Ok(index) = self.channels.find_index(&key) {
-                self.select(index, now);
-            }
-        }
+        self.memory.keep(key, channel.paths, now);
     }
 
     fn route(&self, key: ChannelKey, input: Input, demands: &[Demand]) -> Option<Route> {
@@ -231,18 +256,18 @@ impl Proxy {
             let on_link =
                 |source| translator.map_or(Some(source), |each| each.upstream_source(source));
             for (key, channel) in table::of_group(&self.channels, group) {
-                let Some(path) = channel.path.filter(|path| path.upstream == upstream.id) else {
-                    continue;
-                };
-                filters.push((
-                    path.relay,
-                    match key.source {
-                        Some(source) => Filter::Include(on_link(source).into_iter().collect()),
-                        None => Filter::Exclude(
-                            channel.excluded.addresses().filter_map(on_link).collect(),
-                        ),
-                    },
-                ));
+                let paths = channel.paths.all().iter().map(|path| path.input);
+                for path in paths.filter(|path| path.upstream == upstream.id) {
+                    filters.push((
+                        path.relay,
+                        match key.source {
+                            Some(source) => Filter::Include(on_link(source).into_iter().collect()),
+                            None => Filter::Exclude(
+                                channel.excluded.addresses().filter_map(on_link).collect(),
+                            ),
+                        },
+                    ));
+                }
             }
         }
         let _scope = upstream.log_scope();
@@ -262,18 +287,14 @@ impl Proxy {
     }
 }
 
-fn first_taker(
-    upstreams: &[Upstream],
-    key: ChannelKey,
-    for_relay: bool,
-) -> Result<&Upstream, Reason> {
+/// Why no upstream takes a join, if none does.
+fn refusal(upstreams: &[Upstream], join: Join<'_>) -> Option<Reason> {
     let mut refusal = Reason::NoUpstream;
     for upstream in upstreams {
-        match upstream.takes(key, for_relay) {
-            Ok(()) => return Ok(upstream),
-            Err(new) if policy::weight(&new) > policy::weight(&refusal) => refusal = new,
-            Err(_) => {}
+        let new = upstream.takes(join).err()?;
+        if policy::weight(&new) > policy::weight(&refusal) {
+            refusal = new;
         }
     }
-    Err(refusal)
+    Some(refusal)
 }

@@ -1,53 +1,72 @@
-//! Finding each channel an upstream and a relay, and moving it when they fail.
+//! Finding a channel one more path: its first, a trial while it is silent, or a better one.
 
-use std::net::IpAddr;
-use std::time::Instant;
+use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
+use std::time::{Duration, Instant};
 
 use log::debug;
 
 use super::Proxy;
-use super::channel::{ChannelState, Progress};
+use super::channel::{Channel, Progress};
 use super::debug::{describe, log_progress};
+use super::offers::{self, Join, Offer, Rank};
+use super::paths::{Path, doubled};
 use super::upstream::Upstream;
-use super::upstream::UpstreamSide;
-use crate::amt::gateway::{Choice, Criteria, Gateway};
-use crate::forward::table::{Cursor, Input, UpstreamId};
-use crate::log_scope::Scope;
+use crate::amt::dns::Resolver;
+use crate::amt::gateway::{Choice, Criteria, REDISCOVERY};
+use crate::forward::table::{Input, UpstreamId};
 use crate::reason::Reason;
+use crate::time::earliest;
 use crate::wire::ChannelKey;
 
+/// How long a path has to itself before the next is tried as well. Most start within this time.
+const TRIAL_DELAY: Duration = Duration::from_millis(800);
+/// When the joins of a channel that has not started are first repeated.
+const FIRST_REPEAT: Duration = Duration::from_secs(1);
+/// How often a channel that plays looks for a better relay, doubling each time, and for how long.
+pub(super) const RETURN_INTERVAL: Duration = Duration::from_secs(30);
+const LONGEST_RETURN_INTERVAL: Duration = Duration::from_secs(300);
+const RETURN_SEARCH: Duration = Duration::from_secs(3);
+
+/// One pass over a channel's offers.
+struct Pass<'a> {
+    upstreams: &'a mut [Upstream],
+    resolver: &'a mut Resolver,
+    channel: &'a Channel,
+    key: ChannelKey,
+    since: Instant,
+    findings: Findings,
+    now: Instant,
+}
+
+/// What a pass has learnt, short of a path.
+#[derive(Default)]
+struct Findings {
+    progress: Option<(UpstreamId, Progress)>,
+    /// Whether some relay is being asked, so that the search must go on.
+    is_pending: bool,
+    /// Until when a race keeps the later offers waiting.
+    wait_until: Option<Instant>,
+    rediscover_at: Option<Instant>,
+}
+
 impl Proxy {
-    /// Lets every channel that needs a path try for one. What none of them asks for falls silent.
+    /// Lets every search go on. What none of them asks for falls silent.
     pub(super) fn sweep(&mut self, now: Instant) {
-        let mut searching = Vec::new();
-        for (index, (&key, channel)) in self.channels.iter_mut().enumerate() {
-            let broken = |path: Input| {
-                !self.upstreams.iter().any(|u| u.id == path.upstream && u.is_working(path.relay))
-            };
-            if let Some(path) =
-                channel.path.filter(|&path| channel.search.is_none() && broken(path))
-            {
-                debug!(
-                    "channel {key}: {} does not work; looking for another path",
-                    describe(&self.upstreams, path)
-                );
-                channel.start_search(false, now);
-            }
-            searching.extend(channel.search.as_ref().map(|_| (index, key.group)));
-        }
         for upstream in &mut self.upstreams {
             upstream.failure = None;
             if let Some(gateway) = upstream.gateway_mut() {
                 gateway.begin_sweep();
             }
         }
-        let mut moved: Vec<IpAddr> = searching
-            .into_iter()
-            .filter(|&(index, _)| self.select(index, now))
-            .map(|(_, group)| group)
-            .collect();
-        moved.dedup();
-        for group in moved {
+        let searching = self.channels.iter().filter(|(_, channel)| channel.search.is_some());
+        let mut changed: Vec<IpAddr> = Vec::new();
+        for key in searching.map(|(&key, _)| key).collect::<Vec<_>>() {
+            if self.select(key, now) && changed.last() != Some(&key.group) {
+                changed.push(key.group);
+            }
+        }
+        for group in changed {
             self.install(group, now);
         }
         for upstream in &mut self.upstreams {
@@ -58,182 +77,257 @@ impl Proxy {
         }
     }
 
-    /// Once a second: takes the channels' readings and acts on silence.
-    pub(super) fn watch_channels(&mut self, now: Instant) {
-        let (mut repeated, mut cursor) = (Vec::new(), Cursor::default());
-        self.needs_sweep |=
-            self.upstreams.iter().filter_map(Upstream::gateway).any(Gateway::is_racing);
-        for (&key, channel) in self.channels.iter_mut() {
-            let reading = self.table.reading_at(key, &mut cursor);
-            let arrived = channel.observe(&reading, now);
-            self.needs_sweep |= channel.search.is_some();
-            let Some(path) = channel.path else { continue };
-            let Some(upstream) =
-                self.upstreams.iter_mut().find(|upstream| upstream.id == path.upstream)
-            else {
-                continue;
-            };
-            if arrived {
-                if let (Some(gateway), Some(relay), Some(at)) =
-                    (upstream.gateway_mut(), path.relay, reading.last_packet)
-                {
-                    gateway.note_data(relay, at);
+    /// Lets a channel's search join all that it can. Returns whether it has joined anything.
+    pub(super) fn select(&mut self, key: ChannelKey, now: Instant) -> bool {
+        let mut has_joined = self.inherit_paths(key, now);
+        while let Some(found) = self.find_path(key, now) {
+            let Some(channel) = self.channels.get_mut(&key) else { break };
+            match found {
+                Ok(path) => {
+                    self.join_path(key, path, now);
+                    has_joined = true;
                 }
-                let works = upstream.is_working(path.relay);
-                if channel.search.take_if(|search| !search.must_confirm && works).is_some() {
-                    debug!("channel {key}: packets come again, so it keeps its path");
+                Err(findings) if lifts_hold_downs(channel, &findings, now) => {
+                    debug!(
+                        "channel {key}: it has nothing else to try, so its hold-downs are lifted"
+                    );
+                    channel.paths.held_down.clear();
                 }
-            }
-            if channel.should_repeat_joins(now) && !repeated.contains(&(path, key.family())) {
-                let _scope = Scope::enter("channel", &key);
-                repeated.push((path, key.family()));
-                upstream.repeat_joins(path.relay, key.family(), now);
-            }
-            channel.give_up_if_silent(key, &mut self.rng, now);
-            self.needs_sweep |= channel.search.is_some();
-        }
-    }
-
-    /// Has the channels of an upstream choose again, because its relays may be others now.
-    pub(super) fn reconfirm(&mut self, upstream: UpstreamId, now: Instant) {
-        for (_, channel) in
-            self.channels.iter_mut().filter(|(_, channel)| channel.refusal.is_none())
-        {
-            if channel.path.is_none_or(|path| path.upstream == upstream) {
-                channel.reset_hold_downs(now);
-                channel.start_search(true, now);
-            }
-        }
-        self.hold_downs.clear();
-        self.needs_sweep = true;
-    }
-
-    /// Lets the channel at `index` try for a path. Returns whether its path changed.
-    pub(super) fn select(&mut self, index: usize, now: Instant) -> bool {
-        let found = self.shared_path(index, now).map_or_else(|| self.find_path(index, now), Ok);
-        let Some((&key, _)) = self.channels.get_indexed(index) else { return false };
-        let Some(channel) = self.channels.get_mut(&key) else { return false };
-        match (found, &mut channel.search) {
-            (Ok(path), search) => {
-                // The candidates that lost are still running, until a sweep in which nobody wants them.
-                self.needs_sweep |= search.as_ref().is_some_and(|search| search.progress.is_some());
-                let moved = channel.bind(path, &mut self.rng, now);
-                let verb = if moved { "takes" } else { "keeps" };
-                debug!(
-                    "channel {key}: {verb} the path through {}",
-                    describe(&self.upstreams, path)
-                );
-                moved
-            }
-            (Err(progress), Some(search)) => {
-                let racing = matches!(progress, Some((_, Progress::Racing)));
-                if let Some(new) = progress.as_ref().filter(|_| progress != search.progress) {
-                    log_progress(key, &self.upstreams, new);
-                }
-                search.progress = progress;
-                let unconfirmed = !racing && std::mem::take(&mut search.must_confirm);
-                let lost_its_path = unconfirmed && channel.path.take().is_some();
-                if lost_its_path {
-                    debug!("channel {key}: loses its path, which was not chosen again");
-                }
-                // A path that was silent is better than none.
-                if !racing && channel.path.is_none() && !channel.held_down.is_empty() {
-                    debug!("channel {key}: it has no other path, so its hold-downs are lifted");
-                    channel.held_down.clear();
-                    self.needs_sweep = true;
-                }
-                lost_its_path
-            }
-            (Err(_), None) => false,
-        }
-    }
-
-    /// A new source-specific join of a group that plays any-source takes the same path. Its route
-    /// overrides that of (*,G), so any other choice would cut those viewers off while it is tried.
-    fn shared_path(&self, index: usize, now: Instant) -> Option<Input> {
-        let (&key, channel) = self
-            .channels
-            .get_indexed(index)
-            .filter(|(key, channel)| key.source.is_some() && channel.path.is_none())?;
-        let wildcard_key = ChannelKey::any_source(key.group);
-        let wildcard = self.channels.get(&wildcard_key)?;
-        let path = wildcard.path.filter(|_| {
-            wildcard.state(&self.table.reading(wildcard_key), now) == ChannelState::Playing
-        })?;
-        self.upstream(path.upstream)?.takes(key, channel.for_relay).ok()?;
-        debug!("channel {key}: its group already plays from any source, so they share a path");
-        Some(path)
-    }
-
-    /// The first upstream that takes the join and works. One that is still racing is waited for.
-    fn find_path(
-        &mut self,
-        index: usize,
-        now: Instant,
-    ) -> Result<Input, Option<(UpstreamId, Progress)>> {
-        let (&key, channel) = self.channels.get_indexed(index).ok_or(None)?;
-        let since = channel.search.as_ref().ok_or(None)?.since;
-        let mut first_failure: Option<(UpstreamId, Progress)> = None;
-        let mut found = None;
-        for upstream in self
-            .upstreams
-            .iter_mut()
-            .filter(|upstream| upstream.takes(key, channel.for_relay).is_ok())
-        {
-            let (id, _scope) = (upstream.id, upstream.log_scope());
-            let mut held_down =
-                channel.held_down.iter().map(|(path, _)| path).filter(|path| path.upstream == id);
-            let progress = match (upstream.attachment.reason(), &mut upstream.side) {
-                (Some(reason), _) => Progress::Failing(reason.clone()),
-                (None, UpstreamSide::Amt(gateway)) => {
-                    let held_down: Vec<_> = held_down.filter_map(|path| path.relay).collect();
-                    match gateway.choose(
-                        &Criteria { key, since, held_down: &held_down },
-                        &mut self.resolver,
-                        now,
-                    ) {
-                        Choice::Relay(relay) => {
-                            found = Some(Input { upstream: id, relay: Some(relay) });
-                            break;
-                        }
-                        Choice::Racing => return Err(Some((id, Progress::Racing))),
-                        Choice::Inapplicable(reason) => Progress::Inapplicable(reason),
-                        Choice::Failing(reason) => {
-                            if concerns_upstream(&reason) {
-                                upstream.failure.get_or_insert_with(|| reason.clone());
-                            }
-                            Progress::Failing(reason)
-                        }
+                Err(findings) => {
+                    if let Some(new) = &findings.progress
+                        && Some(new) != channel.progress()
+                    {
+                        log_progress(key, &self.upstreams, new);
                     }
-                }
-                (None, UpstreamSide::Native(_)) => {
-                    if held_down.next().is_some() {
-                        continue;
-                    }
-                    found = Some(Input { upstream: id, relay: None });
+                    conclude(channel, findings, now);
+                    // The candidates that lost run on, until a sweep in which nobody wants them.
+                    self.needs_sweep |= channel.search.is_none() && self.is_racing();
                     break;
                 }
-            };
-            if first_failure
-                .as_ref()
-                .is_none_or(|(_, first)| matches!(first, Progress::Inapplicable(_)))
-            {
-                first_failure = Some((id, progress));
             }
         }
-        if let (Some(_), Some(passed_over)) = (found, &first_failure) {
-            log_progress(key, &self.upstreams, passed_over);
+        self.look_by(self.channels.get(&key).and_then(|channel| channel.deadline(now)), now);
+        has_joined
+    }
+
+    /// A silent (S,G) listens wherever its (*,G) does. Its route overrides that one's, and must not
+    /// cut those viewers off from a path that they would have had.
+    fn inherit_paths(&mut self, key: ChannelKey, now: Instant) -> bool {
+        let wildcard = key.source.and(self.channels.get(&ChannelKey::any_source(key.group)));
+        let mut has_joined = false;
+        for path in wildcard.map_or(Vec::new(), |wildcard| wildcard.paths.all().to_vec()) {
+            let Some(channel) = self.channels.get(&key) else { break };
+            let is_wanted = channel.silence.is_some() && !channel.paths.has(path.input);
+            let offers = offers::offers(&self.upstreams, channel.join(key));
+            let rank = offers::rank(&offers, &self.upstreams, channel.join(key), &path);
+            if let Some(rank) = rank.filter(|_| is_wanted && !channel.paths.is_full())
+                && (rank != Rank::UNLISTED || channel.path().is_none())
+            {
+                self.join_path(key, Path { rank, since: now, has_delivered: false, ..path }, now);
+                has_joined = true;
+            }
         }
-        found.ok_or(first_failure)
+        has_joined
+    }
+
+    fn join_path(&mut self, key: ChannelKey, path: Path, now: Instant) {
+        let Some(channel) = self.channels.get_mut(&key) else { return };
+        let (input, is_first) = (path.input, channel.path().is_none());
+        let verb = if is_first { "takes" } else { "tries" };
+        debug!("channel {key}: {verb} the path through {}", describe(&self.upstreams, input));
+        channel.remembered.take_if(|remembered| {
+            remembered.via == path.via && remembered.input.upstream == input.upstream
+        });
+        channel.rounds = channel.rounds.saturating_add(channel.paths.is_full().into());
+        channel.paths.join(key, path, now);
+        if let Some(silence) = &mut channel.silence {
+            if is_first {
+                (silence.since, silence.repeat_at) = (now, Some(now + FIRST_REPEAT));
+            }
+            // A relay that seems dead is joined like any other, but nothing waits for it.
+            let mut upstreams = self.upstreams.iter();
+            if !upstreams.any(|each| each.id == input.upstream && each.seems_dead(input.relay, now))
+            {
+                channel.trial_at = now + TRIAL_DELAY;
+            }
+        }
+    }
+
+    /// `None` if the channel is not searching.
+    fn find_path(&mut self, key: ChannelKey, now: Instant) -> Option<Result<Path, Findings>> {
+        let channel = self.channels.get(&key)?;
+        let mut since = channel.search.as_ref()?.since;
+        let worst = channel.paths.all().iter().map(|path| path.rank).max();
+        let is_due = channel.silence.is_some() && (now >= channel.trial_at || worst.is_none());
+        if channel.paths.room_at(channel.rounds).is_some_and(|at| !is_due || now < at) {
+            return Some(Err(Findings::default()));
+        }
+        // What is better than a path that it has joined is always welcome.
+        let limit = match channel.silence {
+            Some(_) if is_due => None,
+            Some(_) => worst,
+            None => channel.paths.current().map(|path| path.rank),
+        };
+        if is_due {
+            since = since.max(channel.trial_at.min(now));
+        }
+        let mut offers = offers::offers(&self.upstreams, channel.join(key));
+        let wildcard_key = ChannelKey::any_source(key.group);
+        if let Some(wildcard) = self.channels.get(&wildcard_key)
+            && !is_due
+            && wildcard.path() == channel.path()
+        {
+            // Where (*,G) cannot follow, the stream would come twice for good.
+            let join = wildcard.join(wildcard_key);
+            offers.retain(|offer| self.upstreams[offer.upstream].takes(join).is_ok());
+        }
+        let (upstreams, resolver) = (&mut self.upstreams[..], &mut self.resolver);
+        let findings = Findings::default();
+        let mut pass = Pass { upstreams, resolver, channel, key, since, findings, now };
+        Some(pass.run(&offers, limit).ok_or(pass.findings))
+    }
+
+    fn is_racing(&self) -> bool {
+        self.upstreams.iter().filter_map(Upstream::gateway).any(|gateway| gateway.is_racing())
+    }
+}
+
+impl Pass<'_> {
+    /// The remembered path, or else the first that is better than `limit` and can be joined now.
+    fn run(&mut self, offers: &[Offer], limit: Option<Rank>) -> Option<Path> {
+        let join = self.channel.join(self.key);
+        if let Some(path) = &self.channel.remembered {
+            for offer in offers {
+                if let Some(rank) = offer.rank_of(path, &self.upstreams[offer.upstream], join) {
+                    let only = path.via.as_ref().map(|via| via.candidate);
+                    let found = self.ask(offer, join, rank.entry..rank.entry + 1, only);
+                    if found.is_some() {
+                        return found;
+                    }
+                }
+            }
+            self.findings.wait_until = None;
+        }
+        for offer in offers.iter().filter(|offer| limit.is_none_or(|limit| offer.rank < limit)) {
+            let limit_here = limit.filter(|limit| limit.offer == offer.rank.offer);
+            let end = limit_here.map_or(u16::MAX, |limit| limit.entry);
+            let found = self.ask(offer, join, 0..end, None);
+            if found.is_some() || (limit.is_none() && self.findings.wait_until.is_some()) {
+                return found;
+            }
+        }
+        None
+    }
+
+    /// Asks an upstream for a path that the channel has not tried: its link, or a relay of `entries`.
+    fn ask(
+        &mut self,
+        offer: &Offer,
+        join: Join<'_>,
+        entries: Range<u16>,
+        only: Option<SocketAddr>,
+    ) -> Option<Path> {
+        let Pass { channel, key, since, now, .. } = *self;
+        let upstream = &mut self.upstreams[offer.upstream];
+        let (id, _scope) = (upstream.id, upstream.log_scope());
+        if let Some(reason) = upstream.attachment.reason() {
+            self.findings.note(id, Progress::Failing(reason.clone()));
+            return None;
+        }
+        let mut tried = channel.paths.tried().filter(|input| input.upstream == id);
+        let path = |relay, via, entry| Path {
+            input: Input { upstream: id, relay },
+            via,
+            rank: Rank { entry, ..offer.rank },
+            since: now,
+            has_delivered: false,
+        };
+        let all = offer.entries(upstream, join).to_vec();
+        let Some(gateway) = upstream.gateway_mut() else {
+            return tried.next().is_none().then(|| path(None, None, 0));
+        };
+        let criteria = Criteria {
+            key,
+            since,
+            entries: all.get(entries.start.into()..all.len().min(entries.end.into()))?,
+            only,
+            tried: &tried.filter_map(|input| input.relay).collect::<Vec<_>>(),
+            rediscover_from: channel.silence.map(|silence| silence.since + REDISCOVERY.initial),
+        };
+        let progress = match gateway.choose(&criteria, self.resolver, now) {
+            Choice::Relay(relay, via) => {
+                let entry = all.iter().position(|entry| *entry == via.entry)?;
+                return Some(path(Some(relay), Some(via), entry as u16));
+            }
+            Choice::Racing { since: began } => {
+                self.findings.wait_until =
+                    Some(began.min(since) + TRIAL_DELAY).filter(|&at| at > now);
+                Progress::Racing
+            }
+            Choice::Exhausted(at) => {
+                self.findings.rediscover_at = earliest([self.findings.rediscover_at, at]);
+                return None;
+            }
+            Choice::Inapplicable(reason) => Progress::Inapplicable(reason),
+            Choice::Failing(reason) => {
+                let is_own = offer.rank.offer > 0 && only.is_none() && channel.silence.is_some();
+                if is_own && concerns_upstream(&reason) {
+                    upstream.failure.get_or_insert_with(|| reason.clone());
+                }
+                Progress::Failing(reason)
+            }
+        };
+        self.findings.is_pending |= !matches!(progress, Progress::Inapplicable(_));
+        self.findings.note(id, progress);
+        None
+    }
+}
+
+impl Findings {
+    /// The one to tell is the first race, or else the first failure.
+    fn note(&mut self, upstream: UpstreamId, new: Progress) {
+        let weight = |progress: &Progress| match progress {
+            Progress::Inapplicable(_) => 0,
+            Progress::Failing(_) => 1,
+            Progress::Racing => 2,
+        };
+        if self.progress.as_ref().is_none_or(|(_, old)| weight(&new) > weight(old)) {
+            self.progress = Some((upstream, new));
+        }
+    }
+}
+
+/// A path that was silent is better than none.
+fn lifts_hold_downs(channel: &Channel, findings: &Findings, now: Instant) -> bool {
+    let has_room = channel.paths.room_at(channel.rounds).is_none_or(|at| now >= at);
+    let is_due = channel.silence.is_some() && now >= channel.trial_at && has_room;
+    is_due && findings.wait_until.is_none() && !channel.paths.held_down.is_empty()
+}
+
+/// Ends the search unless it waits for an answer, and sets the time of the next.
+fn conclude(channel: &mut Channel, findings: Findings, now: Instant) {
+    let has_path = channel.path().is_some();
+    let Some(search) = &mut channel.search else { return };
+    (search.progress, search.wait_until) = (findings.progress, findings.wait_until);
+    if channel.silence.is_none() {
+        if !findings.is_pending || now >= search.since + RETURN_SEARCH {
+            channel.rounds = channel.rounds.saturating_add(1);
+            let interval = doubled(RETURN_INTERVAL, channel.rounds).min(LONGEST_RETURN_INTERVAL);
+            (channel.search, channel.trial_at) = (None, now + interval);
+        }
+    } else if has_path && !findings.is_pending {
+        channel.search = None;
+        if now >= channel.trial_at {
+            let room_at = channel.paths.room_at(channel.rounds).filter(|&at| at > now);
+            // DNS may have other candidates by then.
+            let latest = now + REDISCOVERY.maximum;
+            channel.trial_at =
+                room_at.or(findings.rediscover_at).map_or(latest, |at| at.min(latest));
+        }
     }
 }
 
 /// Whether it is the upstream that fails, and not just one channel on it.
 fn concerns_upstream(reason: &Reason) -> bool {
-    !matches!(
-        reason,
-        Reason::RelayHeldDown { .. }
-            | Reason::FlagNotEchoed { .. }
-            | Reason::SourceForbidsRelays { .. }
-    )
+    !matches!(reason, Reason::FlagNotEchoed { .. } | Reason::SourceForbidsRelays { .. })
 }

@@ -1,16 +1,16 @@
 //! Merging, policy and upstream choice in virtual time, on native upstreams.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::{Attachment, Device, Proxy};
 use crate::config;
 use crate::forward::table::Input;
-use crate::forward::{Origin, Received, Transmit};
+use crate::forward::{Origin, Received, Sorted, Transmit};
 use crate::reason::Reason;
 use crate::testing::{ip, millis, rng, secs, source, sources};
 use crate::wire::gmp::RecordType::{self, *};
 use crate::wire::gmp::{Datagram, Message, Record};
-use crate::wire::ip::Header;
 use crate::wire::{ChannelKey, ip as packet};
 
 const LANS: &str =
@@ -25,11 +25,12 @@ fn native(name: &str, options: &str) -> String {
 struct Home {
     proxy: Proxy,
     now: Instant,
+    packets: u32,
 }
 
 impl Home {
     fn new(sections: &str) -> Home {
-        let mut home = Home { proxy: Proxy::new(rng(1)), now: Instant::now() };
+        let mut home = Home { proxy: Proxy::new(rng(1)), now: Instant::now(), packets: 0 };
         home.load(sections);
         home
     }
@@ -86,21 +87,21 @@ impl Home {
     /// The LANs that get a packet which comes from an upstream.
     fn arrives(&mut self, upstream: usize, letter: char, group: &str) -> String {
         let input = Input { upstream: self.proxy.upstreams[upstream].id, relay: None };
-        let bytes = packet::udp_packet(source(letter), ip(group), 1234, 9, b"data");
-        let Some(entry) = self
-            .proxy
-            .table
-            .lookup(source(letter), ip(group))
-            .filter(|entry| entry.route.input == input)
-        else {
-            return String::new();
-        };
-        entry.meter.record(&Header::parse(&bytes).unwrap(), &bytes, self.now);
-        let outputs = entry.route.outputs.clone();
-        outputs
-            .iter()
-            .map(|&id| self.proxy.downstream(id).unwrap().settings.name.as_str())
-            .collect()
+        self.packets += 1;
+        let payload = self.packets.to_be_bytes();
+        let mut datagrams = vec![packet::udp_packet(source(letter), ip(group), 1234, 9, &payload)];
+        let mut outputs = Vec::new();
+        while let Some(mut datagram) = datagrams.pop() {
+            let table = &mut self.proxy.table;
+            if let Sorted::Data { outputs: ids, .. } =
+                table.sort(Origin::Upstream(input), &mut datagram, self.now)
+            {
+                outputs = ids.to_vec();
+            }
+            datagrams.extend(table.contests.take_released().into_iter().map(|held| held.datagram));
+        }
+        let name = |&id| self.proxy.downstream(id).unwrap().settings.name.as_str();
+        outputs.iter().map(name).collect()
     }
 
     /// Runs with a stream arriving.
@@ -193,57 +194,56 @@ fn a_channel_section_maps_any_source_joins_and_can_play_unwatched() {
 }
 
 #[test]
-fn a_silent_upstream_is_left_for_the_next_and_only_one_is_listened_to() {
-    let mut home = Home::new(&(native("first", "") + &native("second", "")));
-    assert_eq!(home.report(0, Allow, SSM, "a"), ["first: Allow(a)"]);
-    assert_eq!(home.arrives(1, 'a', SSM), "");
-    home.run(millis(1999));
-    assert_eq!(home.run(millis(1)), ["first: Block(a)", "second: Allow(a)"]);
-    home.play(1, 'a', SSM, 1);
-    assert!(home.play(1, 'a', SSM, 200).is_empty(), "what plays stays");
-    assert_eq!(home.arrives(0, 'a', SSM), "");
-
-    assert!(home.run(secs(7)).is_empty(), "a brief outage moves nothing");
-    assert_eq!(home.run(secs(2)), ["first: Allow(a)", "second: Block(a)"]);
+fn silence_adds_the_next_upstream_and_the_first_to_deliver_wins() {
+    for (winner, left) in [(0, &["second: Block(a)"][..]), (1, &[])] {
+        let mut home = Home::new(&(native("first", "") + &native("second", "")));
+        assert_eq!(home.report(0, Allow, SSM, "a"), ["first: Allow(a)"]);
+        assert_eq!(home.arrives(1, 'a', SSM), "");
+        assert!(!home.run(millis(799)).contains(&"second: Allow(a)".into()));
+        assert_eq!(home.run(millis(1)), ["second: Allow(a)"]);
+        home.run(secs(100));
+        assert_eq!(home.arrives(winner, 'a', SSM), "a");
+        assert_eq!(home.play(winner, 'a', SSM, 100), left);
+    }
 }
 
 #[test]
-fn switching_back_to_a_channel_skips_the_silent_upstream_while_another_works() {
+fn switching_back_to_a_channel_joins_its_last_path_at_once_for_an_hour() {
     let mut home = Home::new(&(native("first", "") + &native("second", "")));
-    let play_and_leave = |home: &mut Home| {
-        home.run(secs(2));
-        home.play(1, 'a', SSM, 2);
-        home.report(0, Block, SSM, "a");
-        home.run(secs(5));
-    };
     home.report(0, Allow, SSM, "a");
-    play_and_leave(&mut home);
-    assert_eq!(home.report(0, Allow, SSM, "a"), ["second: Allow(a)"]);
-    play_and_leave(&mut home);
-    home.run(secs(180));
-    assert_eq!(home.report(0, Allow, SSM, "a"), ["first: Allow(a)"]);
-
-    play_and_leave(&mut home);
-    home.proxy.upstreams[1].attachment = Attachment::Down(Reason::NoDevice);
-    assert_eq!(home.report(0, Allow, SSM, "a"), ["first: Allow(a)"]);
+    home.run(secs(1));
+    home.play(1, 'a', SSM, 1);
+    for (away, joins) in
+        [(3500, &["first: Allow(a)", "second: Allow(a)"][..]), (101, &["first: Allow(a)"])]
+    {
+        home.report(0, Block, SSM, "a");
+        home.run(secs(away));
+        assert_eq!(home.report(0, Allow, SSM, "a"), joins);
+    }
 }
 
 #[test]
-fn a_channel_that_is_off_the_air_is_tried_everywhere_ever_more_slowly() {
-    let mut home = Home::new(&(native("first", "") + &native("second", "")));
-    let mut moves = |seconds| {
-        let mut path = None;
-        let moved = |_: &u32| {
+fn a_channel_that_is_off_the_air_has_few_trials_and_changes_them_ever_more_slowly() {
+    let names = ["u1", "u2", "u3", "u4", "u5", "u6", "u7"];
+    let mut home = Home::new(&names.map(|name| native(name, "")).concat());
+    let mut joins = |seconds| {
+        let mut joins = Vec::new();
+        for _ in 0..seconds {
+            let before: Vec<_> = home.proxy.channels().flat_map(|(_, c)| c.trials()).collect();
             home.report(0, IsInclude, SSM, "a");
             home.run(secs(1));
-            let now = home.proxy.channels().next().unwrap().1.path;
-            std::mem::replace(&mut path, now) != now
-        };
-        (0..seconds).filter(moved).count()
+            let (_, channel) = home.proxy.channels().next().unwrap();
+            assert_eq!(channel.path().unwrap().upstream, home.proxy.upstreams[0].id);
+            assert!(channel.trials().count() <= 3);
+            joins.extend(channel.trials().filter(|trial| !before.contains(trial)));
+        }
+        joins
     };
-    assert!(moves(60) >= 5);
-    moves(1000);
-    assert!((5..40).contains(&moves(1000)));
+    assert_eq!(BTreeSet::from_iter(joins(8)).len(), 6, "each gets its turn soon");
+    joins(1000);
+    let later = joins(1200);
+    assert!(later.len() <= 3 * 1200 / 120, "{}", later.len());
+    assert_eq!(BTreeSet::from_iter(later).len(), 6);
 }
 
 #[test]
@@ -283,14 +283,18 @@ fn a_reload_moves_only_what_it_concerns() {
     home.report(0, Allow, SSM, "a");
     home.report(0, Allow, ASM, "b");
     home.run(secs(1));
+    home.arrives(0, 'a', SSM);
+    home.arrives(0, 'b', ASM);
+    home.run(millis(900));
     home.proxy.table.take_changes();
 
     home.load(&(native("wan", "option keepalive '9'") + &native("spare", "")));
     assert!(home.run(Duration::ZERO).is_empty() && home.proxy.table.take_changes().is_empty());
 
     home.load(&(native("new", "list group '233.0.0.0/8'") + &native("wan", "")));
-    assert_eq!(home.run(Duration::ZERO), ["new: Allow(b)", "wan: Block(b)"]);
-    assert_eq!(home.arrives(1, 'a', SSM), "a");
+    assert_eq!(home.run(Duration::ZERO), ["new: Allow(b)"]);
+    assert_eq!([home.arrives(1, 'a', SSM), home.arrives(0, 'b', ASM)], ["a", "a"]);
+    assert_eq!(home.run(Duration::ZERO), ["wan: Block(b)"]);
 
     home.load(&native("wan", "list group '233.0.0.0/8'"));
     assert_eq!(home.run(Duration::ZERO), ["gone: Block(b)", "wan: Block(a)", "wan: Allow(b)"]);

@@ -6,6 +6,7 @@ use std::time::Instant;
 use rand::rngs::StdRng;
 
 use super::native::Native;
+use super::offers::Join;
 use super::policy;
 use super::{Attachment, Device};
 use crate::amt::gateway::Gateway;
@@ -16,7 +17,7 @@ use crate::forward::translator::Mapping;
 use crate::log_scope::Scope;
 use crate::names::named;
 use crate::reason::Reason;
-use crate::wire::{ChannelKey, Family};
+use crate::wire::Family;
 
 /// A place that channels can be fetched from.
 pub struct Upstream {
@@ -26,6 +27,8 @@ pub struct Upstream {
     pub attachment: Attachment,
     /// What keeps the channels that ask it from getting a relay.
     pub(super) failure: Option<Reason>,
+    /// Changes whenever it may have other paths to offer.
+    pub(super) revision: u32,
 }
 
 /// The protocol state of each type of upstream.
@@ -67,7 +70,7 @@ impl Upstream {
             }
         };
         let attachment = Attachment::Down(Reason::Starting);
-        Upstream { id, settings: settings.clone(), side, attachment, failure: None }
+        Upstream { id, settings: settings.clone(), side, attachment, failure: None, revision: 0 }
     }
 
     /// Whether it can carry on under these settings with the memberships that it has.
@@ -81,16 +84,18 @@ impl Upstream {
         }
     }
 
-    /// Returns whether its channels may belong on other relays now.
-    pub(super) fn reconfigure(&mut self, settings: &config::Upstream, now: Instant) -> bool {
+    pub(super) fn reconfigure(&mut self, settings: &config::Upstream, now: Instant) {
         self.settings = settings.clone();
         let _scope = self.log_scope();
-        match &settings.kind {
-            UpstreamKind::Amt(amt) => self
-                .gateway_mut()
-                .is_some_and(|gateway| gateway.reconfigure(amt, settings.keepalive, now)),
-            UpstreamKind::Native(_) => false,
+        if let (UpstreamKind::Amt(amt), Some(gateway)) = (&settings.kind, self.gateway_mut())
+            && gateway.reconfigure(amt, settings.keepalive, now)
+        {
+            self.revise();
         }
+    }
+
+    pub(super) fn revise(&mut self) {
+        self.revision = self.revision.wrapping_add(1);
     }
 
     pub(super) fn log_scope(&self) -> Scope {
@@ -128,8 +133,8 @@ impl Upstream {
         self.mapping().filter(|mapping| mapping.settings.family != family)
     }
 
-    /// Whether it takes a join. `for_relay` says that only gateways of a relay want it.
-    pub fn takes(&self, key: ChannelKey, for_relay: bool) -> Result<(), Reason> {
+    /// Whether it takes a join.
+    pub(super) fn takes(&self, Join { key, for_relay, relays }: Join<'_>) -> Result<(), Reason> {
         let config::Upstream { name, policy, .. } = &self.settings;
         policy::check_scope(policy, key, for_relay)?;
         policy::check_filters(policy, name, key)?;
@@ -140,7 +145,8 @@ impl Upstream {
                 policy::check_scope(policy, on_link, for_relay)?;
             }
         }
-        if self.gateway().is_some_and(Gateway::lacks_6rd) { Err(Reason::NoSixRd) } else { Ok(()) }
+        let has_no_relay = relays.is_empty() && self.gateway().is_some_and(Gateway::lacks_6rd);
+        if has_no_relay { Err(Reason::NoSixRd) } else { Ok(()) }
     }
 
     /// Whether it can supply any channel of a family, which is what a relay's M and I flags promise.
@@ -161,6 +167,18 @@ impl Upstream {
         let tunnel = || self.gateway()?.tunnel(relay?);
         self.attachment.is_up()
             && (relay.is_none() || tunnel().is_some_and(|tunnel| tunnel.is_established()))
+    }
+
+    /// Whether `relay` owes us an answer, and has sent nothing since.
+    pub(super) fn seems_dead(&self, relay: Option<SocketAddr>, now: Instant) -> bool {
+        relay.and_then(|relay| self.gateway()?.tunnel(relay)?.silent_since(now)).is_some()
+    }
+
+    pub(super) fn note_data(&mut self, relay: Option<SocketAddr>, at: Instant) {
+        let _scope = self.log_scope();
+        if let (Some(gateway), Some(relay)) = (self.gateway_mut(), relay) {
+            gateway.note_data(relay, at);
+        }
     }
 
     /// Asks again for what it has joined, because a channel of `family` is silent.
@@ -206,7 +224,7 @@ impl Upstream {
         }
     }
 
-    pub fn summary(&self) -> Summary {
+    pub(super) fn summary(&self, forwards: &dyn Fn(Option<SocketAddr>) -> bool) -> Summary {
         use UpstreamState::*;
 
         let summary = |state, relay, reason| Summary { state, relay, reason };
@@ -218,11 +236,14 @@ impl Upstream {
             (None, UpstreamSide::Amt(gateway)) => gateway,
         };
         let in_use = || gateway.tunnels().filter(|tunnel| tunnel.in_use());
-        if let Some(tunnel) = in_use().find(|tunnel| tunnel.is_established()) {
+        let established = || in_use().filter(|tunnel| tunnel.is_established());
+        if let Some(first) = established().next() {
+            let mut several = established().filter(|_| established().nth(1).is_some());
+            let tunnel = several.find(|tunnel| forwards(Some(tunnel.relay))).unwrap_or(first);
             summary(Established, Some(tunnel.relay), None)
         } else if gateway.lacks_6rd() {
             summary(Down, None, Some(Reason::NoSixRd))
-        } else if let Some(tunnel) = in_use().next() {
+        } else if let Some(tunnel) = in_use().find(|tunnel| tunnel.last_error().is_some()) {
             summary(Down, Some(tunnel.relay), self.failure.clone().or(Some(tunnel.reason())))
         } else if self.failure.is_some() {
             summary(Down, None, self.failure.clone())

@@ -164,9 +164,9 @@ reasons! {
 
     RelaySilent { relay: IpAddr, port: u16 } = "relay_silent",
         "Relay {relay} does not answer", "check its address and that UDP port {port} is not blocked";
-    RelayNotRunning { relay: IpAddr } = "relay_not_running",
-        "Relay {relay} cannot be reached (no relay is running there)",
-        "check its address and the Internet connection";
+    RelayNotRunning { relay: IpAddr, port: u16 } = "relay_not_running",
+        "Relay {relay} cannot be reached (no relay is running there on UDP port {port})",
+        "check its address and port, and the Internet connection";
     NoRouteToRelay { relay: IpAddr } = "no_route_to_relay",
         "Relay {relay} cannot be reached (there is no route to it)",
         "check its address and the Internet connection";
@@ -181,10 +181,10 @@ reasons! {
     FlagNotEchoed { relay: IpAddr, family: Family } = "flag_not_echoed",
         "Relay {relay} did not confirm that it carries {family} in this tunnel",
         "set negotiate to 'auto' to try anyway";
-    /// The relay was given up on for this channel, for lack of data.
-    RelayHeldDown { relay: IpAddr } = "relay_held_down",
-        "Relay {relay} answers but sent no data",
-        "check that the channel is on the air, or try another relay";
+    RequestIgnored { relay: IpAddr } = "request_ignored",
+        "Relay {relay} answers Discovery, but sends neither a Query nor data",
+        "check that the channel is on the air, stop any other AMT gateway on this connection (some \
+         relays serve one per address), or try another relay";
 
     // The channel is joined, but its stream does not get through.
 
@@ -214,10 +214,6 @@ reasons! {
     NotUdp = "not_udp",
         "Packets arrive, but no sound UDP datagram",
         "check that the channel is a UDP stream, and that no firewall drops fragments";
-    RequestIgnored { relay: IpAddr } = "request_ignored",
-        "Relay {relay} answers Discovery but not the handshake",
-        "some relays serve one gateway per address, so stop any other AMT gateway on this \
-         connection, or try another relay";
     TimedOut = "timed_out",
         "No answer came in time", "allow more with --timeout";
 }
@@ -228,9 +224,10 @@ impl Reason {
     }
 
     /// A datagram to `relay` could not be sent, or ICMP says that it did not arrive.
-    pub(crate) fn cannot_reach(relay: IpAddr, error: OsError) -> Reason {
+    pub(crate) fn cannot_reach(relay: SocketAddr, error: OsError) -> Reason {
+        let (relay, port) = (relay.ip(), relay.port());
         match error.0 {
-            libc::ECONNREFUSED => Reason::RelayNotRunning { relay },
+            libc::ECONNREFUSED => Reason::RelayNotRunning { relay, port },
             libc::ENETUNREACH | libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT => {
                 Reason::NoRouteToRelay { relay }
             }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::Page;
 use crate::amt::Relay;
 use crate::amt::gateway::Tunnel;
-use crate::config::{self, DownstreamKind, UpstreamKind};
+use crate::config::{DownstreamKind, UpstreamKind};
 use crate::forward::Tunnels;
 use crate::forward::table::Input;
 use crate::proxy::channel::{Channel, ChannelState};
@@ -34,20 +34,13 @@ pub fn collect(proxy: &Proxy, page: Page, now: Instant) -> Status {
 pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) -> status::Channel {
     let reading = proxy.table.reading(key);
     let state = channel.state(&reading, now);
-    let names = |section: &&config::Channel| {
-        section.group.contains(key.group)
-            && key.source.is_none_or(|s| section.sources.is_empty() || section.sources.contains(&s))
-    };
-    // The most specific section, and of equals the first.
-    let sections = proxy.config().channels.iter().filter(names).rev();
-    let section =
-        sections.max_by_key(|section| (section.group.length(), !section.sources.is_empty()));
+    let section = proxy.config().section_of(key, |_| true);
     let asked = channel
         .progress()
         .filter(|_| state != ChannelState::Refused)
         .map(|&(upstream, _)| upstream);
     let upstream =
-        channel.path.map(|path| path.upstream).or(asked).and_then(|id| proxy.upstream(id));
+        channel.path().map(|path| path.upstream).or(asked).and_then(|id| proxy.upstream(id));
     let (viewers, viewer_count) = viewers(proxy, key);
     status::Channel {
         source: key.source_text(),
@@ -63,7 +56,14 @@ pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) 
         reason: proxy.diagnose(key, &reading, now),
         site_local: (channel.refusal == Some(Reason::SiteScope)).then_some(true),
         upstream: upstream.map(|upstream| upstream.settings.name.clone()),
-        relay: channel.path.and_then(|path| path.relay).map(|relay| relay.ip()),
+        relay: channel.path().and_then(|path| path.relay).map(|relay| relay.ip()),
+        relay_port: channel.path().and_then(|path| path.relay).map(|relay| relay.port()),
+        trials: channel.trials().map(|trial| path(proxy, trial)).collect(),
+        last_move: channel.last_move().map(|last| status::Move {
+            cause: last.cause,
+            age: now.saturating_duration_since(last.at).as_secs(),
+            from: path(proxy, last.from),
+        }),
         first_packet_ms: reading
             .first_packet
             .map(|at| milliseconds(at.saturating_duration_since(channel.since))),
@@ -75,8 +75,16 @@ pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) 
             lost: loss.lost,
             received: loss.received,
         }),
-        path: channel.path.map(|_| PacketPath::User),
+        path: channel.path().map(|_| PacketPath::User),
         path_reason: None,
+    }
+}
+
+fn path(proxy: &Proxy, input: Input) -> status::Path {
+    status::Path {
+        upstream: proxy.upstream(input.upstream).map(|upstream| upstream.settings.name.clone()),
+        relay: input.relay.map(|relay| relay.ip()),
+        relay_port: input.relay.map(|relay| relay.port()),
     }
 }
 
@@ -112,7 +120,7 @@ fn viewers(proxy: &Proxy, key: ChannelKey) -> (Vec<status::Viewer>, usize) {
 }
 
 fn upstream(proxy: &Proxy, upstream: &Upstream, now: Instant) -> status::Upstream {
-    let summary = upstream.summary();
+    let summary = proxy.summary(upstream);
     let mut status = status::Upstream {
         name: upstream.settings.name.clone(),
         state: summary.state,
@@ -167,7 +175,7 @@ fn tunnel(proxy: &Proxy, upstream: &Upstream, tunnel: &Tunnel) -> status::Tunnel
         found_by: tunnel.found_by,
         m_flag: tunnel.flags.m,
         i_flag: tunnel.flags.i,
-        channels: proxy.channels().filter(|(_, channel)| channel.path == path).count(),
+        channels: proxy.channels().filter(|(_, channel)| channel.path() == path).count(),
         rtt_ms: tunnel.round_trip.map(milliseconds),
         public_address: tunnel.public_address,
         last_error: tunnel.last_error().cloned(),

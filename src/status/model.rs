@@ -12,6 +12,7 @@ pub use crate::forward::fast::PathReason;
 use crate::names::named;
 pub use crate::proxy::channel::ChannelState;
 pub use crate::proxy::downstream::DownstreamState;
+pub use crate::proxy::paths::MoveCause;
 pub use crate::proxy::upstream::UpstreamState;
 use crate::reason::Reason;
 use crate::wire::Drops;
@@ -186,6 +187,8 @@ object!(
         /// At most 16 gateways of a relay are listed; `viewer_count` has them all.
         viewers: Vec<Viewer>,
         viewer_count: usize,
+        /// Where it is joined besides `upstream` and `relay`, to see whether data comes.
+        trials: Vec<Path>,
     } optional {
         name: String,
         /// From its `channel` section, or else as seen in the stream.
@@ -196,6 +199,8 @@ object!(
         site_local: bool,
         upstream: String,
         relay: IpAddr,
+        relay_port: u16,
+        last_move: Move,
         /// From the join to the first packet, and from the last packet to now.
         first_packet_ms: f64,
         last_packet_ms: u64,
@@ -204,6 +209,26 @@ object!(
         /// Why it is not on the fast path.
         path_reason: PathReason,
     }
+);
+
+object!(
+    /// A native upstream, or a relay of an AMT upstream.
+    Path {} optional {
+        /// Absent if a reload has removed it.
+        upstream: String,
+        relay: IpAddr,
+        relay_port: u16,
+    }
+);
+
+object!(
+    /// A channel's change from one path to another.
+    Move {
+        cause: MoveCause,
+        /// Seconds since then.
+        age: u64,
+        from: Path,
+    } optional {}
 );
 
 object!(

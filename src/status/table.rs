@@ -6,6 +6,7 @@ mod grid;
 mod tests;
 
 use std::fmt::Display;
+use std::net::IpAddr;
 
 use super::{Channel, ChannelState, Downstream, Loss, Relay, Status, Tunnel, Upstream};
 use crate::config::AMT_PORT;
@@ -141,6 +142,16 @@ fn channels(channels: &[Channel]) -> String {
         grid.note(channel.reason.as_ref());
         let silence = channel.last_packet_ms.filter(|_| channel.state != ChannelState::Playing);
         grid.note(silence.map(|millis| format!("Last packet {} ago.", span(millis / 1000))));
+        let relay = channel.relay.map(|relay| relay_text(relay, channel.relay_port));
+        let has_choice = !channel.trials.is_empty() || channel.last_move.is_some();
+        grid.note(relay.filter(|_| has_choice).map(|relay| format!("Its relay is {relay}.")));
+        for trial in &channel.trials {
+            grid.note(Some(format!("On trial: {}.", path(trial))));
+        }
+        grid.note(channel.last_move.as_ref().map(|last| {
+            let (from, age) = (path(&last.from), span(last.age));
+            format!("Moved from {from} {age} ago, because {}.", last.cause.text())
+        }));
         // Most channels share one reason, which is said once.
         if let Some(reason) = &channel.path_reason
             && !path_reasons.contains(&reason)
@@ -153,6 +164,20 @@ fn channels(channels: &[Channel]) -> String {
         text += &format!("Not on the fast path: {}\n", reason);
     }
     text
+}
+
+/// As in `upstream isp (relay 192.0.2.1)`.
+pub(crate) fn path(path: &super::Path) -> String {
+    let upstream = path.upstream.as_ref();
+    let upstream = upstream.map_or("a removed upstream".into(), |name| format!("upstream {name}"));
+    match path.relay {
+        Some(relay) => format!("{upstream} (relay {})", relay_text(relay, path.relay_port)),
+        None => upstream,
+    }
+}
+
+fn relay_text(relay: IpAddr, port: Option<u16>) -> String {
+    endpoint(&relay.to_string(), port.filter(|&port| port != AMT_PORT))
 }
 
 fn viewers(channel: &Channel) -> String {

@@ -103,14 +103,15 @@ fn only_the_relays_address_and_port_are_listened_to() {
 
 #[test]
 fn answers_with_a_wrong_nonce_change_nothing() {
-    let wrong = |kind| Script { wrong_nonce_for: Some(kind), ..Script::default() };
+    let wrong = |kind| Script { wrong_nonce_for: Some(kind), secret: 7, ..Script::default() };
     for (kind, next, state) in
         [(DISCOVERY, REQUEST, "discovering"), (REQUEST, UPDATE, "requesting")]
     {
         let scene = Scripted::start(wrong(kind), gateway_settings());
         let status = scene.gateway.wait_for_drops("wrong_nonce", 2);
         assert_eq!(status["upstreams"][0]["state"], state);
-        assert_eq!(scene.relay.received(next), []);
+        let uses_the_answer = |sent: &Amt| sent.kind() == REQUEST || sent.mac() != [0; 6];
+        assert!(!scene.relay.received(next).iter().any(uses_the_answer));
     }
 }
 

@@ -76,7 +76,7 @@ fn it_tells_each_step_from_a_join_to_a_leave() {
 fn it_tells_why_a_channel_moves() {
     let home = Home::new();
     let tv = home.host("tv");
-    let settings = native_settings().section("upstream", "isp").list("isp.relay", &[RELAY_V4]);
+    let settings = both_settings();
     let (_relay, gateway) = home.start(debugging(settings));
     let [channel, _] = ssm_channels();
     let _source = home.source.send(channel);
@@ -86,9 +86,8 @@ fn it_tells_why_a_channel_moves() {
         &gateway,
         &[
             &["takes the path through upstream iptv"],
-            &["upstream iptv: repeating our IPv4 joins, as no packet is coming"],
-            &["no packet for", "its path is held down"],
-            &["takes the path through upstream isp"],
+            &["tries the path through upstream isp"],
+            &["upstream isp, relay 192.0.2.1:2268 has taken over"],
         ],
     );
 }

@@ -127,7 +127,7 @@ fn an_upstream_that_is_down_is_passed_over_and_its_return_disturbs_nothing() {
     assert_eq!(gateway.wait_for_channel(late.group, "playing")["upstream"], "iptv");
 
     home.source.remove_link("direct");
-    assert_eq!(gateway.wait_for("/upstreams/0/state", "down")["channels"][1]["upstream"], "isp");
+    assert_eq!(gateway.wait_for("/channels/1/upstream", "isp")["upstreams"][0]["state"], "down");
     second[0].reset();
     assert_all_flawless([&first, &second[0]]);
 }

@@ -41,7 +41,7 @@ fn assert_fails_at(report: &Value, failed: &str, reason: &str) {
     assert!(report["remedy"].as_str().unwrap().starts_with(char::is_uppercase), "{report:#}");
 }
 
-fn ask_daemon(
+pub fn ask_daemon(
     daemon: &Daemon,
     channel: Channel,
     relay: Option<&str>,
@@ -97,7 +97,7 @@ fn each_fault_of_a_relay_fails_its_own_step() {
     let default = Script::default;
     for (script, step, reason) in [
         (Script { silent: true, ..default() }, "discovery", "does not answer"),
-        (Script { wrong_nonce_for: Some(REQUEST), ..default() }, "handshake", "not the handshake"),
+        (Script { wrong_nonce_for: Some(REQUEST), ..default() }, "handshake", "neither a Query"),
         (Script { full: true, ..default() }, "handshake", "is full"),
         (default(), "first_packet", "no data"),
     ] {

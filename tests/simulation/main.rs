@@ -1,12 +1,15 @@
-//! A gateway, two relays and the hosts of a home, in virtual time and from a seed.
+//! A gateway, a provider, two relays and the hosts of a home, in virtual time and from a seed.
 //!
 //! The daemons are real [`amtd::proxy::Proxy`]s with the real checks on packets. Only the sockets
 //! and the clock are replaced.
 
+mod fallback;
+mod feed;
 mod host;
 mod household;
 mod node;
 mod referee;
+mod rule;
 mod scenarios;
 mod world;
 

@@ -6,12 +6,13 @@ use std::time::Instant;
 use amtd::config::{self, Config};
 use amtd::forward::table::{DownstreamId, Input};
 use amtd::forward::{Origin, Sorted, Transmit};
-use amtd::proxy::{Attachment, Device, Proxy};
+use amtd::proxy::{Attachment, Device, Event, Proxy};
+use amtd::status::UpstreamState;
 use amtd::wire::Family;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use amtd::status::UpstreamState;
+use crate::referee::Flow;
 
 /// How often a deadline may be due again at one instant. Any more is a daemon that spins.
 const MAX_REPEATS: usize = 8;
@@ -19,6 +20,14 @@ const MAX_REPEATS: usize = 8;
 pub struct Node {
     pub proxy: Proxy,
     pub wake_ups: usize,
+    /// What it would log.
+    pub events: Vec<Event>,
+}
+
+pub struct Forwarded {
+    pub output: DownstreamId,
+    pub flow: Flow,
+    pub number: u32,
 }
 
 /// Machine `number` on a link.
@@ -35,7 +44,8 @@ pub fn parse_config(text: &str) -> Config {
 
 impl Node {
     pub fn start(config: &Config, rng: &mut StdRng, now: Instant) -> Node {
-        let mut node = Node { proxy: Proxy::new(StdRng::from_rng(rng)), wake_ups: 0 };
+        let mut node =
+            Node { proxy: Proxy::new(StdRng::from_rng(rng)), wake_ups: 0, events: Vec::new() };
         node.reload(config, now);
         node
     }
@@ -74,29 +84,48 @@ impl Node {
             assert!(repeat < MAX_REPEATS, "a deadline stays due");
             self.wake_ups += 1;
             self.proxy.advance(now);
-            let _ = (self.proxy.table.take_changes(), self.proxy.take_events());
+            self.proxy.table.take_changes();
+            self.events.extend(self.proxy.take_events());
         }
         self.proxy.take_transmits()
     }
 
-    /// Takes a datagram as the packet path does. Returns the downstreams that it goes to.
-    pub fn receive(
-        &mut self,
-        origin: Origin,
-        datagram: &mut [u8],
-        now: Instant,
-    ) -> Vec<DownstreamId> {
+    /// Takes a datagram as the packet path does. Returns the packets that it forwards.
+    pub fn receive(&mut self, origin: Origin, datagram: &mut [u8], now: Instant) -> Vec<Forwarded> {
+        let mut forwarded = Vec::new();
         match self.proxy.table.sort(origin, datagram, now) {
-            Sorted::Data { outputs, .. } => return outputs.to_vec(),
+            Sorted::Data { header, range, outputs } => {
+                let (_, payload) = header.udp(&datagram[range]).unwrap();
+                let flow = Flow { source: header.source, group: header.destination };
+                let number = u32::from_be_bytes(payload.try_into().unwrap());
+                forwarded.extend(outputs.iter().map(|&output| Forwarded { output, flow, number }));
+            }
             Sorted::Control(received) => self.proxy.handle(received, now),
             Sorted::Dropped(reason) => self.proxy.table.drops.count(reason),
+            Sorted::Held => {}
         }
-        Vec::new()
+        for mut held in self.proxy.table.contests.take_released() {
+            forwarded.extend(self.receive(Origin::Upstream(held.input), &mut held.datagram, now));
+        }
+        forwarded
     }
 
-    /// The link of its first upstream, or a relay of that upstream.
-    pub fn upstream(&self, relay: Option<SocketAddr>) -> Origin {
-        Origin::Upstream(Input { upstream: self.proxy.upstreams[0].id, relay })
+    /// The link of its native upstream, or a relay of its AMT upstream, if it has one of that type.
+    pub fn input(&self, relay: Option<SocketAddr>) -> Option<Input> {
+        let mut upstreams = self.proxy.upstreams.iter();
+        let upstream = upstreams.find(|each| each.gateway().is_some() == relay.is_some())?.id;
+        Some(Input { upstream, relay })
+    }
+
+    /// The same as [`Node::receive`], from one of those.
+    pub fn receive_from(
+        &mut self,
+        relay: Option<SocketAddr>,
+        datagram: &mut [u8],
+        now: Instant,
+    ) -> Vec<Forwarded> {
+        let Some(input) = self.input(relay) else { return Vec::new() };
+        self.receive(Origin::Upstream(input), datagram, now)
     }
 
     /// It holds nothing, and has no timer but its queriers'.
@@ -104,8 +133,9 @@ impl Node {
     pub fn assert_drained(&self, now: Instant) {
         let proxy = &self.proxy;
         assert_eq!((proxy.channels().count(), proxy.table.iter().count()), (0, 0));
+        assert!(proxy.table.contests.is_empty());
         for upstream in &proxy.upstreams {
-            assert_eq!(upstream.summary().state, UpstreamState::Idle);
+            assert_eq!(proxy.summary(upstream).state, UpstreamState::Idle);
             // An attempt that no channel wants has a tunnel, or a deadline for being forgotten.
             if let Some(gateway) = upstream.gateway() {
                 assert_eq!((gateway.tunnels().count(), gateway.deadline()), (0, None));

@@ -46,7 +46,7 @@ impl Scene {
     fn relays(&self) -> [IpAddr; 2] {
         self.flows.map(|flow| {
             let key = ChannelKey::specific(flow.source, flow.group);
-            self.world.gateway.proxy.channel(key).unwrap().path.unwrap().relay.unwrap().ip()
+            self.world.gateway.proxy.channel(key).unwrap().path().unwrap().relay.unwrap().ip()
         })
     }
 
@@ -81,7 +81,12 @@ fn channels_start_and_end_under_loss_duplication_and_reordering() {
         let mut scene = Scene::new(seed, TWO_RELAYS, 1);
         let world = &mut scene.world;
         world.referee.allow_fault_until(world.now + HOUR);
-        world.faults = Faults { loss: 0.1, duplication: 0.3, jitter: Duration::from_millis(300) };
+        world.faults = Faults {
+            loss: 0.1,
+            duplication: 0.3,
+            jitter: Duration::from_millis(300),
+            spares_lans: false,
+        };
         world.packet_interval = seconds(1);
         scene.assert_plays_within(seconds(30));
         for tv in 0..2 {
@@ -96,7 +101,8 @@ fn duplicates_and_reordering_cost_a_playing_channel_nothing() {
     for seed in seeds(4) {
         let mut scene = Scene::new(seed, TWO_RELAYS, 1);
         scene.assert_plays_within(seconds(1));
-        scene.world.faults = Faults { loss: 0.0, duplication: 0.5, jitter: seconds(2) };
+        scene.world.faults =
+            Faults { loss: 0.0, duplication: 0.5, jitter: seconds(2), spares_lans: false };
         scene.world.packet_interval = seconds(1);
         scene.world.run_for(seconds(600));
         assert!(scene.world.referee.required > 1000);
@@ -104,11 +110,11 @@ fn duplicates_and_reordering_cost_a_playing_channel_nothing() {
 }
 
 #[test]
-fn a_brief_outage_does_not_move_a_channel() {
+fn an_outage_shorter_than_a_second_starts_no_trial() {
     for reach in [Reach::Silent, Reach::Refusing] {
         for mut scene in Scene::playing() {
             scene.world.relays[0].reach = reach;
-            scene.world.run_for(seconds(5));
+            scene.world.run_for(Duration::from_millis(900));
             scene.world.relays[0].reach = Reach::Up;
             scene.assert_plays_within(Duration::from_millis(200));
             scene.world.run_for(seconds(30));
@@ -119,15 +125,19 @@ fn a_brief_outage_does_not_move_a_channel() {
 }
 
 #[test]
-fn a_long_outage_moves_it_to_the_next_relay_and_the_first_is_left() {
-    for reach in [Reach::Silent, Reach::Refusing] {
+fn a_longer_one_moves_it_to_the_next_relay_and_back_without_a_loss() {
+    for (reach, outage) in [(Reach::Silent, 5), (Reach::Refusing, 5), (Reach::Silent, 1000)] {
         for mut scene in Scene::playing() {
             scene.world.relays[0].reach = reach;
-            scene.assert_plays_within(seconds(10));
-            scene.world.relays[0].reach = Reach::Up;
-            scene.world.run_for(seconds(10));
+            scene.assert_plays_within(Duration::from_millis(1500));
+            scene.world.referee.end_excuses(scene.world.now);
+            scene.world.run_for(seconds(outage));
             assert_eq!(scene.relays(), [ip("192.0.2.2"); 2]);
-            assert_eq!(scene.world.relays[0].node.proxy.channels().count(), 0);
+            scene.world.relays[0].reach = Reach::Up;
+            scene.world.run_for(seconds(35));
+            assert_eq!(scene.relays(), [ip("192.0.2.1"); 2]);
+            assert!(!scene.world.relays[1].feed.is_joined());
+            assert!(scene.world.referee.doubled < 2 * 50, "{}", scene.world.referee.doubled);
         }
     }
 }

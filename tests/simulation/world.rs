@@ -1,18 +1,20 @@
 //! The network between the daemons and the hosts, its faults, and the clock.
 //!
 //! ```text
-//! sources ── core router ── relay 0 ──┐         ┌── LAN 0 ── hosts
-//!        └── core router ── relay 1 ──┴─ NAT ─ gateway ── LAN 1, LAN 2
+//! sources ─┬─ feed ── relay 0 ──┬─ NAT ─┐         ┌── LAN 0 ── hosts
+//!          ├─ feed ── relay 1 ──┘       ├ gateway ┼── LAN 1
+//!          └─ the provider's feed ──────┘         └── LAN 2
 //! ```
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use amtd::config::{AMT_PORT, Config, Querier};
+use amtd::config::{AMT_PORT, Config, DownstreamKind};
 use amtd::forward::Endpoint;
 use amtd::forward::{Origin, Received, Transmit, Tunnels};
-use amtd::membership::Router;
+use amtd::reason::OsError;
 use amtd::time::earliest;
 use amtd::wire::gmp::{Datagram, Version};
 use amtd::wire::ip::udp_packet;
@@ -20,13 +22,21 @@ use amtd::wire::{ChannelKey, Family, amt};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
+use crate::feed::Feed;
 use crate::host::{Host, Interest};
-use crate::node::{Node, neighbour, parse_config};
-use crate::referee::{Flow, Referee, Round};
+use crate::node::{Forwarded, Node, neighbour, parse_config};
+use crate::referee::{Delivery, Flow, Referee, Round};
 use crate::{ip, seconds};
-use amtd::reason::OsError;
 
 pub const LANS: usize = 3;
+pub const PROVIDER: &str = "config upstream iptv\noption type native\noption device wan\n";
+
+/// A source sends in the first `on` of every `period` rounds.
+#[derive(Clone, Copy, Debug)]
+pub struct Rhythm {
+    pub on: u32,
+    pub period: u32,
+}
 
 /// Control messages suffer all of these. Data is only lost, so that any double is the daemons' doing.
 #[derive(Clone, Copy, Debug, Default)]
@@ -35,6 +45,8 @@ pub struct Faults {
     pub duplication: f64,
     /// Each message is late by up to this, which reorders them.
     pub jitter: Duration,
+    /// Whether only the way to the relays suffers.
+    pub spares_lans: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,9 +63,8 @@ pub struct Site {
     pub reach: Reach,
     /// Control messages that the gateway has sent its way.
     pub messages: usize,
+    pub feed: Feed,
     config: Config,
-    /// The router that it joins channels from.
-    core: [Router; 2],
 }
 
 #[derive(Clone)]
@@ -69,12 +80,17 @@ pub struct World {
     pub now: Instant,
     pub rng: StdRng,
     pub gateway: Node,
+    pub provider: Feed,
     pub relays: [Site; 2],
     pub hosts: Vec<Host>,
     pub faults: Faults,
     pub referee: Referee,
-    /// The time between two packets of a flow.
+    /// The length of a round. In each, a source may send one packet with that round's number.
     pub packet_interval: Duration,
+    /// Of the groups whose sources do not send in every round.
+    pub rhythms: BTreeMap<IpAddr, Rhythm>,
+    pauses: Vec<(IpAddr, Range<u32>)>,
+    round: u32,
     next_round: Instant,
     /// What the NAT makes of the gateway's port.
     public_port: u16,
@@ -83,12 +99,14 @@ pub struct World {
     sent: u64,
 }
 
-/// The gateway's settings, with more lines for its upstream and for each LAN.
-pub fn gateway_config(upstream: &str, lan: &str) -> Config {
+/// The gateway's settings, with more lines for each LAN. `upstreams` are whole sections, or the
+/// lines of an AMT one.
+pub fn gateway_config(upstreams: &str, lan: &str) -> Config {
     let lans = (0..LANS).map(|n| format!("config downstream lan{n}\noption device br{n}\n{lan}\n"));
     let (lans, mapped) = (lans.collect::<String>(), Referee::mapped());
     let channel = format!("option group {}\nlist source {}", mapped.group, mapped.source);
-    parse_config(&format!("config upstream isp\n{upstream}\n{lans}config channel\n{channel}\n"))
+    let head = if upstreams.starts_with("config") { "" } else { "config upstream isp\n" };
+    parse_config(&format!("{head}{upstreams}\n{lans}config channel\n{channel}\n"))
 }
 
 impl Site {
@@ -97,12 +115,8 @@ impl Site {
             "config upstream core\noption type native\noption device core\n\
              config downstream tunnels\noption type relay\n{relay}\n"
         ));
-        let core = Family::BOTH.map(|family| {
-            let mut router = Router::new(Querier::default());
-            router.set_address(Some(neighbour(family, 1)), now);
-            router
-        });
-        Site { node: Node::start(&config, rng, now), reach: Reach::Up, messages: 0, config, core }
+        let (node, feed) = (Node::start(&config, rng, now), Feed::new(now));
+        Site { node, reach: Reach::Up, messages: 0, feed, config }
     }
 
     fn has_address(&self, address: IpAddr) -> bool {
@@ -111,28 +125,21 @@ impl Site {
     }
 
     fn deadline(&self, now: Instant) -> Option<Instant> {
-        earliest([self.node.proxy.deadline(now), self.core[0].deadline(), self.core[1].deadline()])
+        earliest([self.node.proxy.deadline(now), self.feed.deadline()])
     }
 
     /// Returns what it sends to gateways.
     fn advance(&mut self, now: Instant) -> Vec<Packet> {
         let mut replies = Vec::new();
-        for router in self.core.iter_mut().filter(|router| router.deadline() <= Some(now)) {
-            router.handle_timeout(now);
-            router.take_changed();
-            for mut query in router.take_packets() {
-                self.node.receive(self.node.upstream(None), &mut query, now);
-            }
+        for mut query in self.feed.advance(now) {
+            self.node.receive_from(None, &mut query, now);
         }
         for transmit in self.node.advance(now) {
             match transmit {
                 Transmit::ToGateway { endpoint, payload, .. } => {
                     replies.push(Packet::ToGateway(endpoint, payload))
                 }
-                Transmit::Upstream { packet, .. } => {
-                    let report = Datagram::parse(&packet).unwrap();
-                    self.core[Family::of(report.source).index()].handle(report, now).unwrap();
-                }
+                Transmit::Upstream { packet, .. } => self.feed.hear(&packet, now),
                 other => panic!("a relay sends {other:?}"),
             }
         }
@@ -151,10 +158,14 @@ impl World {
         World {
             relays: relays.map(|relay| Site::start(relay, &mut rng, now)),
             gateway: Node::start(config, &mut rng, now),
+            provider: Feed::new(now),
             hosts: Vec::new(),
             faults: Faults::default(),
             referee: Referee::new(seed, now),
             packet_interval: Duration::from_millis(100),
+            rhythms: BTreeMap::new(),
+            pauses: Vec::new(),
+            round: 0,
             next_round: now,
             public_port: 1024,
             in_flight: BTreeMap::new(),
@@ -195,10 +206,31 @@ impl World {
         }
     }
 
+    /// The provider's, and then each relay's.
+    pub fn feed(&mut self, index: usize) -> &mut Feed {
+        if index == 0 { &mut self.provider } else { &mut self.relays[index - 1].feed }
+    }
+
+    /// The sources of a group send nothing for a while.
+    pub fn pause(&mut self, group: IpAddr, rounds: u32) {
+        let idle = self.now.saturating_duration_since(self.next_round);
+        let first = self.round + idle.div_duration_f64(self.packet_interval).ceil() as u32;
+        self.pauses.push((group, first..first + rounds));
+    }
+
     /// As after `kill -9`: with a new secret, and no leaves.
     pub fn restart_relay(&mut self, relay: usize) {
         let site = &mut self.relays[relay];
         site.node = Node::start(&site.config, &mut self.rng, self.now);
+    }
+
+    /// The first relay is the nearer one, so it now gets what is sent to that address.
+    pub fn add_anycast_to_first_relay(&mut self) {
+        let site = &mut self.relays[0];
+        if let DownstreamKind::Relay(relay) = &mut site.config.downstreams[0].kind {
+            relay.anycast.push(ip("192.52.193.1"));
+        }
+        site.node.reload(&site.config, self.now);
     }
 
     /// Whatever is sent to the old mapping is lost, and nobody tells the gateway.
@@ -224,14 +256,18 @@ impl World {
         self.gateway.assert_drained(self.now);
         for site in &self.relays {
             site.node.assert_drained(self.now);
-            assert!(site.core.iter().all(|router| router.groups().count() == 0));
         }
+        assert!(!self.feeds().any(Feed::is_joined));
+    }
+
+    fn feeds(&self) -> impl Iterator<Item = &Feed> {
+        self.relays.iter().map(|site| &site.feed).chain([&self.provider])
     }
 
     fn next_event(&self) -> Instant {
-        let has_groups = |router: &Router| router.groups().next().is_some();
-        let on_air = self.relays.iter().flat_map(|site| &site.core).any(has_groups);
+        let on_air = self.feeds().any(Feed::is_joined);
         let own = [
+            self.provider.deadline(),
             self.gateway.proxy.deadline(self.now),
             self.in_flight.first_key_value().map(|(&(at, _), _)| at),
             (on_air || self.referee.expects_packets()).then_some(self.next_round),
@@ -248,8 +284,18 @@ impl World {
             self.deliver(packet);
         }
         if self.next_round <= now {
-            self.next_round = now + self.packet_interval;
-            self.send_data();
+            // Rounds in which nothing is joined are skipped, but keep their numbers and times.
+            let skipped = (now - self.next_round).div_duration_f64(self.packet_interval) as u32;
+            self.round += skipped;
+            self.next_round += self.packet_interval * skipped;
+            if self.next_round == now {
+                self.send_data();
+            }
+            (self.round, self.next_round) =
+                (self.round + 1, self.next_round + self.packet_interval);
+        }
+        for mut query in self.provider.advance(now) {
+            self.gateway.receive_from(None, &mut query, now);
         }
         for index in 0..self.hosts.len() {
             if self.hosts[index].deadline().is_some_and(|deadline| deadline <= now) {
@@ -271,6 +317,7 @@ impl World {
                     let lan = lans.position(|lan| lan.id == downstream).unwrap();
                     self.send_on_lan(lan, packet, false);
                 }
+                Transmit::Upstream { packet, .. } => self.provider.hear(&packet, now),
                 other => panic!("the gateway sends {other:?}"),
             }
         }
@@ -301,7 +348,10 @@ impl World {
     }
 
     fn send(&mut self, packet: Packet, milliseconds: u64) {
-        let Faults { loss, duplication, jitter } = self.faults;
+        let is_spared =
+            self.faults.spares_lans && matches!(packet, Packet::Report { .. } | Packet::ToHost(..));
+        let Faults { loss, duplication, jitter, .. } =
+            if is_spared { Faults::default() } else { self.faults };
         for _ in 0..=usize::from(self.rng.random_bool(duplication)) {
             let delay = Duration::from_millis(milliseconds)
                 + self.rng.random_range(Duration::ZERO..=jitter);
@@ -313,7 +363,7 @@ impl World {
     }
 
     fn deliver(&mut self, packet: Packet) {
-        let (now, isp) = (self.now, self.gateway.proxy.upstreams[0].id);
+        let now = self.now;
         match packet {
             Packet::ToRelay(endpoint, mut payload) => {
                 let mut sites = self.relays.iter_mut();
@@ -331,15 +381,15 @@ impl World {
             }
             Packet::ToGateway(Endpoint { gateway, local }, mut payload) => {
                 if gateway.port() == self.public_port {
-                    let origin = self.gateway.upstream(Some((local, AMT_PORT).into()));
-                    self.gateway.receive(origin, &mut payload, now);
+                    self.gateway.receive_from(Some((local, AMT_PORT).into()), &mut payload, now);
                 }
             }
             Packet::Unreachable(relay) => {
                 let (relay, error) = ((relay, AMT_PORT).into(), OsError(libc::ECONNREFUSED));
+                let upstream = self.gateway.input(Some(relay)).unwrap().upstream;
                 self.gateway
                     .proxy
-                    .handle(Received::RelayUnreachable { upstream: isp, relay, error }, now);
+                    .handle(Received::RelayUnreachable { upstream, relay, error }, now);
             }
             Packet::Report { lan, mut packet } => {
                 let origin = Origin::Downstream(self.gateway.proxy.downstreams[lan].id);
@@ -351,34 +401,53 @@ impl World {
         }
     }
 
-    /// One packet of each flow that a relay has joined, all the way and in no time.
+    /// One packet of each flow that a feed sends, all the way and in no time.
     fn send_data(&mut self) {
         let mut round = Round::default();
-        for index in 0..self.relays.len() {
-            let routers = self.relays[index].core.iter();
-            let subscriptions =
-                routers.flat_map(|router| router.groups().map(|g| (g, router.subscription(g))));
-            for (group, subscription) in subscriptions.collect::<Vec<_>>() {
-                for source in Referee::senders(group).filter(|&source| subscription.admits(source))
-                {
-                    self.relay_packet(index, Flow { source, group }, &mut round);
+        // Whichever comes first wins a trial, so they take turns.
+        for index in [0, 1, 2].map(|index| (index + self.round as usize / 7) % 3) {
+            let now = self.now;
+            let Some(number) = self.round.checked_sub(self.feed(index).lag) else { continue };
+            for flow in self.feed(index).flows(now) {
+                if !self.is_sent(flow.group, number) {
+                    continue;
+                }
+                let payload = number.to_be_bytes();
+                let mut packet = udp_packet(flow.source, flow.group, 5004, 8, &payload);
+                if index == 0 {
+                    round.carried.push(flow);
+                    let forwarded = self.gateway.receive_from(None, &mut packet, now);
+                    self.note_forwarded(forwarded, &mut round);
+                } else {
+                    self.relay_packet(index - 1, flow, packet, &mut round);
                 }
             }
         }
         self.referee.judge(round, &self.gateway.proxy, self.now);
     }
 
-    fn relay_packet(&mut self, relay: usize, flow: Flow, round: &mut Round) {
+    fn is_sent(&self, group: IpAddr, number: u32) -> bool {
+        let is_paused =
+            |(paused, rounds): &(_, Range<_>)| *paused == group && rounds.contains(&number);
+        self.rhythms.get(&group).is_none_or(|rhythm| number % rhythm.period < rhythm.on)
+            && !self.pauses.iter().any(is_paused)
+    }
+
+    fn note_forwarded(&self, forwarded: Vec<Forwarded>, round: &mut Round) {
+        for Forwarded { output, flow, number } in forwarded {
+            let lan = self.gateway.proxy.downstreams.iter().position(|lan| lan.id == output);
+            round.delivered.push(Delivery { lan: lan.unwrap(), flow, number });
+        }
+    }
+
+    fn relay_packet(&mut self, relay: usize, flow: Flow, mut packet: Vec<u8>, round: &mut Round) {
         let Site { node, reach, .. } = &mut self.relays[relay];
-        let mut packet = udp_packet(flow.source, flow.group, 5004, 8, &[]);
-        if node.receive(node.upstream(None), &mut packet, self.now).is_empty()
-            || *reach != Reach::Up
-        {
+        if node.receive_from(None, &mut packet, self.now).is_empty() || *reach != Reach::Up {
             return;
         }
         let tunnels = node.proxy.downstreams[0].relay().unwrap();
-        let mut receivers =
-            Vec::from_iter(tunnels.receivers(ChannelKey::specific(flow.source, flow.group)));
+        let mut receivers: Vec<Endpoint> =
+            tunnels.receivers(ChannelKey::specific(flow.source, flow.group)).copied().collect();
         // They come in a hash table's order, which no seed fixes.
         receivers.sort_by_key(|endpoint| endpoint.gateway);
         for endpoint in receivers {
@@ -386,13 +455,11 @@ impl World {
             {
                 continue;
             }
-            round.tunnelled.push(flow);
-            let origin = self.gateway.upstream(Some((endpoint.local, AMT_PORT).into()));
+            round.carried.push(flow);
+            let relay = Some((endpoint.local, AMT_PORT).into());
             let mut datagram = amt::Message::Data(&packet).to_bytes();
-            for output in self.gateway.receive(origin, &mut datagram, self.now) {
-                let mut lans = self.gateway.proxy.downstreams.iter();
-                round.delivered.push((lans.position(|lan| lan.id == output).unwrap(), flow));
-            }
+            let forwarded = self.gateway.receive_from(relay, &mut datagram, self.now);
+            self.note_forwarded(forwarded, round);
         }
     }
 }

@@ -7,6 +7,7 @@ pub mod gateway;
 pub mod gmp;
 pub mod media;
 pub mod relay;
+pub mod station;
 
 use std::thread;
 use std::time::Duration;
@@ -51,6 +52,11 @@ pub fn native_settings() -> Settings {
         .set("iptv.device", "wan")
         .section("downstream", "lan")
         .set("lan.device", "br-lan")
+}
+
+/// The same with the upstream `isp`, a tunnel, below it.
+pub fn both_settings() -> Settings {
+    native_settings().section("upstream", "isp").list("isp.relay", &[RELAY_V4])
 }
 
 /// `channel` as the relay node sends it straight down the access link.

@@ -21,6 +21,10 @@ pub struct Script {
     pub clears_flags: bool,
     /// Answers this kind of message with another nonce.
     pub wrong_nonce_for: Option<u8>,
+    /// Answers no Request, and checks no MAC, like freeRtr.
+    pub ignores_requests: bool,
+    /// The relay that its Advertisements name, if not itself.
+    pub advertises: Option<IpAddr>,
     /// Sets L.
     pub full: bool,
     /// Sets G, and reports this as the gateway's address.
@@ -129,9 +133,9 @@ fn answer(script: &Script, own_address: IpAddr, message: &Amt) -> Option<Amt> {
         DISCOVERY if script.ignores_flagged_discovery && message.flags() != 0 => None,
         DISCOVERY => {
             let flags = if script.clears_flags { 0 } else { message.flags() };
-            Some(Amt::advertisement(flags, nonce, own_address))
+            Some(Amt::advertisement(flags, nonce, script.advertises.unwrap_or(own_address)))
         }
-        REQUEST => {
+        REQUEST if !script.ignores_requests => {
             let querier = ip(if message.flags() & FLAG_P == 0 { "0.0.0.0" } else { "fe80::1" });
             let query = gmp::query(querier, script.query_interval.unwrap_or(125));
             let flags = if script.full { FLAG_L } else { 0 };

@@ -159,6 +159,29 @@ fn every_address_of_a_name_is_tried() {
 }
 
 #[test]
+fn the_addresses_of_a_name_may_carry_different_channels() {
+    let addresses = ["192.0.2.11", "192.0.2.12", "192.0.2.13", "192.0.2.14", "192.0.2.15"];
+    let scene = Scene::new(&addresses.map(|address| host("relay.example", address)));
+    let channels = [1, 2, 3, 4, 5].map(|n| Channel::new(SOURCE_V4, &format!("232.1.1.{n}")));
+    let start = |(address, channel): (&&str, &Channel)| {
+        scene.home.relay.add_addresses("access", &format!("{address}/24"));
+        let settings =
+            relay_settings().list("tunnels.listen", &[address]).set("tunnels.port", 4000);
+        let relay =
+            scene.home.relay.daemon(settings.list("core.group", &[&channel.group.to_string()]));
+        (relay, scene.home.source.send(*channel))
+    };
+    let _relays: Vec<_> = addresses.iter().zip(&channels).map(start).collect();
+    let gateway = scene.gateway(&["relay.example:4000"]);
+    let viewers = channels.map(|channel| scene.tv.watch(channel));
+    assert_all_flawless(&viewers);
+    for (index, address) in addresses.into_iter().enumerate() {
+        gateway.wait_for(&format!("/channels/{index}/relay"), address);
+        gateway.wait_for(&format!("/channels/{index}/trials"), json!([]));
+    }
+}
+
+#[test]
 fn a_delegated_record_is_followed_to_a_name_by_precedence_and_its_d_bit_skips_discovery() {
     let scene = Scene::new(&[
         format!("--cname={REVERSE},10.sub.example"),

@@ -17,6 +17,10 @@ use crate::wire::amt::{Flags, Message};
 
 /// How long the next candidate waits for each answer to this one (RFC 8305 §5).
 const HEAD_START: Duration = Duration::from_millis(250);
+/// How long an Advertisement stands although its relay sends no data. RFC 8777 §3.3.4.1 suggests up
+/// to 120 s, which is long to sit before a dark screen after a good relay has taken over.
+pub(crate) const REDISCOVERY: Backoff =
+    Backoff { initial: Duration::from_secs(4), maximum: Duration::from_secs(25) };
 
 /// What has come of trying one candidate address.
 #[derive(Debug)]
@@ -32,6 +36,9 @@ pub(super) struct Attempt {
     pub head_start_until: Option<Instant>,
     /// Since when it has been tried without giving a tunnel.
     pub trying_since: Option<Instant>,
+    /// Before this, the last Advertisement is too new to be doubted.
+    pub rediscover_at: Instant,
+    rediscoveries: u32,
     fault: Fault,
     discovery: Option<Discovery>,
     /// The nonce of the last Discovery that was answered.
@@ -60,6 +67,8 @@ impl Attempt {
             family: Family::V4,
             head_start_until: None,
             trying_since: None,
+            rediscover_at: now,
+            rediscoveries: 0,
             fault: Fault::default(),
             discovery: None,
             answered: None,
@@ -72,14 +81,24 @@ impl Attempt {
         self.discovery.is_some()
     }
 
-    /// Marks it as wanted. One that has not failed before gets a head start.
-    pub fn want(&mut self, family: Family, now: Instant) {
+    /// Marks it as wanted. One that has not failed before gets a head start, counted from `start`.
+    pub fn want(&mut self, family: Family, start: Instant, now: Instant) {
         (self.wanted, self.last_wanted, self.family) = (true, now, family);
         if self.trying_since.is_none() {
             let Candidate { address, found_by, .. } = self.candidate;
             log::debug!("trying {address}, found by {found_by}");
-            self.trying_since = Some(now);
-            self.head_start_until = Some(now + HEAD_START);
+            self.trying_since = Some(start);
+            self.head_start_until = Some(start + HEAD_START);
+        }
+    }
+
+    /// Starts Discovery because its relay sends no data, unless one is under way.
+    pub fn rediscover(&mut self, context: &mut Context, now: Instant) {
+        if self.is_paused() || !self.is_discovering() {
+            log::debug!("asking {} for a relay again, as no data comes", self.candidate.address);
+            let is_in_a_row = now < self.rediscover_at + REDISCOVERY.maximum;
+            self.rediscoveries = if is_in_a_row { self.rediscoveries.saturating_add(1) } else { 1 };
+            self.discover(context, now);
         }
     }
 
@@ -107,9 +126,9 @@ impl Attempt {
         self.discovery.as_ref().is_some_and(|discovery| discovery.send_at.is_none())
     }
 
-    /// The network has changed, so what failed may work now.
+    /// The network has changed, so what failed may work now. A race that is on keeps its times.
     pub fn forget_failures(&mut self) {
-        self.trying_since = None;
+        self.trying_since.take_if(|_| !self.wanted);
         self.fault.clear();
         self.pause();
     }
@@ -124,13 +143,9 @@ impl Attempt {
         self.fault.reason().is_some()
     }
 
-    pub fn has_lost(&self, now: Instant) -> bool {
-        self.trying_since.is_some() && self.head_start_until <= Some(now)
-    }
-
     pub fn succeed(&mut self) {
         self.forget_failures();
-        self.head_start_until = None;
+        (self.trying_since, self.head_start_until) = (None, None);
     }
 
     /// A relay further away than [`FALLBACK_DELAY`] answers both forms of one Discovery.
@@ -144,6 +159,7 @@ impl Attempt {
         nonce: u32,
         flags: Flags,
         relay: SocketAddr,
+        context: &mut Context,
         now: Instant,
     ) -> bool {
         let Some(discovery) = self.discovery.take_if(|discovery| discovery.nonce == nonce) else {
@@ -151,6 +167,7 @@ impl Attempt {
         };
         self.begin_flagged = discovery.last_flagged || flags != Flags::default();
         (self.relay, self.answered) = (Some(relay), Some(nonce));
+        self.rediscover_at = now + REDISCOVERY.delay(self.rediscoveries, &mut context.rng);
         self.fault.clear();
         if self.head_start_until > Some(now) {
             self.head_start_until = Some(now + HEAD_START);

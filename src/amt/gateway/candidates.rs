@@ -52,6 +52,13 @@ pub(super) struct Candidate {
     pub found_by: FoundBy,
 }
 
+/// How a relay was found for a channel.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Via {
+    pub entry: RelayChoice,
+    pub candidate: SocketAddr,
+}
+
 /// What one entry gives.
 #[derive(Debug, Default)]
 pub(super) struct Expansion {
@@ -74,18 +81,15 @@ pub(super) fn expand(
     resolver: &mut Resolver,
     now: Instant,
 ) -> Expansion {
-    let key = criteria.key;
+    let (key, port) = (criteria.key, port_of(entry, settings));
     let fixed = |addresses: &[IpAddr], needs_discovery, found_by| {
-        let candidate = |&address| Candidate {
-            address: (address, settings.port).into(),
-            needs_discovery,
-            found_by,
-        };
+        let candidate =
+            |&address| Candidate { address: (address, port).into(), needs_discovery, found_by };
         Expansion { candidates: addresses.iter().map(candidate).collect(), ..Expansion::default() }
     };
     let none = |reason| Expansion { reason: Some(reason), ..Expansion::default() };
     let (lookup, found_by) = match (entry, key.source) {
-        (RelayChoice::Address(address), _) => {
+        (RelayChoice::Address(address, _), _) => {
             return fixed(&[*address], settings.discovery, FoundBy::Address);
         }
         (RelayChoice::Anycast, _) => return fixed(&ANYCAST, true, FoundBy::Anycast),
@@ -103,7 +107,7 @@ pub(super) fn expand(
         (RelayChoice::Driad, None) => return none(Reason::DriadNeedsSource),
         (RelayChoice::Driad, Some(source)) => (Lookup::Driad(source), FoundBy::Driad),
         (RelayChoice::DnsSd, _) => (Lookup::DnsSd, FoundBy::DnsSd),
-        (RelayChoice::Host(name), _) => (Lookup::Host(name.clone()), FoundBy::Name),
+        (RelayChoice::Host(name, _), _) => (Lookup::Host(name.clone()), FoundBy::Name),
     };
     let mut outcome = resolver.resolve(&lookup, now);
     // A record that holds an address must not beat a preferred one that holds a name.
@@ -112,7 +116,7 @@ pub(super) fn expand(
     }
     let usable = outcome.found.iter().filter(|found| is_unicast(found.address)).take(MAX_PER_ENTRY);
     let candidates = usable.map(|found| Candidate {
-        address: (found.address, found.port.unwrap_or(settings.port)).into(),
+        address: (found.address, found.port.unwrap_or(port)).into(),
         needs_discovery: match entry {
             // RFC 8777 §4.2.2. Only an Advertisement can echo a required flag.
             RelayChoice::Driad => {
@@ -128,6 +132,32 @@ pub(super) fn expand(
         pending: outcome.pending,
         last: outcome.no_relay,
         reason: outcome.error,
+    }
+}
+
+/// Whether an entry would still give this candidate. What DNS has said once is not asked again.
+pub(super) fn still_gives(
+    Via { entry, candidate }: &Via,
+    key: ChannelKey,
+    settings: &config::Gateway,
+    surroundings: &Surroundings,
+) -> bool {
+    let has_port = candidate.port() == port_of(entry, settings);
+    match entry {
+        RelayChoice::DnsSd => true,
+        RelayChoice::SixRd => has_port && surroundings.border_relays.contains(&candidate.ip()),
+        RelayChoice::Site => has_port && site_gateway(key, surroundings) == Ok(candidate.ip()),
+        RelayChoice::Address(..)
+        | RelayChoice::Host(..)
+        | RelayChoice::Anycast
+        | RelayChoice::Driad => has_port,
+    }
+}
+
+fn port_of(entry: &RelayChoice, settings: &config::Gateway) -> u16 {
+    match entry {
+        RelayChoice::Address(_, Some(port)) | RelayChoice::Host(_, Some(port)) => *port,
+        _ => settings.port,
     }
 }
 

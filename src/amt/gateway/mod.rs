@@ -18,6 +18,8 @@ use litemap::LiteMap;
 use rand::rngs::StdRng;
 
 use self::attempt::Attempt;
+pub(crate) use self::attempt::REDISCOVERY;
+pub(crate) use self::candidates::Via;
 pub use self::candidates::{FoundBy, Surroundings};
 pub(crate) use self::race::{Choice, Criteria};
 pub(crate) use self::tunnel::Tunnel;
@@ -111,11 +113,18 @@ impl Gateway {
             || (lists(RelayChoice::Site) && old != *new)
     }
 
-    /// Whether it can serve no channel at all, as it uses only 6rd and there is none.
+    /// Its `list relay` entries.
+    pub fn entries(&self) -> &[RelayChoice] {
+        &self.context.settings.relays
+    }
+
+    pub fn uses_only_6rd(&self) -> bool {
+        self.entries().iter().all(|entry| *entry == RelayChoice::SixRd)
+    }
+
+    /// Whether it has no relay of its own for any channel, as it uses only 6rd and there is none.
     pub fn lacks_6rd(&self) -> bool {
-        let only_6rd =
-            self.context.settings.relays.iter().all(|entry| *entry == RelayChoice::SixRd);
-        only_6rd && self.surroundings.border_relays.is_empty()
+        self.uses_only_6rd() && self.surroundings.border_relays.is_empty()
     }
 
     /// Sets what is wanted of a group from each relay. The others get a leave.
@@ -153,7 +162,7 @@ impl Gateway {
 
     /// Sending to `peer` failed, here or by ICMP.
     pub fn handle_unreachable(&mut self, peer: SocketAddr, error: OsError, now: Instant) {
-        let reason = Reason::cannot_reach(peer.ip(), error);
+        let reason = Reason::cannot_reach(peer, error);
         if let Some(tunnel) = self.tunnels.get_mut(&peer) {
             tunnel.handle_unreachable(reason.clone(), &mut self.context, now);
         }
@@ -188,8 +197,11 @@ impl Gateway {
 
     /// A relay that still sends data is not given up on, even if it answers no Request.
     pub fn note_data(&mut self, relay: SocketAddr, at: Instant) {
-        if let Some(tunnel) = self.tunnels.get_mut(&relay) {
-            tunnel.note_data(at);
+        if let Some(tunnel) = self.tunnels.get_mut(&relay)
+            && tunnel.note_data(at, &self.context)
+        {
+            tell_attempts(&mut self.attempts, tunnel, at);
+            self.changed = true;
         }
     }
 
@@ -224,8 +236,9 @@ impl Gateway {
             attempt.handle_timeout(&mut self.context, now);
         }
         for (_, tunnel) in self.tunnels.iter_mut() {
-            let was_down = tunnel.is_down();
+            let (was_down, was_ready) = (tunnel.is_down(), tunnel.is_ready(now));
             tunnel.handle_timeout(&mut self.context, now);
+            self.changed |= tunnel.is_ready(now) && !was_ready;
             if tunnel.is_down() && !was_down {
                 // It has had its time: other upstreams need not wait for the race that follows.
                 tell_attempts(&mut self.attempts, tunnel, now);
@@ -291,14 +304,17 @@ impl Gateway {
         if attempt.is_repeat(nonce, relay) {
             return Ok(());
         }
-        if !attempt.handle_advertisement(nonce, flags, relay, now) {
+        if !attempt.handle_advertisement(nonce, flags, relay, &mut self.context, now) {
             return Err(DropReason::WrongNonce);
         }
         let tunnel = tunnel_entry(&mut self.tunnels, relay, now).ok_or(DropReason::OverLimit)?;
-        tunnel.flags = flags;
+        tunnel.note_advertisement(flags);
         if !tunnel.is_ready(now) {
             tunnel.found_by = attempt.candidate.found_by;
             tunnel.open(attempt.family, &mut self.context, now);
+        }
+        if tunnel.is_established() {
+            attempt.succeed();
         }
         self.changed = true;
         Ok(())

@@ -4,12 +4,12 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::attempt::Attempt;
-use super::candidates::{self, Candidate, Expansion};
+use super::candidates::{self, Candidate, Expansion, Via};
 use super::{Gateway, MAX_RELAYS, Tunnel, tunnel_entry};
 use crate::amt::dns::Resolver;
 use crate::config::{Negotiate, RelayChoice};
 use crate::reason::Reason;
-use crate::time::earliest;
+use crate::time::{earliest, is_due};
 use crate::wire::{ChannelKey, Family};
 
 /// How long later candidates wait for DNS to name earlier ones.
@@ -22,20 +22,38 @@ const PATIENCE: Duration = Duration::from_secs(3);
 pub struct Criteria<'a> {
     pub key: ChannelKey,
     pub since: Instant,
-    /// Relays that sent no data for it (RFC 8777 §3.3.4.1).
-    pub held_down: &'a [SocketAddr],
+    /// In order of preference.
+    pub entries: &'a [RelayChoice],
+    /// Of their candidates, the only one that will do.
+    pub only: Option<SocketAddr>,
+    /// Relays that the channel has joined already, or that are held down for it.
+    pub tried: &'a [SocketAddr],
+    /// From when on the candidates that named those are asked for another (RFC 8777 §3.3.4.1).
+    pub rediscover_from: Option<Instant>,
 }
 
 /// How the race for a channel stands.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Choice {
-    Relay(SocketAddr),
-    /// Ask again when [`Gateway::take_changed`] says so.
-    Racing,
+    Relay(SocketAddr, Via),
+    /// An answer is awaited since then. Ask again when [`Gateway::take_changed`] says so.
+    Racing {
+        since: Instant,
+    },
     /// Nothing works so far. Asking again keeps the race going.
     Failing(Reason),
+    /// Every candidate leads to a relay that has been tried. One can be asked again at this time.
+    Exhausted(Option<Instant>),
     /// There is nothing to try for this channel.
     Inapplicable(Reason),
+}
+
+/// What one candidate has for a channel.
+enum Verdict {
+    Ready(SocketAddr),
+    Refused(Reason),
+    Tried,
+    NotReady,
 }
 
 impl Gateway {
@@ -46,56 +64,68 @@ impl Gateway {
         resolver: &mut Resolver,
         now: Instant,
     ) -> Choice {
-        let (entries, has_winner) = self.expand(criteria, resolver, now);
         let mut reason = Reason::NoRelay;
         let mut note = |new: Reason| {
             if weight(&new) > weight(&reason) {
                 reason = new;
             }
         };
-        let (mut patience_until, mut applicable) = (None, false);
-        for entry in entries {
+        // The latest start of something that may still answer.
+        let mut hopeful_since = None;
+        let (mut is_applicable, mut has_failure, mut has_tried) = (false, false, false);
+        let mut rediscover_at = None;
+        for (choice, entry) in criteria.entries.iter().zip(self.expand(criteria, resolver, now)) {
             for &candidate in &entry.candidates {
-                applicable = true;
                 match self.verdict(candidate, criteria, now) {
-                    Some(Ok(relay)) => return Choice::Relay(relay),
-                    Some(Err(refusal)) => note(refusal),
-                    // It lost a race lately, and a channel change should not wait for it again.
-                    None if has_winner
-                        && self
-                            .attempts
-                            .get(&candidate.address)
-                            .is_some_and(|a| a.has_lost(now)) => {}
-                    None => {
+                    Verdict::Ready(relay) => {
+                        let via = Via { entry: choice.clone(), candidate: candidate.address };
+                        return Choice::Relay(relay, via);
+                    }
+                    Verdict::Refused(refusal) => note(refusal),
+                    Verdict::Tried => {
+                        let at = self.rediscover(candidate, criteria, now);
+                        (has_tried, rediscover_at) = (true, earliest([rediscover_at, at]));
+                        continue;
+                    }
+                    Verdict::NotReady => {
                         note(self.pursue(candidate, criteria.key.family(), now));
-                        let Some(attempt) = self.attempts.get(&candidate.address) else { continue };
-                        if attempt.head_start_until > Some(now) {
-                            return self.race_until(attempt.head_start_until);
+                        if let Some(attempt) = self.attempts.get(&candidate.address) {
+                            if attempt.head_start_until > Some(now) {
+                                return self.race_until(attempt.head_start_until, criteria.since);
+                            }
+                            let since = attempt.trying_since.filter(|_| !attempt.has_failed());
+                            hopeful_since = hopeful_since.max(since);
                         }
-                        let hopeful = attempt.trying_since.filter(|_| !attempt.has_failed());
-                        patience_until = patience_until.max(hopeful.map(|since| since + PATIENCE));
                     }
                 }
+                has_failure = true;
             }
             if entry.pending {
                 if now < criteria.since + DNS_HEAD_START {
-                    return self.race_until(Some(criteria.since + DNS_HEAD_START));
+                    return self.race_until(Some(criteria.since + DNS_HEAD_START), criteria.since);
                 }
-                patience_until = patience_until.max(Some(criteria.since + PATIENCE));
+                (has_failure, hopeful_since) = (true, hopeful_since.max(Some(criteria.since)));
                 note(Reason::DnsPending);
             }
-            applicable |= entry.pending || (entry.from_dns && !entry.last);
+            is_applicable |= entry.from_dns && !entry.last;
             if let Some(reason) = entry.reason {
                 note(reason);
             }
         }
-        if patience_until > Some(now) {
-            self.race_until(patience_until)
-        } else if applicable {
-            Choice::Failing(reason)
-        } else {
-            Choice::Inapplicable(reason)
+        match hopeful_since.filter(|&since| now < since + PATIENCE) {
+            Some(since) => self.race_until(Some(since + PATIENCE), since),
+            None if has_failure => Choice::Failing(reason),
+            None if is_due(rediscover_at, now) => Choice::Racing { since: criteria.since },
+            None if has_tried => Choice::Exhausted(rediscover_at),
+            None if is_applicable => Choice::Failing(reason),
+            None => Choice::Inapplicable(reason),
         }
+    }
+
+    /// Whether the settings still allow a relay that [`Gateway::choose`] once gave for a channel.
+    pub fn allows(&self, relay: SocketAddr, via: &Via, key: ChannelKey) -> bool {
+        candidates::still_gives(via, key, &self.context.settings, &self.surroundings)
+            && self.tunnels.get(&relay).is_none_or(|tunnel| self.carries(tunnel, key.family()))
     }
 
     /// Call this, [`Gateway::choose`] for every channel that still needs a relay, and then
@@ -126,67 +156,83 @@ impl Gateway {
         self.race_at.is_some() || self.attempts.values().any(|attempt| attempt.wanted)
     }
 
-    /// The candidates in order, up to the first entry with a relay that is ready, and whether there is one.
+    /// Each entry's candidates, up to the first entry with a relay that is ready.
     fn expand(
         &self,
         criteria: &Criteria<'_>,
         resolver: &mut Resolver,
         now: Instant,
-    ) -> (Vec<Expansion>, bool) {
+    ) -> Vec<Expansion> {
         let settings = &self.context.settings;
         let wins =
-            |candidate: &Candidate| matches!(self.verdict(*candidate, criteria, now), Some(Ok(_)));
+            |each: &Candidate| matches!(self.verdict(*each, criteria, now), Verdict::Ready(_));
         let mut entries: Vec<Expansion> = Vec::new();
-        for choice in &settings.relays {
+        for choice in criteria.entries {
             let mut entry =
                 candidates::expand(choice, criteria, settings, &self.surroundings, resolver, now);
+            entry.candidates.retain(|each| criteria.only.is_none_or(|only| only == each.address));
             let winner = entry.candidates.iter().position(wins);
             // A name's addresses are equals, in an order that changes: keep to the tunnel that is up.
-            if let (RelayChoice::Host(_), Some(winner)) = (choice, winner) {
+            if let (RelayChoice::Host(..), Some(winner)) = (choice, winner) {
                 entry.candidates.swap(0, winner);
             }
             let last = entry.last;
             entries.push(entry);
             if winner.is_some() {
                 // DNS-SD has the same answer for every channel, and it has been waited for before.
-                for (choice, entry) in settings.relays.iter().zip(&mut entries) {
+                for (choice, entry) in criteria.entries.iter().zip(&mut entries) {
                     entry.pending &= *choice != RelayChoice::DnsSd;
                 }
-                return (entries, true);
             }
-            if last {
+            if last || winner.is_some() {
                 break;
             }
         }
-        (entries, false)
+        entries
     }
 
-    /// The relay that a candidate leads to, or why it will not do. `None` while it has none ready.
-    fn verdict(
-        &self,
+    fn verdict(&self, candidate: Candidate, criteria: &Criteria<'_>, now: Instant) -> Verdict {
+        let attempt = self.attempts.get(&candidate.address);
+        let relay = match candidate.needs_discovery {
+            true => {
+                attempt.filter(|each| each.candidate.needs_discovery).and_then(|each| each.relay)
+            }
+            false => Some(candidate.address),
+        };
+        let Some(relay) = relay else { return Verdict::NotReady };
+        let (tunnel, family) = (self.tunnels.get(&relay), criteria.key.family());
+        if criteria.tried.contains(&relay) {
+            let is_broken = tunnel.is_some_and(|each| each.in_use() && !each.is_established());
+            return if is_broken { Verdict::NotReady } else { Verdict::Tried };
+        }
+        match tunnel.filter(|tunnel| tunnel.is_ready(now)) {
+            Some(tunnel) if self.carries(tunnel, family) => Verdict::Ready(relay),
+            Some(_) => Verdict::Refused(Reason::FlagNotEchoed { relay: relay.ip(), family }),
+            None => Verdict::NotReady,
+        }
+    }
+
+    fn carries(&self, tunnel: &Tunnel, inner: Family) -> bool {
+        let outer = Family::of(tunnel.relay.ip());
+        let is_required = self.context.settings.negotiate == Negotiate::Require && inner != outer;
+        !is_required || tunnel.flags.crosses(outer)
+    }
+
+    /// Asks a candidate again for a relay, if it is time to. Returns that time.
+    fn rediscover(
+        &mut self,
         candidate: Candidate,
         criteria: &Criteria<'_>,
         now: Instant,
-    ) -> Option<Result<SocketAddr, Reason>> {
-        let relay = match candidate.needs_discovery {
-            true => {
-                self.attempts
-                    .get(&candidate.address)
-                    .filter(|attempt| attempt.candidate.needs_discovery)?
-                    .relay?
-            }
-            false => candidate.address,
-        };
-        let tunnel = self.tunnels.get(&relay).filter(|tunnel| tunnel.is_ready(now))?;
-        let (outer, inner) = (Family::of(relay.ip()), criteria.key.family());
-        let required = self.context.settings.negotiate == Negotiate::Require && inner != outer;
-        Some(if criteria.held_down.contains(&relay) {
-            Err(Reason::RelayHeldDown { relay: relay.ip() })
-        } else if required && !tunnel.flags.crosses(outer) {
-            Err(Reason::FlagNotEchoed { relay: relay.ip(), family: inner })
-        } else {
-            Ok(relay)
-        })
+    ) -> Option<Instant> {
+        let from = criteria.rediscover_from.filter(|_| candidate.needs_discovery)?;
+        let attempt = self.attempts.get_mut(&candidate.address)?;
+        let due = attempt.rediscover_at.max(from);
+        if due <= now {
+            attempt.want(criteria.key.family(), now, now);
+            attempt.rediscover(&mut self.context, now);
+        }
+        Some(due)
     }
 
     /// Starts or continues the next step toward a tunnel, and returns what is in the way so far.
@@ -209,7 +255,10 @@ impl Gateway {
         if candidate.needs_discovery && !attempt.candidate.needs_discovery {
             *attempt = Attempt::new(candidate, now);
         }
-        attempt.want(family, now);
+        // A relay that has left its tunnel unanswered has had its head start.
+        let silent_since =
+            attempt.relay.and_then(|relay| self.tunnels.get(&relay)?.silent_since(now));
+        attempt.want(family, silent_since.unwrap_or(now), now);
         if !candidate.needs_discovery {
             let Some(tunnel) = tunnel_entry(&mut self.tunnels, candidate.address, now) else {
                 return Reason::TooManyRelays;
@@ -231,9 +280,9 @@ impl Gateway {
             .map_or_else(|| attempt.reason(), Tunnel::reason)
     }
 
-    fn race_until(&mut self, until: Option<Instant>) -> Choice {
+    fn race_until(&mut self, until: Option<Instant>, since: Instant) -> Choice {
         self.race_at = earliest([self.race_at, until]);
-        Choice::Racing
+        Choice::Racing { since }
     }
 }
 
@@ -254,7 +303,7 @@ fn weight(reason: &Reason) -> u8 {
         NoRouteToRelay { .. } => 4,
         NoDnsServer | DnsPending | DnsSilent { .. } | DnsUnreachable { .. } | Offline => 5,
         RelayNotRunning { .. } | RelayBlocked { .. } | RelayUnreachable { .. } => 6,
-        RelayFull { .. } | FlagNotEchoed { .. } | RelayHeldDown { .. } => 8,
+        RelayFull { .. } | FlagNotEchoed { .. } => 8,
         _ => 7,
     }
 }

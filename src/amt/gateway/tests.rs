@@ -10,7 +10,7 @@ use crate::config::{self, Negotiate, RelayChoice};
 use crate::forward::Outgoing;
 use crate::membership::Filter;
 use crate::reason::{OsError, Reason};
-use crate::testing::{amt_recordings, ip, millis, rng, secs, sources};
+use crate::testing::{Recording, amt_recordings, ip, millis, rng, secs, sources};
 use crate::wire::amt::{Credential, Flags, Message};
 use crate::wire::gmp::{self, Datagram, Query};
 use crate::wire::{ChannelKey, DropReason, Family};
@@ -31,7 +31,8 @@ fn v6() -> ChannelKey {
 }
 
 fn settings(relays: &[u8]) -> config::Gateway {
-    let relays = relays.iter().map(|&number| RelayChoice::Address(relay(number).ip())).collect();
+    let relays =
+        relays.iter().map(|&number| RelayChoice::Address(relay(number).ip(), None)).collect();
     config::Gateway { relays, ..config::Gateway::default() }
 }
 
@@ -60,7 +61,7 @@ impl Bench {
             gateway,
             resolver,
             key,
-            choice: Choice::Racing,
+            choice: Choice::Racing { since: now },
             start: now,
             now,
             nonce: 0,
@@ -86,7 +87,7 @@ impl Bench {
         let (end, mut sent) = (self.now + time, Vec::new());
         self.times.clear();
         loop {
-            let mut searching = !matches!(self.choice, Choice::Relay(_));
+            let mut searching = !matches!(self.choice, Choice::Relay(..));
             while self.gateway.take_changed() | std::mem::take(&mut searching) {
                 self.choose();
             }
@@ -113,11 +114,10 @@ impl Bench {
     fn choose(&mut self) {
         for _ in 0..2 {
             self.gateway.begin_sweep();
-            let working = matches!(self.choice, Choice::Relay(at) if self.gateway.tunnel(at).is_none_or(|t| t.is_established()));
+            let working = matches!(self.choice, Choice::Relay(at, _) if self.gateway.tunnel(at).is_none_or(|t| t.is_established()));
             if !working {
-                let criteria = Criteria { key: self.key, since: self.start, held_down: &[] };
-                self.choice = self.gateway.choose(&criteria, &mut self.resolver, self.now);
-                if let Choice::Relay(relay) = self.choice {
+                self.choice = self.ask(self.key, self.start);
+                if let Choice::Relay(relay, _) = self.choice {
                     self.gateway.subscribe(
                         self.key.group,
                         &[(relay, Filter::only(self.key.source))],
@@ -127,6 +127,17 @@ impl Bench {
             }
             self.gateway.end_sweep();
         }
+    }
+
+    fn ask(&mut self, key: ChannelKey, since: Instant) -> Choice {
+        let entries = &self.gateway.entries().to_vec();
+        let criteria =
+            Criteria { key, since, entries, only: None, tried: &[], rediscover_from: None };
+        self.gateway.choose(&criteria, &mut self.resolver, self.now)
+    }
+
+    fn chosen(&self) -> Option<SocketAddr> {
+        if let Choice::Relay(relay, _) = self.choice { Some(relay) } else { None }
     }
 
     fn describe(&mut self, bytes: &[u8]) -> String {
@@ -144,9 +155,10 @@ impl Bench {
                 format!("Request {family}")
             }
             Message::Update { credential, packet } => {
-                assert_eq!(credential.mac, MAC);
+                let blind = if credential.mac == [0; 6] { " with no MAC" } else { "" };
+                assert!(credential.mac == MAC || !blind.is_empty());
                 match Datagram::parse(packet).unwrap().message {
-                    gmp::Message::Report(records) => format!("Update {:?}", records[0].kind),
+                    gmp::Message::Report(records) => format!("Update {:?}{blind}", records[0].kind),
                     _ => "Update Leave".into(),
                 }
             }
@@ -207,7 +219,7 @@ fn a_join_walks_the_handshake_to_the_advertised_relay() {
     assert_eq!(bench.now_sent(), ["1: Request IPv4"]);
     bench.query(Family::V4, false, None).unwrap();
     assert_eq!(bench.run(secs(24)), ["1: Update Allow", "1: Update Allow"]);
-    assert_eq!(bench.choice, Choice::Relay(relay(1)));
+    assert_eq!(bench.chosen(), Some(relay(1)));
 }
 
 #[test]
@@ -302,7 +314,7 @@ fn auto_alternates_the_flag_and_remembers_what_worked() {
     assert_eq!(again.unwrap(), "1: Discovery");
 
     let over_v6 = config::Gateway {
-        relays: vec![RelayChoice::Address(ip("2001:db8::1"))],
+        relays: vec![RelayChoice::Address(ip("2001:db8::1"), None)],
         ..config::Gateway::default()
     };
     assert_eq!(Bench::new(over_v6, v4()).now_sent(), ["1: Discovery I"]);
@@ -464,9 +476,12 @@ fn icmp_errors_start_a_cycle_but_do_not_end_a_tunnel() {
     }
     assert_eq!(bench.run(millis(900)), ["1: Request IPv4"]);
     bench.run(secs(6));
-    assert_eq!(bench.choice, Choice::Relay(relay(1)));
+    assert_eq!(bench.chosen(), Some(relay(1)));
     bench.run(secs(2));
-    assert_eq!(bench.choice, Choice::Failing(Reason::RelayNotRunning { relay: relay(1).ip() }));
+    assert_eq!(
+        bench.choice,
+        Choice::Failing(Reason::RelayNotRunning { relay: relay(1).ip(), port: 2268 })
+    );
     bench.query(Family::V4, false, None).unwrap();
     assert_eq!(bench.now_sent(), ["1: Update IsInclude"]);
 }
@@ -481,7 +496,10 @@ fn an_error_or_a_full_relay_is_no_longer_the_reason_once_there_is_only_silence()
                 bench.gateway.handle_unreachable(relay(1), REFUSED, bench.now);
             }
             bench.choose();
-            assert_eq!(bench.choice, Choice::Failing(Reason::RelayNotRunning { relay: at }));
+            assert_eq!(
+                bench.choice,
+                Choice::Failing(Reason::RelayNotRunning { relay: at, port: 2268 })
+            );
         }
         bench.run(secs(36));
         bench.choose();
@@ -519,8 +537,45 @@ fn a_relay_that_sends_data_is_kept_though_it_answers_nothing() {
     for _ in 0..100 {
         bench.gateway.note_data(relay(1), bench.now);
         bench.run(secs(1));
-        assert_eq!(bench.choice, Choice::Relay(relay(1)));
+        assert_eq!(bench.chosen(), Some(relay(1)));
     }
+}
+
+#[test]
+fn a_relay_that_advertises_and_answers_no_request_is_joined_after_a_second() {
+    let mut bench = Bench::new(settings(&[1]), v4());
+    bench.now_sent();
+    bench.advertise(relay(1), Flags::default(), relay(1).ip()).unwrap();
+    assert_eq!(bench.run(millis(999)), ["1: Request IPv4"]);
+    assert!(bench.run(millis(1)).contains(&"1: Update Allow with no MAC".into()));
+
+    bench.run(millis(900));
+    bench.gateway.note_data(relay(1), bench.now);
+    bench.run(secs(1));
+    let cycle = ["1: Request IPv4", "1: Update IsInclude with no MAC"];
+    assert_eq!(bench.run(secs(57)), cycle.repeat(2), "it is kept alive, and never given up on");
+
+    let is_its_query =
+        |each: &Recording| each.peer.starts_with("freeRtr") && each.message == "Membership Query";
+    let recorded = amt_recordings().into_iter().find(is_its_query).unwrap();
+    bench.query_from(relay(1), &recorded.bytes[12..], false, None).unwrap();
+    let [report, request] = ["1: Update IsInclude", "1: Request IPv4"];
+    assert_eq!(bench.run(secs(25)), [report, request, report]);
+}
+
+#[test]
+fn a_relay_that_was_taken_to_ignore_requests_is_held_to_them_again_once_it_answers() {
+    let mut bench = Bench::new(settings(&[1]), v4());
+    bench.now_sent();
+    bench.advertise(relay(1), Flags::default(), relay(1).ip()).unwrap();
+    bench.run(secs(1));
+    bench.gateway.note_data(relay(1), bench.now);
+    for _ in 0..2 {
+        bench.run(secs(25));
+        bench.query(Family::V4, false, None).unwrap();
+    }
+    bench.run(secs(25 + 8));
+    assert!(bench.gateway.tunnel(relay(1)).unwrap().is_down());
 }
 
 #[test]
@@ -531,12 +586,8 @@ fn candidates_start_a_quarter_second_apart_and_the_losers_fall_silent() {
     bench.query(Family::V4, false, None).unwrap();
     assert_eq!(bench.run(secs(20)), ["1: Update Allow", "1: Update Allow"]);
 
-    let next = Criteria { key: v6(), since: bench.now, held_down: &[] };
-    assert_eq!(
-        bench.gateway.choose(&next, &mut bench.resolver, bench.now),
-        Choice::Relay(relay(1)),
-        "no second race"
-    );
+    bench.choice = bench.ask(v6(), bench.now);
+    assert_eq!(bench.chosen(), Some(relay(1)), "the next channel waits for no race");
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::time::bit_rate;
+use crate::time::{SHORTEST_RATE_PERIOD, bit_rate};
 
 /// Nothing asks for a measurement once no channel plays, so a bit rate this old is measured again.
 const STALE: Duration = Duration::from_secs(2);
@@ -26,7 +26,7 @@ struct Measurement {
 impl Traffic {
     /// Takes the bit rate since the last call. `channels` counts those of all tunnels.
     pub(super) fn measure(&mut self, channels: usize, now: Instant) {
-        if self.last.is_some_and(|last| last.at == now) {
+        if self.last.is_some_and(|last| now < last.at + SHORTEST_RATE_PERIOD) {
             return;
         }
         self.bitrate = self.last.map_or(0, |last| bit_rate(self.bytes - last.bytes, now - last.at));

@@ -38,10 +38,10 @@ pub(super) fn retrace(tuner: &mut Tuner, sample: Option<&Sample>, started: Insta
     let dns_errors = dns_errors(tuner, now);
     let contacts = tuner.contacts();
     // The relay in use, or else the one that got furthest.
-    let joined = tuner.channel().and_then(|channel| channel.path?.relay);
+    let joined = tuner.channel().and_then(|channel| channel.path()?.relay);
     let relay = (contacts.iter().find(|contact| Some(contact.address) == joined))
         .or_else(|| contacts.iter().find(|contact| contact.queried.is_some()))
-        .or_else(|| contacts.iter().find(|contact| contact.requested));
+        .or_else(|| contacts.iter().find(|contact| contact.request_nonce.is_some()));
 
     let mut steps = Steps { done: Vec::new(), clock: started };
     let outcome = match relay {
@@ -112,18 +112,24 @@ fn walk(
     }
     steps.pass(StepName::Negotiation, steps.clock, negotiated);
 
-    let (Some(queried), Some(updated)) = (relay.queried, relay.updated) else {
+    // A relay that ignores Requests is joined without a Query, and only its data shows that it took that.
+    let Some(updated) = relay.updated.filter(|_| relay.queried.is_some() || sample.is_some())
+    else {
         let seen = match failure {
             Some(Reason::RelayFull { .. }) => "takes no new gateways",
             _ => "sent no valid Membership Query",
         };
         return Err((StepName::Handshake, format!("{address} {seen}")));
     };
-    let mut answered = String::from("the relay answered");
+    let queried = relay.queried.filter(|&at| at <= updated);
+    let mut answered = String::from(match queried {
+        Some(_) => "the relay answered",
+        None => "the relay sent no Query, but takes a join without one",
+    });
     if let Some(public) = tunnel.and_then(|tunnel| tunnel.public_address) {
         answered += &format!(", and sees us as {public}");
     }
-    steps.pass(StepName::Handshake, queried, answered);
+    steps.pass(StepName::Handshake, queried.unwrap_or(updated), answered);
     steps.pass(StepName::Join, updated, format!("asked for {key}"));
 
     let sample = sample.ok_or_else(|| (StepName::FirstPacket, "none arrived".into()))?;
@@ -163,7 +169,7 @@ fn diagnose(tuner: &Tuner, step: StepName, relay: Option<&Contact>, now: Instant
 }
 
 fn failure(tuner: &Tuner) -> Option<&Reason> {
-    match tuner.channel().filter(|channel| channel.path.is_none())?.progress()? {
+    match tuner.channel().filter(|channel| channel.path().is_none())?.progress()? {
         (_, Progress::Failing(failure)) => Some(failure),
         _ => None,
     }
@@ -177,9 +183,10 @@ fn tunnel(tuner: &Tuner, relay: SocketAddr) -> Option<&Tunnel> {
 fn dns_errors(tuner: &mut Tuner, now: Instant) -> Vec<String> {
     let (proxy, url) = (&mut tuner.engine.proxy, tuner.socket.url);
     let mut errors = Vec::new();
+    let own = proxy.config().relays_of(url.key).to_vec();
     for upstream in &proxy.upstreams {
         let UpstreamKind::Amt(gateway) = &upstream.settings.kind else { continue };
-        for lookup in gateway.relays.iter().filter_map(|entry| lookup(entry, url.key)) {
+        for lookup in own.iter().chain(&gateway.relays).filter_map(|entry| lookup(entry, url.key)) {
             let outcome = proxy.resolver.resolve(&lookup, now);
             let error = outcome.error.or(outcome.pending.then_some(Reason::DnsPending));
             if let Some(cause) = error.map(|reason| reason.cause())
@@ -194,7 +201,7 @@ fn dns_errors(tuner: &mut Tuner, now: Instant) -> Vec<String> {
 
 fn lookup(entry: &RelayChoice, key: ChannelKey) -> Option<Lookup> {
     match entry {
-        RelayChoice::Host(name) => Some(Lookup::Host(name.clone())),
+        RelayChoice::Host(name, _) => Some(Lookup::Host(name.clone())),
         RelayChoice::DnsSd => Some(Lookup::DnsSd),
         RelayChoice::Driad => key.source.map(Lookup::Driad),
         _ => None,

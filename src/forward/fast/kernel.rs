@@ -132,6 +132,13 @@ impl Kernel {
         Ok(copies.chunks(cpus).map(|copies| now.total(copies)).collect())
     }
 
+    pub fn counters_of(&self, slot: u32, now: Moment) -> io::Result<Counters> {
+        let cpus = self.maps.counters.value_len() / size_of::<Counters>();
+        let mut copies = vec![Counters::zeroed(); cpus];
+        self.maps.counters.get(bytes_of(&slot), cast_slice_mut(&mut copies))?;
+        Ok(now.total(&copies))
+    }
+
     pub fn stream(&self, slot: u32) -> io::Result<Stream> {
         let mut stream = Stream::zeroed();
         self.maps.streams.get(bytes_of(&slot), bytes_of_mut(&mut stream))?;

@@ -121,6 +121,25 @@ impl FastPath {
         }
     }
 
+    /// Takes a route from the program at once, and brings its meter up to date. The table must know
+    /// of every packet that was forwarded before it lets another input take over.
+    pub(super) fn withdraw(&mut self, key: ChannelKey, table: &mut Table) {
+        let channel = self.channels.get_mut(&key).filter(|channel| channel.installed);
+        let (Some(kernel), Some(channel)) = (&self.kernel, channel) else { return };
+        if kernel.set_route(&key, &Route::zeroed()).is_err() {
+            kernel.remove_route(&key);
+        }
+        channel.installed = false;
+        let now = Moment::now();
+        if let Some(slot) = channel.slot
+            && let (Ok(total), Ok(stream), Some((meter, drops))) =
+                (kernel.counters_of(slot, now), kernel.stream(slot), table.counters_mut(&key))
+        {
+            channel.folded.catch_up((&total, &stream), key.family(), meter, drops, now);
+            meter.loss.restart();
+        }
+    }
+
     /// Brings the meters up to date with what the program has forwarded.
     pub fn collect(&mut self, table: &mut Table) {
         let Some(kernel) = &self.kernel else { return };
@@ -212,6 +231,9 @@ impl FastPath {
         table: &Table,
         network: Network<'_>,
     ) -> Result<Route, PathReason> {
+        if table.contests.has(key) {
+            return Err(PathReason::Contested);
+        }
         // A packet in the upstream's own family may be wanted in the other one too.
         if table.translators.contains_key(&route.input.upstream) {
             return Err(PathReason::Translated);

@@ -13,6 +13,7 @@ pub enum PathReason {
     Off,
     Load(Errno),
     Attach(Errno),
+    Contested,
     Translated,
     Local,
     Relayed,
@@ -49,6 +50,7 @@ impl fmt::Display for PathReason {
                      On OpenWrt, install kmod-sched-core and kmod-sched-bpf."
                 );
             }
+            PathReason::Contested => "For a few seconds, it is changing from one path to another.",
             PathReason::Translated => "It is translated between IPv4 and IPv6.",
             PathReason::Local => "A program on this machine watches it.",
             PathReason::Relayed => "It is relayed into tunnels.",

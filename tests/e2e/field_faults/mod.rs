@@ -4,5 +4,6 @@
 
 mod diagnosis;
 mod network;
+mod paths;
 mod relay;
 mod viewers;

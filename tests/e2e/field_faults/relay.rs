@@ -96,9 +96,9 @@ fn row_16_a_brief_outage_does_not_cost_a_relay_its_place() {
     scene.first.signal(Signal::SIGCONT);
 
     assert_all_recover(&scene.viewers);
-    pass_seconds(2);
+    scene.second.wait_for("/channels", json!([]));
     assert_eq!(scene.gateway.status()["upstreams"][0]["relay"], RELAY_V4);
-    assert_eq!(channel_count(&scene.second.status()), 0);
+    assert_all_flawless(&scene.viewers);
 }
 
 #[test]

@@ -68,9 +68,9 @@ fn relay(input: &mut Input<'_>) -> IpAddr {
 fn settings(input: &mut Input<'_>) -> Config {
     let mut config = Config::quick(&["lan".into(), "guest".into()], &[]).unwrap();
     let entry = |input: &mut Input<'_>| match input.below(8) {
-        7 => RelayChoice::Host("relay.example".into()),
+        7 => RelayChoice::Host("relay.example".into(), None),
         6 => input.pick(&[RelayChoice::Anycast, RelayChoice::Driad, RelayChoice::DnsSd]),
-        _ => RelayChoice::Address(relay(input)),
+        _ => RelayChoice::Address(relay(input), None),
     };
     let upstream = &mut config.upstreams[0];
     upstream.kind = UpstreamKind::Amt(config::Gateway {
@@ -92,6 +92,7 @@ fn settings(input: &mut Input<'_>) -> Config {
             sources: Vec::from_iter(input.flag().then(|| input::source(family, 1))),
             port: None,
             always: Vec::from_iter(input.flag().then(|| "lan".into())),
+            relays: Vec::from_iter(input.flag().then(|| entry(input))),
         });
     }
     config
@@ -181,7 +182,11 @@ impl Gateway {
 
     /// A packet for one of the routes, from the right place or from any relay.
     fn receive_data(&mut self, input: &mut Input<'_>) {
-        let routes = self.proxy.table.iter().map(|(&key, entry)| (key, entry.route.input));
+        let routes = self
+            .proxy
+            .table
+            .iter()
+            .flat_map(|(&key, entry)| entry.routes().map(move |route| (key, route.input)));
         let routes: Vec<_> = routes.collect();
         let (group, source, from) = if routes.is_empty() || input.flag() {
             let (family, Some(peer)) = (input.family(), self.peer(input)) else { return };
@@ -200,6 +205,9 @@ impl Gateway {
     fn receive(&mut self, origin: Origin, mut datagram: Vec<u8>) {
         if let Sorted::Control(received) = self.proxy.table.sort(origin, &mut datagram, self.now) {
             self.proxy.handle(received, self.now);
+        }
+        for held in self.proxy.table.contests.take_released() {
+            self.receive(Origin::Upstream(held.input), held.datagram);
         }
     }
 
@@ -244,8 +252,10 @@ impl Gateway {
         let proxy = &self.proxy;
         for (&key, entry) in proxy.table.iter() {
             let mut owners = [key, amtd::wire::ChannelKey::any_source(key.group)].into_iter();
-            let path = owners.find_map(|key| proxy.channel(key)?.path);
-            assert_eq!(path, Some(entry.route.input), "the route of {key} is stale");
+            let owner = owners.find_map(|key| proxy.channel(key).filter(|c| c.path().is_some()));
+            let paths = owner.into_iter().flat_map(|c| c.path().into_iter().chain(c.trials()));
+            let inputs = entry.routes().map(|route| route.input);
+            assert!(paths.eq(inputs), "the routes of {key} are stale");
             assert!(proxy.upstream(entry.route.input.upstream).is_some());
             assert!(entry.route.outputs.iter().all(|&id| proxy.downstream(id).is_some()));
         }

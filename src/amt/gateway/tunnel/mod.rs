@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use log::debug;
 use rand::Rng;
 
-use self::quirks::MacSharing;
+use self::quirks::{Handshake, MacSharing};
 use self::renumbering::Renumbering;
 use self::state::{Retransmission, State};
 use self::strays::Strays;
@@ -37,6 +37,8 @@ const OUTAGE: Duration = Duration::from_secs(8);
 const WARM: Duration = Duration::from_secs(15);
 /// The least time between two cycles that trouble starts.
 const REFRESH_GAP: Duration = Duration::from_millis(500);
+/// Unless the relay is known to be far away, a Request that is unanswered for this long is lost.
+const ANSWER_TIME: Duration = Duration::from_millis(700);
 const TEARDOWN_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A gateway's side of the tunnel to one relay.
@@ -61,12 +63,15 @@ pub struct Tunnel {
     /// Whether the relay has taken our present memberships, so that its L flag is not meant for us.
     admitted: bool,
     last_request: Option<Instant>,
+    /// The first Request after which nothing has come. Unlike the state, it outlasts a pause.
+    unanswered_since: Option<Instant>,
     last_data: Option<Instant>,
     last_used: Instant,
     teardown: Option<Teardown>,
     renumbering: Renumbering,
     strays: Strays,
     mac_sharing: MacSharing,
+    handshake: Handshake,
 }
 
 /// The latest Requests and their Queries. One nonce serves both families, because the Linux relay
@@ -106,12 +111,14 @@ impl Tunnel {
             credentials: Credentials::default(),
             admitted: false,
             last_request: None,
+            unanswered_since: None,
             last_data: None,
             last_used: now,
             teardown: None,
             renumbering: Renumbering::default(),
             strays: Strays::default(),
             mac_sharing: MacSharing::default(),
+            handshake: Handshake::default(),
         }
     }
 
@@ -149,7 +156,15 @@ impl Tunnel {
 
     /// Whether a join can go out on it now.
     pub fn is_ready(&self, now: Instant) -> bool {
-        self.is_established() && (self.in_use() || now < self.last_used + WARM)
+        let takes_joins =
+            self.is_established() || (self.is_opening() && self.handshake == Handshake::Overdue);
+        takes_joins && (self.in_use() || now < self.last_used + WARM)
+    }
+
+    /// Since when the relay has owed us an answer, if that is too long. It may well be dead.
+    pub fn silent_since(&self, now: Instant) -> Option<Instant> {
+        let time = ANSWER_TIME.max(2 * self.round_trip.unwrap_or_default());
+        self.unanswered_since.filter(|&since| now >= since + time)
     }
 
     /// Whether it is not established, or a Request has had to be repeated and is still unanswered.
@@ -159,16 +174,32 @@ impl Tunnel {
 
     /// Why it does not work, supposing that it does not.
     pub fn reason(&self) -> Reason {
-        self.fault.reason().cloned().unwrap_or(Reason::relay_silent(self.relay))
+        match self.fault.reason() {
+            Some(reason) => reason.clone(),
+            None if self.handshake == Handshake::Overdue => {
+                Reason::RequestIgnored { relay: self.relay.ip() }
+            }
+            None => Reason::relay_silent(self.relay),
+        }
     }
 
     pub fn last_error(&self) -> Option<&Reason> {
         self.last_error.as_ref()
     }
 
+    pub(super) fn note_advertisement(&mut self, flags: Flags) {
+        self.flags = flags;
+        if self.handshake == Handshake::Required {
+            self.handshake = Handshake::Expected;
+        }
+    }
+
     /// Begins a handshake for a join of `family`.
     pub(super) fn open(&mut self, family: Family, context: &mut Context, now: Instant) {
         (self.first_family, self.last_used) = (family, now);
+        if self.handshake == Handshake::Overdue && !self.in_use() {
+            self.handshake = Handshake::Expected;
+        }
         self.enter(State::Idle.with_new_cycle(now), "a channel needs it");
         self.send_first_requests(context, now);
     }
@@ -224,9 +255,18 @@ impl Tunnel {
         }
     }
 
-    pub(super) fn note_data(&mut self, at: Instant) {
+    /// Returns whether this has established it.
+    pub(super) fn note_data(&mut self, at: Instant, context: &Context) -> bool {
         self.last_data = self.last_data.max(Some(at));
+        self.unanswered_since.take_if(|since| *since < at);
         self.admitted |= self.in_use();
+        let is_proof = self.handshake == Handshake::Overdue && self.in_use();
+        if is_proof {
+            self.handshake = Handshake::SKIPPED;
+            self.fault.clear();
+            self.establish_without_query(context, at);
+        }
+        is_proof
     }
 
     /// A Request has left from `address`, and the MAC that answers it will be bound to that.
@@ -239,6 +279,9 @@ impl Tunnel {
     /// §5.2.3.9: an error never ends a tunnel by itself, but one after an Update starts a cycle.
     pub(super) fn handle_unreachable(&mut self, why: Reason, context: &mut Context, now: Instant) {
         self.set_fault(why, now);
+        if self.handshake.is_skipped() {
+            self.handshake = Handshake::Overdue;
+        }
         if !self.is_requesting() {
             self.refresh(context, now);
         }
@@ -265,7 +308,9 @@ impl Tunnel {
         (cycle.answered[family.index()], cycle.awaited[family.index()]) = (true, false);
         if is_first {
             let round_trip = now.saturating_duration_since(cycle.sent_at[family.index()]);
-            self.round_trip = Some(round_trip);
+            self.handshake = self.handshake.after_query(round_trip);
+            self.round_trip = (!self.handshake.is_skipped()).then_some(round_trip);
+            self.unanswered_since = None;
             self.mac_sharing.await_second_query(round_trip, now);
         }
         let has_moved = self.set_public_address(gateway, family, now);
@@ -319,6 +364,11 @@ impl Tunnel {
             self.last_error = Some(self.reason());
             self.enter(State::Retrying(timer), "the relay has neither answered nor sent data");
         }
+        if let Some(cycle) = self.cycle.as_ref().filter(|_| is_due(self.overdue_at(), now)) {
+            debug!("tunnel to {}: no Query yet; joining without one", self.relay);
+            self.credentials.improvise(cycle.nonce);
+            self.handshake = Handshake::Overdue;
+        }
         if is_due(self.mac_sharing.deadline(), now) {
             self.share_macs(context, now);
         }
@@ -335,6 +385,7 @@ impl Tunnel {
             self.state.next_cycle(),
             self.state.retransmission().map(|timer| timer.due),
             self.outage_at(),
+            self.overdue_at(),
             self.mac_sharing.deadline(),
             self.teardown.as_ref().map(|teardown| teardown.at),
         ];
@@ -404,6 +455,12 @@ impl Tunnel {
         }
     }
 
+    fn establish_without_query(&mut self, context: &Context, now: Instant) {
+        let next_cycle = Some(now + context.keepalive);
+        self.enter(State::Established { next_cycle }, "the relay needs no handshake");
+        self.unanswered_since = None;
+    }
+
     fn wait_for_room(&mut self, context: &mut Context, now: Instant) {
         self.set_fault(Reason::RelayFull { relay: self.relay.ip() }, now);
         let next_cycle = now + Backoff::WHILE_FULL.delay(2, &mut context.rng);
@@ -436,6 +493,11 @@ impl Tunnel {
         Some(self.last_data.map_or(since, |data| data.max(since)) + OUTAGE)
     }
 
+    fn overdue_at(&self) -> Option<Instant> {
+        let timer = self.state.retransmission().filter(|_| self.is_opening())?;
+        (self.handshake == Handshake::Expected).then(|| timer.since + quirks::QUERY_WAIT)
+    }
+
     fn start_cycle(&mut self, why: &str, context: &mut Context, now: Instant) {
         self.enter(self.state.with_new_cycle(now), why);
         self.send_first_requests(context, now);
@@ -444,6 +506,10 @@ impl Tunnel {
     fn send_first_requests(&mut self, context: &mut Context, now: Instant) {
         let mut wanted = self.hosts.each_ref().map(Host::is_member);
         wanted[self.first_family.index()] |= !self.in_use();
+        let was_ignored = self.cycle.as_ref().is_some_and(|cycle| cycle.answered == [false; 2]);
+        if was_ignored && self.handshake.is_skipped() {
+            self.handshake = Handshake::SKIPPED;
+        }
         self.cycle = Some(Cycle {
             nonce: context.rng.random(),
             awaited: self.mac_sharing.start_cycle(wanted, self.round_trip.unwrap_or_default(), now),
@@ -465,6 +531,15 @@ impl Tunnel {
         timer.due = now + if in_use { backoff.min(context.keepalive) } else { backoff };
         timer.sent = timer.sent.saturating_add(1);
         (cycle.sent_at, self.last_request) = ([now; 2], Some(now));
+        self.unanswered_since.get_or_insert(now);
+        if self.handshake.is_skipped() {
+            self.establish_without_query(context, now);
+        }
+        if self.handshake.is_skipped() || self.handshake == Handshake::Overdue {
+            for host in self.hosts.iter_mut().filter(|host| host.is_member()) {
+                host.report_state(now);
+            }
+        }
     }
 
     /// A family has waited long enough for a Query of its own.

@@ -61,6 +61,44 @@ impl MacSharing {
     }
 }
 
+/// Getting by without an answer to our Requests.
+///
+/// freeRtr answers Discovery, but sends its Queries on a timer, the first after a minute. It checks
+/// no MAC. A relay that does check drops an Update without one, so trying costs nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Handshake {
+    /// No Advertisement has named the relay, so it may not be one at all.
+    #[default]
+    Required,
+    /// A Query should answer each Request, but we join without one after [`QUERY_WAIT`].
+    Expected,
+    /// We have joined without one, and nothing has come of it yet.
+    Overdue,
+    /// The relay ignores Requests. It has seemed to answer this many in a row all the same.
+    Skipped { answers: u8 },
+}
+
+/// How long a relay that has advertised itself gets to answer the first Request.
+pub(super) const QUERY_WAIT: Duration = Duration::from_secs(1);
+
+impl Handshake {
+    /// The first Query of a cycle has come, this long after the last Request.
+    pub(super) fn after_query(self, delay: Duration) -> Handshake {
+        match (self, delay < QUERY_WAIT) {
+            (Handshake::Required | Handshake::Expected, _) => self,
+            (Handshake::Overdue | Handshake::Skipped { answers: 1.. }, true) => Handshake::Expected,
+            (Handshake::Skipped { .. }, true) => Handshake::Skipped { answers: 1 },
+            (Handshake::Overdue | Handshake::Skipped { .. }, false) => Handshake::SKIPPED,
+        }
+    }
+
+    pub(super) const SKIPPED: Handshake = Handshake::Skipped { answers: 0 };
+
+    pub(super) fn is_skipped(self) -> bool {
+        matches!(self, Handshake::Skipped { .. })
+    }
+}
+
 /// amtrelayd joins nothing for EXCLUDE with sources, so we ask for all and filter them ourselves.
 pub(super) fn without_exclude_list(filter: Filter) -> Filter {
     if filter.is_exclude() { Filter::only(None) } else { filter }

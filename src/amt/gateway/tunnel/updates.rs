@@ -22,6 +22,13 @@ impl Credentials {
         self.0[family.index()] = Some(credential);
     }
 
+    /// With no Query so far, Updates carry a MAC of zeroes.
+    pub(super) fn improvise(&mut self, nonce: u32) {
+        if self.get(Family::V4).is_none() {
+            self.0 = [Some(Credential { mac: [0; 6], nonce }); 2];
+        }
+    }
+
     pub(super) fn has(&self, family: Family) -> bool {
         self.0[family.index()].is_some()
     }

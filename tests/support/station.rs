@@ -1,0 +1,116 @@
+//! One stream of numbered packets that reaches a home both by its provider and by the relays.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use amtd::lab::{Channel, Frame, Home, Worker};
+
+use super::amt::numbered;
+use super::gmp;
+
+const STEP: Duration = Duration::from_millis(5);
+
+/// Who has the stream, and how it is sent. While it is off the air, its numbers stand still.
+#[derive(Clone, Copy, Debug)]
+pub struct Schedule {
+    pub on_air: bool,
+    /// The provider sends it only while it is joined, and drops it at the first leave.
+    pub provider: bool,
+    pub relays: bool,
+    /// From a join to the provider's first packet.
+    pub provider_start: Duration,
+    /// How much later than the source the provider and the relays have each packet.
+    pub lags: [Duration; 2],
+    /// `burst` packets are sent every `interval`.
+    pub interval: Duration,
+    pub burst: u32,
+}
+
+impl Schedule {
+    pub const BOTH: Schedule = Schedule {
+        on_air: true,
+        provider: true,
+        relays: true,
+        provider_start: Duration::ZERO,
+        lags: [Duration::ZERO; 2],
+        interval: Duration::from_millis(10),
+        burst: 1,
+    };
+    pub const PROVIDER: Schedule = Schedule { relays: false, ..Schedule::BOTH };
+    pub const RELAYS: Schedule = Schedule { provider: false, ..Schedule::BOTH };
+}
+
+/// What the provider has seen and done.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Provided {
+    pub packets: usize,
+    pub leaves: usize,
+    pub joined_at: Option<Instant>,
+}
+
+pub struct Station {
+    state: Arc<Mutex<(Schedule, Provided)>>,
+    _worker: Worker,
+}
+
+impl Station {
+    pub fn start(home: &Home, channel: Channel, schedule: Schedule) -> Station {
+        let state = Arc::new(Mutex::new((schedule, Provided::default())));
+        let (shared, reports) = (state.clone(), home.relay.capture("access"));
+        let (provider, relays) = (home.relay.injector("access"), home.source.injector("eth0"));
+        let (mut next_number, mut last_burst) = (0, None);
+        let mut queues: [VecDeque<(Instant, u32)>; 2] = Default::default();
+        let worker = Worker::repeat(move || {
+            thread::sleep(STEP);
+            let (now, (schedule, provided)) = (Instant::now(), &mut *shared.lock().unwrap());
+            for frame in reports.take(Frame::is_membership) {
+                provided.hear(&frame, channel, now);
+            }
+            if schedule.on_air && last_burst.is_none_or(|at| now >= at + schedule.interval) {
+                let numbers = next_number..next_number + schedule.burst;
+                for queue in &mut queues {
+                    queue.extend(numbers.clone().map(|number| (now, number)));
+                }
+                (next_number, last_burst) = (numbers.end, Some(now));
+            }
+            let has_started =
+                provided.joined_at.is_some_and(|at| now >= at + schedule.provider_start);
+            for (index, queue) in queues.iter_mut().enumerate() {
+                while queue.front().is_some_and(|&(at, _)| now >= at + schedule.lags[index]) {
+                    let packet = numbered(channel, queue.pop_front().unwrap().1, 1316);
+                    if index == 0 && schedule.provider && has_started {
+                        provided.packets += 1;
+                        provider(&packet);
+                    } else if index == 1 && schedule.relays {
+                        relays(&packet);
+                    }
+                }
+            }
+        });
+        Station { state, _worker: worker }
+    }
+
+    pub fn switch_to(&self, schedule: Schedule) {
+        self.state.lock().unwrap().0 = schedule;
+    }
+
+    pub fn provided(&self) -> Provided {
+        self.state.lock().unwrap().1
+    }
+}
+
+impl Provided {
+    fn hear(&mut self, frame: &Frame, channel: Channel, now: Instant) {
+        for record in gmp::records(frame).iter().filter(|record| record.group == channel.group) {
+            let is_leave = record.kind == gmp::BLOCK
+                || (record.kind == gmp::TO_INCLUDE && record.sources.is_empty());
+            if is_leave {
+                self.leaves += usize::from(self.joined_at.take().is_some());
+            } else {
+                self.joined_at.get_or_insert(now);
+            }
+        }
+    }
+}
