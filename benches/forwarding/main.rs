@@ -4,7 +4,11 @@
 //! `gateway`, `relay`, `rest` and `recovery` (in `docs/testing.md`) pick parts of it. `AMTD=PATH`
 //! measures another build.
 
+#[path = "../../tests/support/mod.rs"]
+mod support;
+
 mod cost;
+mod fallback;
 mod gateway;
 mod recovery;
 mod relay;

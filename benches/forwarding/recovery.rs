@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use amtd::lab::home::{gateway_settings, ssm_channels};
 use amtd::lab::{Daemon, Home, wait_for};
 
-const TRIES: u32 = 5;
+pub const TRIES: u32 = 5;
 
 struct Scene {
     home: Home,
@@ -41,6 +41,7 @@ pub fn run() {
         let longest = (1..=TRIES).map(|seconds| measure(fault, seconds)).max().unwrap_or_default();
         println!("| {} | {:.2} s |", fault.0, longest.as_secs_f64());
     }
+    crate::fallback::run();
 }
 
 fn measure((_, begin, end): Fault, outage_seconds: u32) -> Duration {

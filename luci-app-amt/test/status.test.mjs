@@ -51,6 +51,20 @@ test('playing channels are shown with their viewers, and all is well', async () 
 	assert.match((await cells(tunnels.nth(2))).join('|'), /^public\|Connected\|192\.0\.2\.1:2268 .*\|Public anycast address\|[\d.]+ ms\|M: IPv6 over IPv4\|Reconnect$/);
 });
 
+test('a channel that has had a choice shows its path, its trials and its last move', async () => {
+	const status = recorded('playing');
+
+	Object.assign(status.channels[0], {
+		relay: '2001:db8::1',
+		relay_port: 2269,
+		trials: [ { upstream: MARKUP }, { upstream: 'public', relay: '192.0.2.1', relay_port: 2268 } ],
+		last_move: { cause: 'data_stopped', age: 5, from: { upstream: 'iptv' } }
+	});
+
+	assert.equal((await cells(channelRow(await openStatus(status), 'News')))[1],
+		`Playing Through public (relay [2001:db8::1]:2269). The data from iptv stopped. Also trying ${MARKUP}, public (relay 192.0.2.1).`);
+});
+
 test('with nothing playing, the page says how to start', async () => {
 	const page = await openStatus(recorded('idle'));
 

@@ -12,6 +12,7 @@ const SAMPLES = [
 	'example.net', 'Example.NET.', 'a..b', '-a.b', 'a-.b', '_amt.b', 'a.123', 'x'.repeat(64) + '.net', 'relay.example:2268', '6RD', 'dns-sd', 'none',
 	'192.0.2.1', '192.0.2.01', '192.0.2', '192.0.2.256', '[192.0.2.1]', '0.0.0.0', '0.1.2.3', '127.0.0.1', '169.254.1.1', '240.0.0.1', '255.255.255.255',
 	'192.0.2.1:53', '192.0.2.1:0', '192.0.2.1:65536', '[2001:db8::1]:5353', '[192.0.2.1]:53', '192.0.2.1,192.0.2.2',
+	'relay.example:', 'relay.example:+1', 'anycast:2268', '[relay.example]:2268', '[2001:db8::1]:0', '232.1.1.1:2268', ':2268',
 	'2001:db8::1', '[2001:db8::1]', '2001:DB8:0:0:0:0:0:1', '2001:db8::1::2', '1:2:3:4:5:6:7', '1:2:3:4:5:6:7::', '1:2:3:4:5:6:7:8::', '12345::', ':1::', '::',
 	'::1', 'fe80::1', 'fe80::1%eth0', 'febf::1', 'fec0::1', '::ffff:192.0.2.1', '::ffff:0.0.0.0', '::ffff:232.1.1.1', '64:ff9b::192.0.2.1', '192.0.2.1::',
 	'232.1.1.1', '[232.1.1.1]', '224.0.0.1', '224.0.1.1', '239.255.255.250', 'ff02::1', 'ff05::2', 'ff3e::8000:1', 'ff00::1',
@@ -52,7 +53,10 @@ async function assertAgreement(/** @type {object[][]} */ configs) {
 	const differences = configs.flatMap((config, i) => {
 		const { status, stderr } = amtd('check', config);
 
-		return status == (remedies[i] ? 2 : 0) ? [] : [ `${JSON.stringify(config)}\nform: ${remedies[i]}\namtd: ${status} ${stderr}` ];
+		// A bad value of an option that an earlier release ignored is only a warning.
+		const verdict = status == 0 && stderr.includes('It is ignored.') ? 2 : status;
+
+		return verdict == (remedies[i] ? 2 : 0) ? [] : [ `${JSON.stringify(config)}\nform: ${remedies[i]}\namtd: ${status} ${stderr}` ];
 	});
 
 	assert.deepEqual(differences, []);

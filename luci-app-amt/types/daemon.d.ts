@@ -50,7 +50,19 @@ interface Relay {
 	sites: { source: string, groups: string }[];
 }
 
-interface Channel {
+interface Path {
+	upstream?: string;
+	relay?: string;
+	relay_port?: number;
+}
+
+interface Move {
+	cause: string;
+	age: number;
+	from: Path;
+}
+
+interface Channel extends Path {
 	source: string;
 	group: string;
 	state: string;
@@ -62,7 +74,8 @@ interface Channel {
 	port?: number;
 	reason?: string;
 	site_local?: boolean;
-	upstream?: string;
+	trials?: Path[];
+	last_move?: Move;
 	loss?: { method: string, lost: number, received: number };
 }
 

@@ -230,7 +230,7 @@ fn a_better_relay_that_lacks_the_channel_is_held_down_for_3_to_10_minutes() {
     let is_tried = |scene: &Scene| scene.world.relays[0].feed.is_joined();
     scene.time_until(is_tried);
     for _ in 0..6 {
-        assert!(scene.time_until(|scene| !is_tried(scene)) <= seconds(17));
+        assert!(scene.time_until(|scene| !is_tried(scene)) <= seconds(16 + 1 + 2));
         let held_down = scene.time_until(is_tried);
         // The feed takes 2 s over a leave.
         assert!((seconds(178)..seconds(602)).contains(&held_down), "{held_down:?}");

@@ -65,6 +65,24 @@ const STEPS = {
 	first_packet: _('Receive the first packet')
 };
 
+/** @type {Record<string, string>} */
+const MOVES = {
+	no_data: _('No data came from %s.'),
+	data_stopped: _('The data from %s stopped.'),
+	better_path: _('It is back from %s.'),
+	settings: _('The settings no longer offer %s.')
+};
+
+/** @param {Path} path */
+function pathName({ upstream = _('a removed upstream'), relay, relay_port: port }) {
+	if (!relay)
+		return upstream;
+
+	const withPort = (relay.includes(':') ? '[%s]:%s' : '%s:%s').format(relay, port);
+
+	return _('%s (relay %s)').format(upstream, port == 2268 ? relay : withPort);
+}
+
 /**
  * @param {number} value
  * @param {number} [digits] At most this many decimals.
@@ -75,6 +93,10 @@ function number(value, digits = 0) {
 
 return baseclass.extend({
 	number,
+	path: pathName,
+
+	/** @param {Move} move */
+	move: ({ cause, from }) => MOVES[cause]?.format(pathName(from)) ?? cause,
 
 	/**
 	 * @param {string} keyword

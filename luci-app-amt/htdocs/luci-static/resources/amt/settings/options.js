@@ -100,7 +100,7 @@ const upstream = [
 		option('discovery', { ...AMT, ...ON }, _('Relay discovery'), _('Turn off if the address is the relay itself and it ignores discovery.')),
 		option('negotiate', { ...AMT, kind: 'choice', default: 'auto', choices: { auto: _('Automatic'), require: _('Required'), off: _('Off') } },
 			_('M and I flags'), _('Asks the relay whether it carries IPv6 over IPv4 (M) or IPv4 over IPv6 (I).')),
-		option('port', { ...AMT, ...number(1, 65535, 2268) }, _('Port'), _('The UDP port of the relay.')))
+		option('port', { ...AMT, ...number(1, 65535, 2268) }, _('Port'), _('The UDP port of each relay that is written without one.')))
 ];
 
 const downstream = [
@@ -164,7 +164,9 @@ const channel = [
 	option('group', { kind: 'group' }, _('Group'), _('The multicast address, such as 232.1.1.1. A prefix covers many channels.')),
 	option('source', { kind: 'source', list: true }, _('Sources'), _('Who sends it. A player that names no source gets these.')),
 	option('port', number(1, 65535, ''), _('Port'), _('The UDP port, for the player address.')),
-	option('always', { kind: 'text', list: true, hint: _('nowhere') }, _('Always on in'), _('Deliver it there even when nobody is watching.'))
+	option('always', { kind: 'text', list: true, hint: _('nowhere') }, _('Always on in'), _('Deliver it there even when nobody is watching.')),
+	option('relay', { kind: 'relay', list: true, hint: _('those of the upstreams') },
+		_('Relays'), _('Addresses or host names of relays that have this channel. They are tried first.'))
 ];
 
 /** @type {Record<string, Option[]>} */

@@ -74,6 +74,14 @@ function isNameserver(text) {
 	return isUnicast(host) && +port >= 1 && +port <= 65535;
 }
 
+/** @param {string} text */
+function isRelay(text) {
+	const [ , host, port ] = text.match(/^([^:]*|\[.*\]):(\d+)$/) ?? [ '', text, null ];
+	const isKeyword = /^(6rd|dns-sd|anycast|driad|site)$/i.test(host);
+
+	return (isUnicast(host) || isHostName(host)) && (port == null || (!isKeyword && +port >= 1 && +port <= 65535));
+}
+
 /**
  * @param {RegExp} pattern
  * @returns {(text: string, option: Option) => boolean}
@@ -99,7 +107,7 @@ const KINDS = {
 	network: [ text => text.match(/^\w{1,255}$/) != null, _('Use the name of one network, such as lan.') ],
 	domain: [ isHostName, _('Use a domain name, such as example.net.') ],
 	nameserver: [ isNameserver, _('Use an address with or without a port, such as 192.0.2.53 or [2001:db8::53]:5353.') ],
-	relay: [ text => isUnicast(text) || isHostName(text), _('Use a unicast address or a host name, with no port.') ],
+	relay: [ isRelay, _('Use a unicast address or a host name, with or without a port, such as relay.example.net:2268 or [2001:db8::1]:2268.') ],
 	unicast: [ isUnicast, _('Use one unicast address, such as 192.0.2.1 or 2001:db8::1.') ],
 	unicast_v4: [ addressWhere(bytes => bytes.length == 4 && address.isUnicast(bytes)), _('Use a unicast IPv4 address.') ],
 	source: [ addressWhere(address.isRoutableSource), _('Use the routable unicast address of the sender, such as 198.51.100.10.') ],

@@ -32,6 +32,20 @@ function viewers(channel) {
 }
 
 /**
+ * Said only where there has been a choice.
+ * @param {Channel} channel
+ */
+function paths(channel) {
+	const { upstream, trials = [], last_move: move } = channel;
+
+	return [
+		upstream && (move || trials.length) ? _('Through %s.').format(words.path(channel)) : [],
+		move ? words.move(move) : [],
+		trials.length ? _('Also trying %s.').format(trials.map(words.path).join(', ')) : []
+	].flat().join(' ');
+}
+
+/**
  * @param {Channel} channel
  * @returns {Row}
  */
@@ -42,7 +56,7 @@ function row(channel) {
 		key: history.key(channel),
 		cells: [
 			[ E('strong', {}, [ name ?? group ]), widgets.note(subtitle(channel)) ],
-			[ widgets.badge(words.state(state)), widgets.note(reason ?? '') ],
+			[ widgets.badge(words.state(state)), widgets.note(reason ?? ''), widgets.note(paths(channel)) ],
 			channel.packets ? [ E('div', { 'class': 'amt-figure' }, [ words.bitrate(channel.bitrate) ]), history.sparkline(channel) ] : '',
 			loss ? E('span', { 'class': 'amt-figure' }, [ words.loss(loss.lost, loss.received) ]) : '',
 			viewers(channel),

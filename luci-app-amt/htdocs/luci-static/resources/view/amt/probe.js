@@ -122,7 +122,7 @@ return view.extend({
 			E('div', { 'class': 'cbi-map-descr' }, [ _('Tries each step from this router to a channel, and says which one fails. What is playing is not disturbed.') ]),
 			E('form', { 'class': 'cbi-section', submit }, [
 				field(channel, _('Channel address'), _('An amt://, rtp:// or udp:// address, as a playlist has it.')),
-				field(relay, _('Relay'), _('Optional: the address or host name of a relay to try.')),
+				field(relay, _('Relay'), _('Optional: the address or host name of a relay to try, with or without a port.')),
 				E('div', { 'class': 'cbi-value' }, [
 					E('label', { 'class': 'cbi-value-title' }),
 					E('div', { 'class': 'cbi-value-field' }, [

@@ -63,7 +63,7 @@ function addRelay(main) {
 		return basics.relayMode();
 	};
 
-	const name = main.taboption('general', form.Value, '_relay_name', _('Relay address'), _('Its IP address or host name.'));
+	const name = main.taboption('general', form.Value, '_relay_name', _('Relay address'), _('Its IP address or host name, with or without a port.'));
 
 	name.depends({ _relay_mode: 'named' });
 	name.placeholder = 'amt-relay.example.net';
@@ -164,7 +164,7 @@ function addMoveButtons(grid) {
  * @param {Network[]} networks
  */
 function addUpstreams(main, networks) {
-	const description = _('Where channels come from. A request goes to the first upstream that takes it and works.');
+	const description = _('Where channels come from. A request goes to the first upstream that takes it, and to the next as well if no data comes.');
 
 	addMoveButtons(addGrid(main, 'upstream', description, networks, {
 		from: [ _('From'), upstream => config.typeOf(upstream) == 'native'
