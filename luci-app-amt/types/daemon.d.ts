@@ -76,6 +76,7 @@ interface Channel extends Path {
 	site_local?: boolean;
 	trials?: Path[];
 	last_move?: Move;
+	passed_over?: string;
 	loss?: { method: string, lost: number, received: number };
 }
 

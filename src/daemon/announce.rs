@@ -123,8 +123,9 @@ impl Announcer {
                     _ if old.is_some_and(|old| old.state == UpstreamState::Down) => Level::Info,
                     _ => Level::Debug,
                 };
+                let text = relay.map(|relay| table::relay_text(relay.ip(), Some(relay.port())));
                 let relay = relay.map(|relay| relay.ip());
-                match (&reason, relay) {
+                match (&reason, text) {
                     (Some(reason), _) => log!(level, "upstream {name}: {state}: {reason}"),
                     (None, Some(relay)) => {
                         log!(level, "upstream {name}: {state} with relay {relay}")

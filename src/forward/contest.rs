@@ -6,6 +6,7 @@
 //!
 //! - A successor that is behind has its packets dropped until it has caught up.
 //! - One that is ahead has them held until the old input has reached the first of them.
+//! - One that carries other packets takes over at once.
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
@@ -17,8 +18,8 @@ use super::table::{Entry, Input, Route};
 use crate::wire::ChannelKey;
 use crate::wire::ip::{Header, UDP_HEADER_LEN};
 
-/// An input that has sent nothing for this long gives way to any other. A shorter time would let
-/// the slower of two inputs repeat the last packets before a pause.
+/// The least silence after which an input gives way to any other. A shorter time would let the
+/// slower of two inputs repeat the last packets before a pause.
 pub const SILENCE: Duration = Duration::from_millis(500);
 /// How long a forwarded packet is recognised when it comes again from the next input.
 const MEMORY: Duration = Duration::from_secs(2);
@@ -59,7 +60,8 @@ pub struct Count {
     pub last_packet: Instant,
     /// Whether it has been seen to carry the same packets as the input that forwards.
     pub is_copy: bool,
-    first: u32,
+    /// One of its packets, to look out for on that input, and when it came.
+    sample: (u32, Instant),
 }
 
 /// A datagram that is to be sorted again later.
@@ -151,29 +153,36 @@ impl Contests {
             self.released.push(copy());
             return Verdict::Hold;
         };
-        let mut held = self.held.iter().filter(|held| held.key == key);
+        let held = || self.held.iter().filter(|held| held.key == key);
+        let has_waited = held().next().is_some_and(|first| now >= first.since + SILENCE);
         if !is_trial {
-            let Some(reached) = held.find(|held| held.fingerprint == fingerprint) else {
+            // A packet that recurs, such as a datagram of stuffing, does not say where we are.
+            let reached = held().position(|held| held.fingerprint == fingerprint);
+            let reached = reached.filter(|_| contest.forwarded.count(fingerprint, now) == 0);
+            let Some(successor) = contest.successor.filter(|_| reached.is_some() || has_waited)
+            else {
                 // Also for a repeat, or an input that is catching up would seem silent.
                 entry.meter.last_packet = Some(now);
                 return contest.forward(fingerprint, now);
             };
-            self.change_input(key, reached.input, entry, now);
+            // The held packets before this one are the only ones that can be repeats.
+            contest.forwarded.keep_last(reached.unwrap_or(MAX_FINGERPRINTS));
+            self.change_input(key, successor, entry, now);
             return Verdict::Drop;
         }
 
         let last_packet = entry.meter.last_packet.or(entry.inherited_packet);
-        let is_silent = last_packet.is_none_or(|last| now >= last + SILENCE);
+        let is_silent = last_packet.is_none_or(|last| now >= last + entry.takeover_silence);
         let is_behind = contest.count(input, fingerprint, now);
-        if is_silent || contest.successor == Some(input) {
-            let has_waited = held.next().is_some_and(|first| now >= first.since + SILENCE);
-            self.held.push(copy());
-            if is_silent || is_behind || has_waited || self.is_full() {
-                self.change_input(key, input, entry, now);
-            }
-            return Verdict::Hold;
+        if !is_silent && contest.successor != Some(input) {
+            return Verdict::Drop;
         }
-        Verdict::Drop
+        let is_copy = contest.counts.iter().any(|count| count.input == input && count.is_copy);
+        self.held.push(copy());
+        if is_silent || is_behind || !is_copy || has_waited || self.is_full() {
+            self.change_input(key, input, entry, now);
+        }
+        Verdict::Hold
     }
 
     /// Control has set these routes.
@@ -242,24 +251,27 @@ impl Contest {
         let is_repeat = self.forwarded_earlier.take(fingerprint, now);
         self.forwarded.push(fingerprint, now);
         for count in &mut self.counts {
-            count.is_copy |= count.first == fingerprint;
+            count.is_copy |= count.sample.0 == fingerprint;
         }
         if is_repeat { Verdict::Drop } else { Verdict::Forward }
     }
 
-    /// Counts a trial's packet. Returns true if it has been forwarded already, where that matters.
+    /// Counts a trial's packet. Returns true if it has been forwarded just once, where that matters.
     fn count(&mut self, input: Input, fingerprint: u32, now: Instant) -> bool {
         self.last_event = now;
         let position = self.counts.iter().position(|count| count.input == input);
         let position = position.unwrap_or_else(|| {
-            let first = fingerprint;
-            self.counts.push(Count { input, packets: 0, last_packet: now, is_copy: false, first });
+            let sample = (fingerprint, now);
+            self.counts.push(Count { input, packets: 0, last_packet: now, is_copy: false, sample });
             self.counts.len() - 1
         });
         let count = &mut self.counts[position];
         (count.packets, count.last_packet) = (count.packets + 1, now);
+        if now >= count.sample.1 + 2 * SILENCE {
+            count.sample = (fingerprint, now);
+        }
         let matters = !count.is_copy || self.successor == Some(input);
-        let is_behind = matters && self.forwarded.position(fingerprint, now).is_some();
+        let is_behind = matters && self.forwarded.count(fingerprint, now) == 1;
         count.is_copy |= is_behind;
         is_behind
     }
@@ -297,13 +309,21 @@ impl Fingerprints {
         self.packets.push_back((fingerprint, time));
     }
 
-    fn position(&mut self, fingerprint: u32, now: Instant) -> Option<usize> {
+    fn count(&mut self, fingerprint: u32, now: Instant) -> usize {
         self.expire(now);
-        self.packets.iter().position(|&(each, _)| each == fingerprint)
+        self.packets.iter().filter(|&&(each, _)| each == fingerprint).count()
     }
 
     fn take(&mut self, fingerprint: u32, now: Instant) -> bool {
-        self.position(fingerprint, now).and_then(|index| self.packets.remove(index)).is_some()
+        self.expire(now);
+        let position = self.packets.iter().position(|&(each, _)| each == fingerprint);
+        position.and_then(|index| self.packets.remove(index)).is_some()
+    }
+
+    fn keep_last(&mut self, count: usize) {
+        while self.packets.len() > count {
+            self.packets.pop_front();
+        }
     }
 
     /// Returns the present time.

@@ -1,11 +1,11 @@
 //! The forwarding table: what the control plane tells the packet path, and what it hears back.
 
 use std::net::{IpAddr, SocketAddr};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use litemap::LiteMap;
 
-use super::contest::Contests;
+use super::contest::{Contests, SILENCE};
 use super::translator::Translator;
 use crate::time::earliest;
 use crate::wire::ip::Header;
@@ -120,6 +120,8 @@ pub struct Entry {
     /// Those that may take its place, by the rules of [`Contests`].
     pub trials: Vec<Route>,
     pub meter: Meter,
+    /// How long `route` must have been silent for a trial to take over.
+    pub(super) takeover_silence: Duration,
     /// When (*,G) last forwarded from the same input, before this entry overrode it.
     pub(super) inherited_packet: Option<Instant>,
 }
@@ -253,10 +255,19 @@ impl Table {
             let inherited_packet = wildcard
                 .filter(|wildcard| wildcard.route.input == route.input)
                 .and_then(|wildcard| wildcard.meter.last_packet);
+            let takeover_silence = wildcard.map_or(SILENCE, |wildcard| wildcard.takeover_silence);
             let meter = Meter::default();
-            self.entries.insert(key, Entry { route, trials, meter, inherited_packet });
+            let entry = Entry { route, trials, meter, takeover_silence, inherited_packet };
+            self.entries.insert(key, entry);
         }
         self.changes.push(key);
+    }
+
+    /// A stream with pauses needs more than [`SILENCE`], or a trial would take over in each.
+    pub fn set_takeover_silence(&mut self, key: &ChannelKey, silence: Duration) {
+        if let Some(entry) = self.entries.get_mut(key) {
+            entry.takeover_silence = silence;
+        }
     }
 
     /// Ends the contests that have been decided, so that their routes return to the fast path.

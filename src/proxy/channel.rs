@@ -1,6 +1,6 @@
 //! One wanted (S,G) or (*,G): where it comes from, and whether it is arriving.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::memory::Recollection;
 use super::offers::{Join, Rank, offers, rank};
@@ -74,6 +74,8 @@ pub struct Channel {
     /// The path that had it for its last viewer, until that is joined or another delivers.
     pub(super) remembered: Option<Box<Path>>,
     pub(super) search: Option<Box<Search>>,
+    /// What stood in the way when it last looked for a better path.
+    pub(super) passed_over: Option<Box<Reason>>,
     /// When it may add the next path: any while it is silent, and a better one while it plays.
     pub(super) trial_at: Instant,
     /// Its back-off: the trials replaced since it fell silent, or the searches since it plays.
@@ -81,6 +83,8 @@ pub struct Channel {
     pub(super) silence: Option<Silence>,
     pub(super) probation: Option<Box<Probation>>,
     pub(super) rhythm: Rhythm,
+    /// As its routes were last told.
+    pub(super) takeover_silence: Option<Duration>,
     /// The state that was last announced, and whether it has moved since.
     pub(super) announced: Option<ChannelState>,
     pub(super) has_moved: bool,
@@ -114,11 +118,13 @@ impl Channel {
             paths,
             remembered: past.map(|past| Box::new(past.path.clone())),
             search: None,
+            passed_over: None,
             trial_at: now,
             rounds: 0,
             silence: Some(Silence { since: now, repeat_at: None }),
             probation: None,
             rhythm: Rhythm::default(),
+            takeover_silence: None,
             announced: None,
             has_moved: false,
             retirement: None,
@@ -137,6 +143,11 @@ impl Channel {
 
     pub fn last_move(&self) -> Option<Move> {
         self.paths.last_move
+    }
+
+    /// Why it plays from a fallback although a better path is not even joined.
+    pub fn passed_over(&self) -> Option<&Reason> {
+        self.passed_over.as_deref().filter(|_| self.silence.is_none() && !self.has_best_path())
     }
 
     pub fn state(&self, reading: &Reading, now: Instant) -> ChannelState {
@@ -163,8 +174,7 @@ impl Channel {
     /// something new. Returns whether it has begun to.
     pub(super) fn take_offers(&mut self, upstreams: &[Upstream], join: Join, now: Instant) -> bool {
         let offers = if self.refusal.is_some() { Vec::new() } else { offers(upstreams, join) };
-        let before = self.path();
-        self.paths.rank(join.key, &|path| rank(&offers, upstreams, join, path), now);
+        self.rank_paths(join.key, &|path| rank(&offers, upstreams, join, path), now);
         let hash =
             offers.iter().map(|offer| &upstreams[offer.upstream]).fold(1u32, |hash, each| {
                 (hash.rotate_left(5) ^ each.id.0 ^ each.revision << 16).wrapping_mul(0x9e37_79b1)
@@ -172,27 +182,37 @@ impl Channel {
         let was_retiring = self.retirement.take().is_some();
         let is_new = std::mem::replace(&mut self.offers_hash, hash) != hash
             || was_retiring
-            || self.relays != join.relays
-            || self.path() != before;
+            || self.relays != join.relays;
         (self.for_relay, self.relays) = (join.for_relay, join.relays.to_vec());
-        self.has_moved |= self.path() != before;
-        if self.path().is_none() && (self.silence.is_none() || self.refusal.is_some()) {
-            self.set_silence(Some(Silence { since: now, repeat_at: None }), now);
-        }
+        self.search.take_if(|_| self.refusal.is_some());
         let Some(best) = offers.first().map(|offer| offer.rank) else { return false };
         self.best = best;
-        if is_new || (self.path().is_none() && self.search.is_none()) {
+        if is_new || self.path().is_none() {
             self.trial_at = self.trial_at.min(now);
-            return self.search_if_due(now);
         }
-        false
+        (is_new || self.search.is_none()) && self.search_if_due(now)
+    }
+
+    /// As [`Paths::rank`]. If that takes its path, it is silent until another has delivered.
+    pub(super) fn rank_paths(
+        &mut self,
+        key: ChannelKey,
+        rank_of: &dyn Fn(&Path) -> Option<Rank>,
+        now: Instant,
+    ) {
+        let before = self.path();
+        self.paths.rank(key, rank_of, now);
+        if self.path() != before {
+            self.set_silence(Some(Silence { since: now, repeat_at: None }), now);
+            (self.has_moved, self.takeover_silence) = (true, None);
+        }
     }
 
     /// Makes `successor` the only path that it wants. Returns whether it still has time to get there.
     pub(super) fn retire(&mut self, key: ChannelKey, successor: Path, now: Instant) -> bool {
         if self.retirement.is_none_or(|(input, _)| input != successor.input) {
             self.retirement = Some((successor.input, now + GRACE));
-            self.paths.rank(key, &|_| Some(Rank::UNLISTED), now);
+            self.rank_paths(key, &|_| Some(Rank::UNLISTED), now);
             self.paths.join(key, Path { since: now, has_delivered: true, ..successor }, now);
             (self.search, self.probation) = (None, None);
         }
@@ -207,13 +227,16 @@ impl Channel {
 
     /// Starts a search if one is due and could find anything. Returns whether there is one.
     pub(super) fn search_if_due(&mut self, now: Instant) -> bool {
-        let has_best = self.paths.current().is_some_and(|path| path.rank <= self.best);
         let may_search = now >= self.trial_at && self.retirement.is_none();
-        if may_search && (self.silence.is_some() || !has_best) {
+        if may_search && (self.silence.is_some() || !self.has_best_path()) {
             let fresh = || Box::new(Search { since: now, wait_until: None, progress: None });
             self.search.get_or_insert_with(fresh);
         }
         self.search.is_some()
+    }
+
+    fn has_best_path(&self) -> bool {
+        self.paths.current().is_some_and(|path| path.rank <= self.best)
     }
 
     /// It falls silent, or plays again. Either way the search starts anew, at `trial_at`.

@@ -189,7 +189,7 @@ impl Proxy {
                 self.follow_contests(now);
                 for (&key, channel) in self.channels.iter_mut() {
                     let elsewhere = |path: &Path| (path.input.upstream != id).then_some(path.rank);
-                    channel.paths.rank(key, &elsewhere, now);
+                    channel.rank_paths(key, &elsewhere, now);
                 }
             }
         }
@@ -358,7 +358,7 @@ impl Proxy {
         let mut cursor = Cursor::default();
         for (&key, channel) in self.channels.iter_mut().filter(|(key, _)| concerned(key)) {
             let state = channel.state(&self.table.reading_at(key, &mut cursor), now);
-            let has_moved = std::mem::take(&mut channel.has_moved);
+            let has_moved = channel.silence.is_none() && std::mem::take(&mut channel.has_moved);
             if channel.announced.replace(state) != Some(state) {
                 self.events.push(Event::Changed(key, state));
             } else if has_moved && state == ChannelState::Playing {

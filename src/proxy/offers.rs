@@ -67,17 +67,24 @@ pub(super) fn offers(upstreams: &[Upstream], join: Join<'_>) -> Vec<Offer> {
     for (upstream, _) in upstreams.iter().enumerate().filter(|(_, each)| each.takes(join).is_ok()) {
         offers.push(Offer { upstream, rank: Rank { offer: upstream as u16 + 1, entry: 0 } });
     }
-    // The channel's relays are reached like those of an upstream, by the same device and options.
-    let unfitness = |offer: &Offer| {
-        let upstream = &upstreams[offer.upstream];
-        Some((!upstream.attachment.is_up(), upstream.gateway()?.uses_only_6rd(), offer.upstream))
-    };
-    if let Some((.., upstream)) = offers.iter().filter_map(unfitness).min()
-        && !join.relays.is_empty()
-    {
-        offers.insert(0, Offer { upstream, rank: Rank::default() });
+    if join.relays.is_empty() {
+        return offers;
     }
-    offers
+    // The channel's relays are reached like those of an upstream, once by each device.
+    let mut ways: Vec<Offer> = Vec::new();
+    for is_last_choice in [false, true] {
+        for offer in &offers {
+            let upstream = &upstreams[offer.upstream];
+            let interface = &upstream.settings.interface;
+            if upstream.gateway().is_some_and(|each| each.uses_only_6rd() == is_last_choice)
+                && ways.iter().all(|way| upstreams[way.upstream].settings.interface != *interface)
+            {
+                ways.push(Offer { upstream: offer.upstream, rank: Rank::default() });
+            }
+        }
+    }
+    ways.append(&mut offers);
+    ways
 }
 
 /// `None` if its upstream does not take the channel.
@@ -87,10 +94,9 @@ pub(super) fn rank(
     join: Join,
     path: &Path,
 ) -> Option<Rank> {
-    let mut rank = None;
-    for offer in offers.iter().filter(|offer| upstreams[offer.upstream].id == path.input.upstream) {
-        let here = offer.rank_of(path, &upstreams[offer.upstream], join).unwrap_or(Rank::UNLISTED);
-        rank = Some(rank.unwrap_or(here).min(here));
-    }
-    rank
+    let is_here = |offer: &&Offer| upstreams[offer.upstream].id == path.input.upstream;
+    let offer = offers.iter().rfind(is_here)?;
+    // A relay of the channel's own stays that, whichever upstream would be asked for it now.
+    let rank_in = |rank| Offer { rank, ..*offer }.rank_of(path, &upstreams[offer.upstream], join);
+    Some(rank_in(Rank::default()).or_else(|| rank_in(offer.rank)).unwrap_or(Rank::UNLISTED))
 }

@@ -9,6 +9,7 @@ use log::debug;
 
 use super::offers::Rank;
 use crate::amt::gateway::Via;
+use crate::forward::contest::SILENCE;
 use crate::forward::table::Input;
 use crate::names::named;
 use crate::wire::ChannelKey;
@@ -90,6 +91,8 @@ pub(super) struct Paths {
     pub setbacks: u32,
     /// When it last moved to a better path.
     returned_at: Option<Instant>,
+    /// The path that it has just left for lack of data.
+    suspect: Option<Input>,
 }
 
 impl Paths {
@@ -135,6 +138,7 @@ impl Paths {
             self.hold_down(key, input, u32::MAX, now);
         }
         self.held_down.retain(|&(held, _)| held != path.input);
+        self.last_move.take_if(|last| last.from == path.input && self.joined.is_empty());
         self.joined.reserve_exact(1);
         self.joined.push(path);
     }
@@ -146,7 +150,7 @@ impl Paths {
     }
 
     /// A trial has taken over. Returns false if `input` is none.
-    pub fn move_to(&mut self, key: ChannelKey, input: Input, now: Instant) -> bool {
+    pub fn move_to(&mut self, input: Input, now: Instant) -> bool {
         let Some(trial) = self.trials().iter().position(|path| path.input == input) else {
             return false;
         };
@@ -160,15 +164,29 @@ impl Paths {
             _ => MoveCause::DataStopped,
         };
         let from = old.input;
-        self.last_move = Some(Move { from, cause, at: now });
-        match (cause, self.returned_at.take()) {
-            (MoveCause::BetterPath, _) => self.returned_at = Some(now),
-            (MoveCause::DataStopped, Some(at)) if now < at + PROVEN => {
-                self.set_back(key, from, now)
-            }
-            _ => self.setbacks = 0,
+        // Of two paths that were joined together, one is simply the first.
+        if old.has_delivered || now >= old.since + SILENCE {
+            self.last_move = Some(Move { from, cause, at: now });
+        }
+        self.suspect = (cause == MoveCause::DataStopped).then_some(from);
+        if cause == MoveCause::BetterPath {
+            self.returned_at = Some(now);
         }
         true
+    }
+
+    /// The path whose data has stopped, once it has had time to show that the source only paused.
+    pub fn take_suspect(&mut self, now: Instant) -> Option<Input> {
+        let is_due = self.last_move.is_some_and(|last| now >= last.at + SILENCE);
+        self.suspect.take_if(|_| is_due)
+    }
+
+    /// A path has failed by itself. If the channel had only just returned to it, it is set back.
+    pub fn note_failure(&mut self, key: ChannelKey, input: Input, now: Instant) {
+        match self.returned_at.take() {
+            Some(at) if now < at + PROVEN => self.set_back(key, input, now),
+            _ => self.setbacks = 0,
+        }
     }
 
     /// Leaves a better path that has not delivered steadily, for longer each time.

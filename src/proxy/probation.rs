@@ -12,6 +12,8 @@ const STEADY: Duration = Duration::from_secs(3);
 const MAX_DOUBLINGS: u32 = 2;
 /// How much of the same stream it must bring, in percent.
 const LEAST_SHARE: u64 = 95;
+/// The same for other packets. Another encoding may have fewer, but a stray sender is no substitute.
+const LEAST_OTHER_SHARE: u64 = 20;
 
 /// What a trial has delivered, and what was forwarded from the present path.
 #[derive(Clone, Copy, Debug)]
@@ -21,7 +23,7 @@ pub(super) struct Comparison {
     last_packet: Instant,
     forwarded: u64,
     last_forwarded: Option<Instant>,
-    /// Only counts of the same stream can be compared.
+    /// Whether the two carry the same packets.
     is_copy: bool,
 }
 
@@ -68,7 +70,8 @@ impl Probation {
         let is_behind_by = |time| latest.last_forwarded > Some(latest.last_packet + time);
         let packets = latest.packets.saturating_sub(self.first.packets);
         let forwarded = latest.forwarded.saturating_sub(self.first.forwarded);
-        let is_whole = !latest.is_copy || (packets + 1) * 100 >= forwarded * LEAST_SHARE;
+        let share = if latest.is_copy { LEAST_SHARE } else { LEAST_OTHER_SHARE };
+        let is_whole = (packets + 1) * 100 >= forwarded * share;
         let end = self.since + self.length;
         if is_behind_by(patience) || now >= end + STEADY + patience {
             Outcome::Unsteady

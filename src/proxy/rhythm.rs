@@ -5,6 +5,7 @@
 
 use std::time::{Duration, Instant};
 
+use crate::forward::contest::SILENCE;
 use crate::forward::table::Reading;
 
 /// A shorter gap is only jitter.
@@ -12,8 +13,9 @@ pub(super) const PAUSE: Duration = Duration::from_millis(250);
 /// How long a stream that never pauses may be silent. It exceeds the time between two looks, by
 /// which a pause may be longer than it was seen to be.
 const LEAST_PATIENCE: Duration = Duration::from_millis(1200);
-/// A stream that has run this long without a pause has none in its rhythm.
+/// After a run this long, a pause is an outage, unless it is like the one before.
 const UNBROKEN: Duration = Duration::from_secs(3);
+/// Also the longest run between two pauses of one rhythm.
 const LONGEST_GAP: Duration = Duration::from_secs(60);
 /// A channel that has played counts as stalled after this long without a packet, at the earliest.
 const STALL: Duration = Duration::from_secs(3);
@@ -28,10 +30,14 @@ const FIRST_STALL: Duration = Duration::from_secs(15);
 pub(super) struct Rhythm {
     /// The longest of its recent pauses.
     gap: Duration,
+    /// The longest of its recent runs between those.
+    run: Duration,
     /// The silence at the last look.
     silence: Duration,
-    /// The end of the last pause.
+    /// The last pause, its end, and `gap` before it.
+    pause: Duration,
     unbroken_since: Option<Instant>,
+    gap_before: Duration,
     last_packet: Option<Instant>,
     packets: u64,
     is_first_burst: bool,
@@ -49,21 +55,26 @@ impl Rhythm {
             let before = self.last_packet.replace(last).unwrap_or(last);
             let mean_gap = (last - before) / packets.clamp(1, u32::MAX.into()) as u32;
             let pause = self.silence.max(mean_gap);
-            let was_unbroken = before >= *self.unbroken_since.get_or_insert(last) + UNBROKEN;
-            if was_unbroken {
-                // So a pause now was an outage, which must not slow the reaction to the next.
-                self.gap = Duration::ZERO;
-            } else if pause >= PAUSE {
-                // An outage of a slow stream must not pass for its rhythm at once.
-                let most = if self.gap < PAUSE { FIRST_STALL } else { 2 * self.gap };
-                self.gap = (self.gap * 7 / 8).max(pause).min(most).min(LONGEST_GAP);
-            }
+            let since = *self.unbroken_since.get_or_insert(last);
             if pause >= PAUSE {
+                self.note_pause(pause, before.saturating_duration_since(since));
                 self.unbroken_since = Some(last);
+            } else if last >= since + UNBROKEN + 2 * self.run {
+                (self.gap, self.gap_before, self.run) = Default::default();
             }
         }
         self.silence = now.saturating_duration_since(last);
         has_arrived
+    }
+
+    /// The last pause has turned out to be the fault of a path.
+    pub fn retract_pause(&mut self) {
+        (self.gap, self.pause) = (self.gap.min(self.gap_before), Duration::ZERO);
+    }
+
+    /// For this long, a packet from another path may only be an earlier copy of the next.
+    pub fn takeover_silence(&self) -> Duration {
+        SILENCE.max(2 * self.gap)
     }
 
     /// A silence this long is no longer part of the rhythm.
@@ -80,6 +91,21 @@ impl Rhythm {
     pub fn is_stalled(&self, reading: &Reading, now: Instant) -> bool {
         let least = if is_single_burst(reading) { FIRST_STALL } else { STALL };
         reading.last_packet.is_some_and(|last| now >= last + self.patience().max(least))
+    }
+
+    /// An outage must not pass for the rhythm, or the next would be noticed late.
+    fn note_pause(&mut self, pause: Duration, run: Duration) {
+        let most = match run {
+            _ if run >= LONGEST_GAP => Duration::ZERO,
+            _ if run >= UNBROKEN => 2 * self.pause,
+            _ if self.gap < PAUSE => FIRST_STALL,
+            _ => 2 * self.gap,
+        };
+        (self.pause, self.gap_before) = (pause, self.gap);
+        if most >= PAUSE {
+            self.gap = (self.gap * 7 / 8).max(pause.min(most)).min(LONGEST_GAP);
+            self.run = (self.run * 7 / 8).max(run);
+        }
     }
 }
 

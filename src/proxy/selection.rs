@@ -252,7 +252,7 @@ impl Pass<'_> {
             entries: all.get(entries.start.into()..all.len().min(entries.end.into()))?,
             only,
             tried: &tried.filter_map(|input| input.relay).collect::<Vec<_>>(),
-            rediscover_from: channel.silence.map(|silence| silence.since + REDISCOVERY.initial),
+            rediscover_from: channel.silence.map_or(since, |each| each.since + REDISCOVERY.initial),
         };
         let progress = match gateway.choose(&criteria, self.resolver, now) {
             Choice::Relay(relay, via) => {
@@ -308,6 +308,11 @@ fn lifts_hold_downs(channel: &Channel, findings: &Findings, now: Instant) -> boo
 fn conclude(channel: &mut Channel, findings: Findings, now: Instant) {
     let has_path = channel.path().is_some();
     let Some(search) = &mut channel.search else { return };
+    match &findings.progress {
+        Some((_, Progress::Failing(reason))) => channel.passed_over = Some(reason.clone().into()),
+        Some((_, Progress::Racing)) => {}
+        Some((_, Progress::Inapplicable(_))) | None => channel.passed_over = None,
+    }
     (search.progress, search.wait_until) = (findings.progress, findings.wait_until);
     if channel.silence.is_none() {
         if !findings.is_pending || now >= search.since + RETURN_SEARCH {

@@ -73,13 +73,16 @@ impl Proxy {
         let Some(upstream) = self.upstreams.iter_mut().find(|each| each.id == path.upstream) else {
             return;
         };
-        if let Some(at) = reading.last_packet.filter(|_| has_arrived) {
+        // What came before a silence began may have come by a path that it has lost since.
+        let is_news = |&last: &Instant| channel.silence.is_none_or(|silence| last > silence.since);
+        let last_packet = reading.last_packet.filter(is_news);
+        if let Some(at) = last_packet.filter(|_| has_arrived) {
             channel.paths.note_delivery(path);
             upstream.note_data(path.relay, at);
         }
         let patience =
             if upstream.is_working(path.relay) { channel.rhythm.patience() } else { PAUSE };
-        let is_silent = reading.last_packet.is_none_or(|last| now >= last + patience);
+        let is_silent = last_packet.is_none_or(|last| now >= last + patience);
         match (is_silent, channel.silence) {
             (true, None) => {
                 debug!("channel {key}: its path has fallen silent");
@@ -103,12 +106,32 @@ impl Proxy {
         if is_silent {
             repeat_joins(key, channel, &mut self.upstreams, repeated, now);
         }
+        let suspect = channel.paths.take_suspect(now);
+        let silence = if is_silent { SILENCE } else { channel.rhythm.takeover_silence() };
+        if channel.takeover_silence.replace(silence) != Some(silence) {
+            for route in self.route_keys(key) {
+                self.table.set_takeover_silence(&route, silence);
+            }
+        }
         self.look_by(deadline, now);
+        if let Some(suspect) = suspect {
+            self.judge_suspect(key, suspect, now);
+        }
         if has_trials && is_silent && key.source.is_none() {
             self.follow_named_sources(key.group, reading, now);
         }
         if has_trials && !is_silent {
             self.judge_trials(key, now);
+        }
+    }
+
+    /// If it has delivered since, the source had paused, and another path was only a little ahead.
+    fn judge_suspect(&mut self, key: ChannelKey, suspect: Input, now: Instant) {
+        let has_failed = Comparison::read(&self.table, &self.route_keys(key), suspect).is_none();
+        if let Some(channel) = self.channels.get_mut(&key).filter(|_| has_failed) {
+            channel.rhythm.retract_pause();
+            channel.paths.note_failure(key, suspect, now);
+            self.changed.push(key.group);
         }
     }
 
@@ -144,7 +167,7 @@ impl Proxy {
 
     fn move_channel(&mut self, key: ChannelKey, input: Input, now: Instant) {
         let Some(channel) = self.channels.get_mut(&key) else { return };
-        if channel.paths.move_to(key, input, now) {
+        if channel.paths.move_to(input, now) {
             debug!("channel {key}: {} has taken over", describe(&self.upstreams, input));
             (channel.probation, channel.has_moved) = (None, true);
             self.changed.push(key.group);

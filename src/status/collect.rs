@@ -64,6 +64,7 @@ pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) 
             age: now.saturating_duration_since(last.at).as_secs(),
             from: path(proxy, last.from),
         }),
+        passed_over: channel.passed_over().cloned(),
         first_packet_ms: reading
             .first_packet
             .map(|at| milliseconds(at.saturating_duration_since(channel.since))),

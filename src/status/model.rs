@@ -201,6 +201,9 @@ object!(
         relay: IpAddr,
         relay_port: u16,
         last_move: Move,
+        /// While it plays from a fallback, why a better path could not be joined.
+        #[serde(serialize_with = "sentence")]
+        passed_over: Reason,
         /// From the join to the first packet, and from the last packet to now.
         first_packet_ms: f64,
         last_packet_ms: u64,

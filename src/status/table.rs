@@ -143,7 +143,9 @@ fn channels(channels: &[Channel]) -> String {
         let silence = channel.last_packet_ms.filter(|_| channel.state != ChannelState::Playing);
         grid.note(silence.map(|millis| format!("Last packet {} ago.", span(millis / 1000))));
         let relay = channel.relay.map(|relay| relay_text(relay, channel.relay_port));
-        let has_choice = !channel.trials.is_empty() || channel.last_move.is_some();
+        let has_choice = !channel.trials.is_empty()
+            || channel.last_move.is_some()
+            || channel.passed_over.is_some();
         grid.note(relay.filter(|_| has_choice).map(|relay| format!("Its relay is {relay}.")));
         for trial in &channel.trials {
             grid.note(Some(format!("On trial: {}.", path(trial))));
@@ -152,6 +154,7 @@ fn channels(channels: &[Channel]) -> String {
             let (from, age) = (path(&last.from), span(last.age));
             format!("Moved from {from} {age} ago, because {}.", last.cause.text())
         }));
+        grid.note(channel.passed_over.as_ref().map(|why| format!("This is a fallback: {why}")));
         // Most channels share one reason, which is said once.
         if let Some(reason) = &channel.path_reason
             && !path_reasons.contains(&reason)
@@ -176,7 +179,8 @@ pub(crate) fn path(path: &super::Path) -> String {
     }
 }
 
-fn relay_text(relay: IpAddr, port: Option<u16>) -> String {
+/// With its port, unless that is the usual one.
+pub(crate) fn relay_text(relay: IpAddr, port: Option<u16>) -> String {
     endpoint(&relay.to_string(), port.filter(|&port| port != AMT_PORT))
 }
 

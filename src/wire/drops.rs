@@ -33,7 +33,7 @@ drop_reasons! {
     BadSource "bad_source" "from an impossible source address",
     ControlAsData "control_as_data" "IGMP or MLD sent as data",
     NotJoined "not_joined" "for a channel that nobody watches",
-    WrongUpstream "wrong_upstream" "from another upstream than the channel uses",
+    WrongUpstream "wrong_upstream" "from another path than the channel uses: normal when it moves",
     TtlExpired "ttl_expired" "sent with a TTL too low to be forwarded",
     TooBig "too_big" "too big for the next link and not allowed to be fragmented",
     WrongPeer "wrong_peer" "not from the relay",

@@ -45,6 +45,11 @@ impl LossMeter {
         self.ts.counters.clear();
     }
 
+    /// Goes on from an RTP packet that was measured elsewhere.
+    pub fn resume_after(&mut self, ssrc: u32, highest: u16) {
+        self.rtp.position = Some(RtpPosition { ssrc, highest, missing: 0 });
+    }
+
     /// Takes in packets that were measured elsewhere, as received and lost by each method.
     /// The loss goes down when a packet turns out to have been only late.
     pub fn add(&mut self, rtp: (u32, i32), ts: (u32, i32)) {

@@ -154,3 +154,18 @@ fn a_relay_that_ignores_requests_plays_in_the_daemon_in_get_and_in_the_probe() {
     wait_until("its MAC", || relay.received(UPDATE).iter().any(|update| update.mac() == [9; 6]));
     assert_all_flawless(&viewers);
 }
+
+#[test]
+fn status_says_why_a_channels_own_relay_is_passed_over() {
+    let home = Home::new();
+    let tv = home.host("tv");
+    let [channel, _] = ssm_channels();
+    let settings = gateway_settings().section("channel", "news").set("news.group", channel.group);
+    let (_relay, gateway) = home.start(settings.list("news.relay", &["192.0.2.1:2270"]));
+    let _source = home.source.send(channel);
+    let viewer = tv.watch(channel);
+    viewer.assert_flawless();
+    let status =
+        gateway.wait_for_status("a reason", |s| s["channels"][0]["passed_over"].is_string());
+    assert!(status["channels"][0]["passed_over"].as_str().unwrap().contains("port 2270"));
+}

@@ -236,3 +236,96 @@ fn a_better_relay_that_lacks_the_channel_is_held_down_for_3_to_10_minutes() {
         assert!((seconds(178)..seconds(602)).contains(&held_down), "{held_down:?}");
     }
 }
+
+#[test]
+fn a_provider_must_pass_the_test_with_a_bursty_stream_too() {
+    let behaviours: [fn(u32) -> bool; 2] = [|round| round % 3 != 0, |round| round < 52];
+    for is_up in behaviours {
+        let mut scene = Scene::both(0);
+        scene.world.rhythms.insert(scene.flow.group, Rhythm { on: 20, period: 100 });
+        (scene.world.provider.is_up, scene.world.relays[0].feed.lag) = (false, 1);
+        scene.tune(1);
+        scene.world.run_for(seconds(41));
+        scene.world.referee.record = Some(Default::default());
+        for round in 0..6000 {
+            scene.world.provider.is_up = is_up(round);
+            scene.world.run_for(ROUND);
+        }
+        assert_eq!(scene.world.referee.record.unwrap().len(), 1200);
+    }
+}
+
+#[test]
+fn a_slow_stream_returns_without_a_repeat_from_a_path_that_is_well_ahead() {
+    let mut scene = Scene::both(0);
+    scene.world.rhythms.insert(scene.flow.group, Rhythm { on: 1, period: 100 });
+    (scene.world.provider.is_up, scene.world.provider.lag) = (false, 35);
+    scene.tune(1);
+    scene.world.run_for(millis(41_500));
+    scene.world.provider.is_up = true;
+    assert!(scene.time_until(Scene::is_on_provider) < seconds(10));
+}
+
+#[test]
+fn long_bursts_become_a_rhythm_after_the_second() {
+    for (on, period) in [(50, 100), (50, 70), (100, 200)] {
+        let mut scene = Scene::both(0);
+        scene.world.packet_interval = millis(100);
+        scene.world.rhythms.insert(scene.flow.group, Rhythm { on, period });
+        scene.tune(1);
+        scene.world.run_for(seconds(60));
+        let cost = |world: &World| (world.gateway.events.len(), world.relays[0].messages);
+        let before = cost(&scene.world);
+        scene.world.run_for(seconds(1000));
+        assert_eq!(cost(&scene.world), before, "{on} in {period}");
+    }
+}
+
+#[test]
+fn a_pause_at_the_source_is_not_held_against_the_provider() {
+    let mut scene = Scene::both(0);
+    scene.world.provider.lag = 1;
+    scene.play(0);
+    for _ in 0..5 {
+        scene.world.pause(scene.flow.group, 100);
+        scene.world.run_for(seconds(2 + 6));
+        assert!(scene.is_on_provider());
+        scene.world.run_for(seconds(100));
+    }
+}
+
+#[test]
+fn a_channel_that_loses_its_upstream_does_not_wait_for_a_trial_that_is_silent() {
+    let mut scene = Scene::both(0);
+    scene.world.provider.is_up = false;
+    scene.play(0);
+    let other = format!("{PROVIDER}config upstream other\nlist relay 192.0.2.2");
+    scene.world.gateway.reload(&gateway_config(&other, ""), scene.world.now);
+    scene.world.gateway.events.clear();
+    scene.world.run_for(ROUND);
+    assert_eq!(scene.world.gateway.events, []);
+    assert!(scene.time_to_play() <= millis(500));
+}
+
+#[test]
+fn a_better_discovery_address_is_asked_again_while_a_fallback_plays() {
+    let mut scene = Scene::new(0, &format!("config upstream isp\nlist relay anycast\n{PROVIDER}"));
+    scene.play(0);
+    scene.world.relays[1].feed.is_up = false;
+    scene.time_until(Scene::is_on_provider);
+    scene.world.add_anycast_to_first_relay();
+    assert!(scene.time_until(|scene| !scene.is_on_provider()) < seconds(40));
+}
+
+#[test]
+fn a_channel_keeps_its_own_relay_when_another_upstream_is_put_first() {
+    let own = "config upstream public\nlist relay 192.0.2.9\n\
+               config channel\noption group 232.252.0.1\nlist relay 192.0.2.2";
+    let mut scene = Scene::new(0, own);
+    scene.play(0);
+    let more = format!("config upstream isp\nlist relay 192.0.2.8\n{own}");
+    scene.world.gateway.reload(&gateway_config(&more, ""), scene.world.now);
+    scene.world.referee.end_excuses(scene.world.now);
+    scene.world.run_for(seconds(60));
+    assert!(scene.world.referee.required >= 3000);
+}

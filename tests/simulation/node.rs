@@ -110,10 +110,10 @@ impl Node {
         forwarded
     }
 
-    /// The link of its native upstream, or a relay of its AMT upstream, if it has one of that type.
+    /// The link of its native upstream, or a relay of its last AMT upstream, if it has one of that type.
     pub fn input(&self, relay: Option<SocketAddr>) -> Option<Input> {
         let mut upstreams = self.proxy.upstreams.iter();
-        let upstream = upstreams.find(|each| each.gateway().is_some() == relay.is_some())?.id;
+        let upstream = upstreams.rfind(|each| each.gateway().is_some() == relay.is_some())?.id;
         Some(Input { upstream, relay })
     }
 

@@ -5,9 +5,9 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use amtd::lab::{Channel, Frame, Home, Worker};
+use amtd::lab::{Channel, Frame, Home, Source, Worker};
+use amtd::wire::ip::udp_packet;
 
-use super::amt::numbered;
 use super::gmp;
 
 const STEP: Duration = Duration::from_millis(5);
@@ -26,6 +26,7 @@ pub struct Schedule {
     /// `burst` packets are sent every `interval`.
     pub interval: Duration,
     pub burst: u32,
+    pub payload: fn(u32) -> Vec<u8>,
 }
 
 impl Schedule {
@@ -37,6 +38,7 @@ impl Schedule {
         lags: [Duration::ZERO; 2],
         interval: Duration::from_millis(10),
         burst: 1,
+        payload: |number| Source::payload(number, 1316),
     };
     pub const PROVIDER: Schedule = Schedule { relays: false, ..Schedule::BOTH };
     pub const RELAYS: Schedule = Schedule { provider: false, ..Schedule::BOTH };
@@ -79,7 +81,9 @@ impl Station {
                 provided.joined_at.is_some_and(|at| now >= at + schedule.provider_start);
             for (index, queue) in queues.iter_mut().enumerate() {
                 while queue.front().is_some_and(|&(at, _)| now >= at + schedule.lags[index]) {
-                    let packet = numbered(channel, queue.pop_front().unwrap().1, 1316);
+                    let payload = (schedule.payload)(queue.pop_front().unwrap().1);
+                    let packet =
+                        udp_packet(channel.source, channel.group, channel.port, 16, &payload);
                     if index == 0 && schedule.provider && has_started {
                         provided.packets += 1;
                         provider(&packet);

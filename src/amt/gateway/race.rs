@@ -29,7 +29,7 @@ pub struct Criteria<'a> {
     /// Relays that the channel has joined already, or that are held down for it.
     pub tried: &'a [SocketAddr],
     /// From when on the candidates that named those are asked for another (RFC 8777 §3.3.4.1).
-    pub rediscover_from: Option<Instant>,
+    pub rediscover_from: Instant,
 }
 
 /// How the race for a channel stands.
@@ -225,9 +225,9 @@ impl Gateway {
         criteria: &Criteria<'_>,
         now: Instant,
     ) -> Option<Instant> {
-        let from = criteria.rediscover_from.filter(|_| candidate.needs_discovery)?;
-        let attempt = self.attempts.get_mut(&candidate.address)?;
-        let due = attempt.rediscover_at.max(from);
+        let attempt =
+            self.attempts.get_mut(&candidate.address).filter(|_| candidate.needs_discovery)?;
+        let due = attempt.rediscover_at.max(criteria.rediscover_from);
         if due <= now {
             attempt.want(criteria.key.family(), now, now);
             attempt.rediscover(&mut self.context, now);

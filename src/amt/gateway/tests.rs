@@ -132,7 +132,7 @@ impl Bench {
     fn ask(&mut self, key: ChannelKey, since: Instant) -> Choice {
         let entries = &self.gateway.entries().to_vec();
         let criteria =
-            Criteria { key, since, entries, only: None, tried: &[], rediscover_from: None };
+            Criteria { key, since, entries, only: None, tried: &[], rediscover_from: since };
         self.gateway.choose(&criteria, &mut self.resolver, self.now)
     }
 

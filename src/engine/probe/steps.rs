@@ -13,6 +13,7 @@ use crate::proxy::channel::Progress;
 use crate::reason::Reason;
 use crate::status::collect::milliseconds;
 use crate::status::probe::{Report, Step, StepName};
+use crate::status::table::relay_text;
 use crate::wire::{ChannelKey, Family};
 
 /// The steps so far. Each takes from the end of the one before, so their times add up.
@@ -51,6 +52,7 @@ pub(super) fn retrace(tuner: &mut Tuner, sample: Option<&Sample>, started: Insta
     let mut report = Report {
         ok: outcome.is_ok(),
         relay: relay.map(|relay| relay.address.ip().to_string()),
+        relay_port: relay.map(|relay| relay.address.port()),
         ..Report::default()
     };
     if let Err((step, detail)) = outcome {
@@ -68,7 +70,7 @@ fn explain_no_relay(steps: &mut Steps, contacts: &[Contact], mut notes: Vec<Stri
         }
         return (StepName::Lookup, notes.join(" "));
     };
-    let tried: Vec<String> = contacts.iter().map(|tried| tried.address.ip().to_string()).collect();
+    let tried: Vec<String> = contacts.iter().map(|tried| text(tried.address)).collect();
     let tried = tried.join(", ");
     notes.push(format!("Trying {tried}."));
     steps.pass(StepName::Lookup, first.first_tried, notes.join(" "));
@@ -81,7 +83,7 @@ fn walk(
     relay: &Contact,
     sample: Option<&Sample>,
 ) -> Result<(), Failed> {
-    let (key, address) = (tuner.socket.url.key, relay.address.ip());
+    let (key, address) = (tuner.socket.url.key, text(relay.address));
     let tunnel = tunnel(tuner, relay.address);
     let discovered = tuner.contacts().iter().find_map(|contact| {
         Some((contact, contact.advertisement.filter(|named| named.relay == relay.address)?))
@@ -94,7 +96,7 @@ fn walk(
     steps.pass(
         StepName::Lookup,
         candidate.first_tried,
-        format!("{}, {how}", candidate.address.ip()),
+        format!("{}, {how}", text(candidate.address)),
     );
 
     let advertisement = discovered.map(|(_, advertisement)| advertisement);
@@ -141,6 +143,10 @@ fn walk(
     }
     steps.pass(StepName::FirstPacket, sample.started, arrived);
     Ok(())
+}
+
+fn text(relay: SocketAddr) -> String {
+    relay_text(relay.ip(), Some(relay.port()))
 }
 
 fn negotiation(key: ChannelKey, relay: SocketAddr, advertisement: Option<Advertisement>) -> String {

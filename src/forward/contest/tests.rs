@@ -92,7 +92,7 @@ fn a_hand_over_is_exact_from_2_s_behind_to_half_a_second_ahead() {
 #[test]
 fn a_successor_that_is_further_ahead_loses_the_excess_and_repeats_nothing() {
     let forwarded = Bench::hand_over(|step| [Some(step), Some(step + 80)]);
-    assert_eq!(forwarded, Vec::from_iter((0..=350).chain(380..680)));
+    assert_eq!(forwarded, Vec::from_iter((0..350).chain(380..680)));
 }
 
 #[test]
@@ -104,7 +104,7 @@ fn nothing_is_lost_if_the_old_input_stops_in_the_hand_over() {
 #[test]
 fn different_streams_are_not_mixed() {
     let forwarded = Bench::hand_over(|step| [Some(step), Some(step + 5000)]);
-    assert_eq!(forwarded, Vec::from_iter((0..=350).chain(5300..5600)));
+    assert_eq!(forwarded, Vec::from_iter((0..=300).chain(5300..5600)));
 }
 
 #[test]
@@ -113,16 +113,28 @@ fn a_stream_of_equal_packets_goes_on() {
 }
 
 #[test]
+fn stuffing_does_not_mislead_a_hand_over() {
+    let stuffed = |number: u32| Some(if number.is_multiple_of(5) { 0 } else { number });
+    for lead in [-20, -3, 3, 20] {
+        let new = |step: u32| (1000 + step).wrapping_add_signed(lead);
+        let mut forwarded = Bench::hand_over(|step| [stuffed(1000 + step), stuffed(new(step))]);
+        forwarded.retain(|&number| number != 0);
+        assert_eq!(forwarded, Vec::from_iter((1000..=new(599)).filter(|n| n % 5 != 0)), "{lead}");
+    }
+}
+
+#[test]
 fn a_flood_from_a_successor_is_held_only_up_to_a_limit() {
     let mut bench = Bench::new();
     bench.arrives(OLD, 0, 9);
     bench.arrives(NEW, 1, 9);
+    bench.arrives(OLD, 1, 9);
     bench.table.contests.hand_over(&bench.key, NEW);
     for number in 2..2 + super::MAX_HELD_PACKETS as u32 {
         assert_eq!(bench.input(), OLD);
         bench.arrives(NEW, number, 9);
     }
-    assert_eq!((bench.input(), bench.forwarded.len()), (NEW, 1 + super::MAX_HELD_PACKETS));
+    assert_eq!((bench.input(), bench.forwarded.len()), (NEW, 2 + super::MAX_HELD_PACKETS));
 
     bench.table.take_changes();
     bench.table.end_contests(bench.now + secs(2));

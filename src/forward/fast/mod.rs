@@ -136,7 +136,14 @@ impl FastPath {
                 (kernel.counters_of(slot, now), kernel.stream(slot), table.counters_mut(&key))
         {
             channel.folded.catch_up((&total, &stream), key.family(), meter, drops, now);
-            meter.loss.restart();
+            // The gap before a trial takes over is loss, and only the program has seen its start.
+            let Sequences { rtp_known, ssrc, highest, .. } = stream.sequences;
+            if channel.diverted.is_none() {
+                meter.loss.restart();
+                if rtp_known != 0 {
+                    meter.loss.resume_after(u32::from_be(ssrc), highest as u16);
+                }
+            }
         }
     }
 

@@ -290,6 +290,19 @@ fn the_packet_that_proves_a_trial_is_forwarded_once() {
 }
 
 #[test]
+fn the_gap_before_a_fallback_counts_as_loss() {
+    let both = Both::start(Schedule { payload: media::rtp, ..Schedule::BOTH });
+    both.wait_for_paths("iptv", &[]);
+    let received = |status: &Value| status["channels"][0]["loss"]["received"].as_u64();
+    both.gateway.wait_for_status("a steady stream", |status| {
+        received(status) > Some(400) && !status.to_string().contains("changing from one path")
+    });
+    both.switch_to(Schedule { payload: media::rtp, ..Schedule::RELAYS });
+    let status = both.wait_for_paths("isp", &["iptv"]);
+    assert!(status["channels"][0]["loss"]["lost"].as_u64() > Some(10), "{status:#}");
+}
+
+#[test]
 fn a_reload_that_replaces_the_relay_costs_no_packet() {
     let home = Home::new();
     let tv = home.host("tv");

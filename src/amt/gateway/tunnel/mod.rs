@@ -458,7 +458,6 @@ impl Tunnel {
     fn establish_without_query(&mut self, context: &Context, now: Instant) {
         let next_cycle = Some(now + context.keepalive);
         self.enter(State::Established { next_cycle }, "the relay needs no handshake");
-        self.unanswered_since = None;
     }
 
     fn wait_for_room(&mut self, context: &mut Context, now: Instant) {

@@ -38,7 +38,7 @@ const DROPS = {
 	bad_source: _('From an impossible source address'),
 	control_as_data: _('IGMP or MLD messages sent as data'),
 	not_joined: _('For a channel that nobody watches (a few are normal after switching channel)'),
-	wrong_upstream: _('From another upstream than the channel uses'),
+	wrong_upstream: _('From another path than the channel uses, which is normal when it moves'),
 	ttl_expired: _('Sent with a TTL too low to be forwarded'),
 	too_big: _('Too big for the next link, and not allowed to be split'),
 	wrong_peer: _('Not from the relay'),

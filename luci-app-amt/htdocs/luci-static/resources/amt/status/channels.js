@@ -36,11 +36,12 @@ function viewers(channel) {
  * @param {Channel} channel
  */
 function paths(channel) {
-	const { upstream, trials = [], last_move: move } = channel;
+	const { upstream, trials = [], last_move: move, passed_over: why } = channel;
 
 	return [
-		upstream && (move || trials.length) ? _('Through %s.').format(words.path(channel)) : [],
+		upstream && (move || why || trials.length) ? _('Through %s.').format(words.path(channel)) : [],
 		move ? words.move(move) : [],
+		why ?? [],
 		trials.length ? _('Also trying %s.').format(trials.map(words.path).join(', ')) : []
 	].flat().join(' ');
 }
