@@ -18,7 +18,7 @@ use crate::time::bit_rate;
 use crate::wire::ip::Header;
 use crate::wire::loss::LossMeter;
 
-/// How long the first packet may take: time enough for two relays that send nothing.
+/// How long the first packet may take: time enough to try seven relays that send nothing.
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(12);
 /// How long the stream is then measured.
 const MEASUREMENT: Duration = Duration::from_secs(2);

@@ -219,6 +219,10 @@ impl Channel {
         self.retirement.is_some_and(|(_, end)| now < end) && self.silence.is_none()
     }
 
+    pub(super) fn is_retiring(&self) -> bool {
+        self.retirement.is_some()
+    }
+
     /// Whether it is on borrowed time, which runs out when its group is next worked out.
     pub(super) fn is_in_grace(&self) -> bool {
         self.retirement.is_some()

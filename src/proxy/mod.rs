@@ -11,6 +11,7 @@ pub(crate) mod downstream;
 mod memory;
 mod native;
 mod offers;
+mod pass;
 pub(crate) mod paths;
 mod policy;
 mod probation;

@@ -13,7 +13,6 @@ use super::probation::{Comparison, Outcome, Probation};
 use super::rhythm::PAUSE;
 use super::selection::RETURN_INTERVAL;
 use super::upstream::Upstream;
-use crate::amt::Gateway;
 use crate::forward::contest::SILENCE;
 use crate::forward::table::{Cursor, Entry, Input, Reading, Table};
 use crate::log_scope::Scope;
@@ -28,8 +27,7 @@ type Repeated = Vec<(Input, Family)>;
 impl Proxy {
     /// About once a second, with every meter up to date.
     pub(super) fn watch_channels(&mut self, now: Instant) {
-        self.needs_sweep |=
-            self.upstreams.iter().filter_map(Upstream::gateway).any(Gateway::is_racing);
+        self.needs_sweep |= self.is_racing();
         let (mut repeated, mut cursor) = (Repeated::new(), Cursor::default());
         for index in 0..self.channels.len() {
             let Some((&key, _)) = self.channels.get_indexed(index) else { break };
@@ -169,7 +167,8 @@ impl Proxy {
         let Some(channel) = self.channels.get_mut(&key) else { return };
         if channel.paths.move_to(input, now) {
             debug!("channel {key}: {} has taken over", describe(&self.upstreams, input));
-            (channel.probation, channel.has_moved) = (None, true);
+            channel.probation = None;
+            channel.has_moved = !channel.is_retiring();
             self.changed.push(key.group);
         }
     }

@@ -329,3 +329,31 @@ fn a_channel_keeps_its_own_relay_when_another_upstream_is_put_first() {
     scene.world.run_for(seconds(60));
     assert!(scene.world.referee.required >= 3000);
 }
+
+#[test]
+fn the_viewers_of_a_group_miss_nothing_when_a_named_source_on_another_path_is_left() {
+    for lags in [[0, 9], [9, 0]] {
+        let provider = format!("{PROVIDER}option any_source 0\n");
+        let mut scene =
+            Scene::new(0, &format!("{provider}config upstream isp\nlist relay 192.0.2.1"));
+        let (world, group) = (&mut scene.world, group(Family::V4, false, 0));
+        [world.provider.lag, world.relays[0].feed.lag] = lags;
+        let other = world.add_host(1, Family::V4, Version::V3);
+        world.set(other, group, Interest::only(scene.flow.source));
+        world.run_for(seconds(5));
+        world.set(0, group, Interest::any());
+        world.run_for(seconds(5));
+
+        world.referee.record = Some(Default::default());
+        world.leave_all(other);
+        world.run_for(seconds(10));
+        let record = world.referee.record.take().unwrap().into_iter();
+        let named = record.filter(|each| each.lan == 0 && each.flow.source == scene.flow.source);
+        let numbers: Vec<_> = named.map(|each| each.number).collect();
+        assert_eq!(numbers, Vec::from_iter(numbers[0]..numbers[0] + 500 + lags[0] - lags[1]));
+        assert_eq!(
+            (world.gateway.proxy.channels().count(), world.provider.is_joined()),
+            (1, false)
+        );
+    }
+}
