@@ -89,7 +89,7 @@ pub struct Channel {
     pub(super) announced: Option<ChannelState>,
     pub(super) has_moved: bool,
     /// Set once nobody names its source: the path that it is to hand over to, and by when.
-    retirement: Option<(Input, Instant)>,
+    retirement: Option<Box<(Input, Instant)>>,
     /// The start of the period over which the bit rate is measured, and the bytes by then.
     rate_period: (Instant, u64),
 }
@@ -142,7 +142,7 @@ impl Channel {
     }
 
     pub fn last_move(&self) -> Option<Move> {
-        self.paths.last_move
+        self.paths.last_move.as_deref().copied()
     }
 
     /// Why it plays from a fallback although a better path is not even joined.
@@ -210,13 +210,13 @@ impl Channel {
 
     /// Makes `successor` the only path that it wants. Returns whether it still has time to get there.
     pub(super) fn retire(&mut self, key: ChannelKey, successor: Path, now: Instant) -> bool {
-        if self.retirement.is_none_or(|(input, _)| input != successor.input) {
-            self.retirement = Some((successor.input, now + GRACE));
+        if self.retirement.as_deref().is_none_or(|&(input, _)| input != successor.input) {
+            self.retirement = Some((successor.input, now + GRACE).into());
             self.rank_paths(key, &|_| Some(Rank::UNLISTED), now);
             self.paths.join(key, Path { since: now, has_delivered: true, ..successor }, now);
             (self.search, self.probation) = (None, None);
         }
-        self.retirement.is_some_and(|(_, end)| now < end) && self.silence.is_none()
+        self.retirement.as_deref().is_some_and(|&(_, end)| now < end) && self.silence.is_none()
     }
 
     pub(super) fn is_retiring(&self) -> bool {

@@ -86,13 +86,13 @@ pub(super) struct Paths {
     joined: Vec<Path>,
     /// Passed over until that time, unless the channel is silent and has tried everything else.
     pub held_down: Vec<(Input, Instant)>,
-    pub last_move: Option<Move>,
+    pub last_move: Option<Box<Move>>,
     /// How often in a row a better path has delivered and then failed.
     pub setbacks: u32,
     /// When it last moved to a better path.
     returned_at: Option<Instant>,
-    /// The path that it has just left for lack of data.
-    suspect: Option<Input>,
+    /// Whether it is still open if the last move was the fault of the path that it left.
+    has_suspect: bool,
 }
 
 impl Paths {
@@ -166,9 +166,9 @@ impl Paths {
         let from = old.input;
         // Of two paths that were joined together, one is simply the first.
         if old.has_delivered || now >= old.since + SILENCE {
-            self.last_move = Some(Move { from, cause, at: now });
+            self.last_move = Some(Move { from, cause, at: now }.into());
         }
-        self.suspect = (cause == MoveCause::DataStopped).then_some(from);
+        self.has_suspect = cause == MoveCause::DataStopped;
         if cause == MoveCause::BetterPath {
             self.returned_at = Some(now);
         }
@@ -177,8 +177,9 @@ impl Paths {
 
     /// The path whose data has stopped, once it has had time to show that the source only paused.
     pub fn take_suspect(&mut self, now: Instant) -> Option<Input> {
-        let is_due = self.last_move.is_some_and(|last| now >= last.at + SILENCE);
-        self.suspect.take_if(|_| is_due)
+        let last = self.last_move.as_ref().filter(|last| now >= last.at + SILENCE)?;
+        let is_open = std::mem::take(&mut self.has_suspect);
+        (is_open && last.cause == MoveCause::DataStopped).then_some(last.from)
     }
 
     /// A path has failed by itself. If the channel had only just returned to it, it is set back.
@@ -242,7 +243,7 @@ impl Paths {
             if let Some(next) = next {
                 self.joined.swap(0, next);
             }
-            self.last_move = Some(Move { from, cause: MoveCause::Settings, at: now });
+            self.last_move = Some(Move { from, cause: MoveCause::Settings, at: now }.into());
         }
     }
 

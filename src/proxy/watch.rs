@@ -18,8 +18,9 @@ use crate::forward::table::{Cursor, Entry, Input, Reading, Table};
 use crate::log_scope::Scope;
 use crate::wire::{ChannelKey, Family};
 
-/// After a silence this long, our joins are no longer repeated for it.
-const LAST_REPEAT: Duration = Duration::from_secs(20);
+/// In a silence, our joins are repeated at most this far apart, until it has lasted this long.
+const REPEAT_INTERVAL: Duration = Duration::from_secs(2);
+const LAST_REPEAT: Duration = Duration::from_secs(10);
 
 /// The joins that one round of looks has repeated. One report carries those of all channels.
 type Repeated = Vec<(Input, Family)>;
@@ -223,7 +224,7 @@ fn judge_best_trial(
     Some(latest.input)
 }
 
-/// The upstream may have restarted, or our address may have changed. The silence doubles each time.
+/// The upstream may have restarted, or our address may have changed.
 fn repeat_joins(
     key: ChannelKey,
     channel: &mut Channel,
@@ -236,7 +237,7 @@ fn repeat_joins(
         return;
     }
     let quiet = now.saturating_duration_since(silence.since);
-    silence.repeat_at = (2 * quiet <= LAST_REPEAT).then(|| now + quiet);
+    silence.repeat_at = (quiet < LAST_REPEAT).then(|| now + (quiet / 2).min(REPEAT_INTERVAL));
     let _scope = Scope::enter("channel", &key);
     for path in channel.paths.all().iter().filter(|path| now >= path.since + SILENCE) {
         let upstream = upstreams.iter_mut().find(|upstream| upstream.id == path.input.upstream);

@@ -59,10 +59,12 @@ pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) 
         relay: channel.path().and_then(|path| path.relay).map(|relay| relay.ip()),
         relay_port: channel.path().and_then(|path| path.relay).map(|relay| relay.port()),
         trials: channel.trials().map(|trial| path(proxy, trial)).collect(),
-        last_move: channel.last_move().map(|last| status::Move {
-            cause: last.cause,
-            age: now.saturating_duration_since(last.at).as_secs(),
-            from: path(proxy, last.from),
+        last_move: channel.last_move().map(|last| {
+            Box::new(status::Move {
+                cause: last.cause,
+                age: now.saturating_duration_since(last.at).as_secs(),
+                from: path(proxy, last.from),
+            })
         }),
         passed_over: channel.passed_over().cloned(),
         first_packet_ms: reading

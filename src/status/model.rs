@@ -200,7 +200,7 @@ object!(
         upstream: String,
         relay: IpAddr,
         relay_port: u16,
-        last_move: Move,
+        last_move: Box<Move>,
         /// While it plays from a fallback, why a better path could not be joined.
         #[serde(serialize_with = "sentence")]
         passed_over: Reason,
