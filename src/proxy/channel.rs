@@ -259,9 +259,10 @@ impl Channel {
 
     /// When it should be looked at, if that cannot wait for the next regular look.
     pub(super) fn deadline(&self, now: Instant) -> Option<Instant> {
+        let wait_until = self.search.as_ref().and_then(|search| search.wait_until);
         let timers = match self.silence {
-            Some(_) => [Some(self.trial_at), self.search.as_ref().and_then(|each| each.wait_until)],
-            None => [self.rhythm.deadline(), None],
+            Some(silence) => [Some(self.trial_at), wait_until, silence.repeat_at],
+            None => [self.rhythm.deadline(), None, None],
         };
         earliest(timers.map(|timer| timer.filter(|&at| at > now)))
     }

@@ -17,8 +17,9 @@ use crate::wire::ChannelKey;
 
 /// How long a path has to itself before the next is tried as well. Most start within this time.
 pub(super) const TRIAL_DELAY: Duration = Duration::from_millis(800);
-/// When the joins of a channel that has not started are first repeated.
-const FIRST_REPEAT: Duration = Duration::from_secs(1);
+/// When the joins of a channel that has not started are first repeated. It is before the first
+/// trial, so that a dead relay is known as such by the time another has won.
+const FIRST_REPEAT: Duration = Duration::from_millis(500);
 /// How often a channel that plays looks for a better relay, doubling each time, and for how long.
 pub(super) const RETURN_INTERVAL: Duration = Duration::from_secs(30);
 const LONGEST_RETURN_INTERVAL: Duration = Duration::from_secs(300);

@@ -18,8 +18,9 @@ use crate::forward::table::{Cursor, Entry, Input, Reading, Table};
 use crate::log_scope::Scope;
 use crate::wire::{ChannelKey, Family};
 
-/// In a silence, our joins are repeated at most this far apart, until it has lasted this long.
-const REPEAT_INTERVAL: Duration = Duration::from_secs(2);
+/// In a silence, our joins are repeated ever less often, until it has lasted too long.
+const FIRST_INTERVAL: Duration = Duration::from_secs(1);
+const LAST_INTERVAL: Duration = Duration::from_secs(2);
 const LAST_REPEAT: Duration = Duration::from_secs(10);
 
 /// The joins that one round of looks has repeated. One report carries those of all channels.
@@ -237,7 +238,8 @@ fn repeat_joins(
         return;
     }
     let quiet = now.saturating_duration_since(silence.since);
-    silence.repeat_at = (quiet < LAST_REPEAT).then(|| now + (quiet / 2).min(REPEAT_INTERVAL));
+    silence.repeat_at =
+        (quiet < LAST_REPEAT).then(|| now + (quiet / 2).clamp(FIRST_INTERVAL, LAST_INTERVAL));
     let _scope = Scope::enter("channel", &key);
     for path in channel.paths.all().iter().filter(|path| now >= path.since + SILENCE) {
         let upstream = upstreams.iter_mut().find(|upstream| upstream.id == path.input.upstream);

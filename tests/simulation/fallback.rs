@@ -139,7 +139,7 @@ fn row_22_a_new_relay_behind_the_discovery_address_is_found_within_30_s() {
 
 #[test]
 fn row_23_only_the_first_channel_change_waits_for_a_dead_relay() {
-    for (seed, pause) in seeds(8).zip([1, 20].into_iter().cycle()) {
+    for (seed, pause) in seeds(12).zip([0, 1, 20].into_iter().cycle()) {
         let mut scene = Scene::new(seed, TWO_RELAYS);
         scene.play(seed);
         scene.world.relays[0].reach = Reach::Silent;
@@ -151,6 +151,20 @@ fn row_23_only_the_first_channel_change_waits_for_a_dead_relay() {
             scene.world.run_for(seconds(pause));
         }
     }
+}
+
+#[test]
+fn row_23_also_when_the_join_comes_before_the_leave() {
+    let mut scene = Scene::new(0, TWO_RELAYS);
+    scene.play(0);
+    scene.world.relays[0].reach = Reach::Silent;
+    scene.flow = flow(2);
+    scene.world.set(0, scene.flow.group, Interest::only(scene.flow.source));
+    scene.world.run_for(ROUND);
+    scene.world.set(0, flow(1).group, Interest::default());
+    scene.time_to_play();
+    scene.tune(3);
+    assert!(scene.time_to_play() <= millis(60));
 }
 
 #[test]

@@ -38,7 +38,7 @@ const WARM: Duration = Duration::from_secs(15);
 /// The least time between two cycles that trouble starts.
 const REFRESH_GAP: Duration = Duration::from_millis(500);
 /// Unless the relay is known to be far away, a Request that is unanswered for this long is lost.
-const ANSWER_TIME: Duration = Duration::from_millis(700);
+const ANSWER_TIME: Duration = Duration::from_millis(300);
 const TEARDOWN_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A gateway's side of the tunnel to one relay.
