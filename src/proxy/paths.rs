@@ -207,12 +207,14 @@ impl Paths {
     ) {
         let rank = self.joined.iter().find(|path| path.input == rival).map(|path| path.rank);
         let time = doubled(TRIAL_TIME, rounds.min(2)).max(patience);
+        // When a channel comes on the air, a better relay may be only a little behind the winner.
+        let is_early = self.last_move.as_ref().is_some_and(|last| now < last.at + SILENCE);
         for index in (1..self.joined.len()).rev() {
             let trial = &self.joined[index];
             if trial.input != rival && Some(trial.rank) >= rank {
                 debug!("channel {key}: leaves a path that has lost its trial");
                 self.joined.remove(index);
-            } else if !trial.is_worth_keeping() && now >= trial.since + time {
+            } else if !trial.is_worth_keeping() && !is_early && now >= trial.since + time {
                 self.hold_down(key, trial.input, rounds.saturating_sub(1), now);
             }
         }

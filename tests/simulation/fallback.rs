@@ -371,3 +371,13 @@ fn the_viewers_of_a_group_miss_nothing_when_a_named_source_on_another_path_is_le
         );
     }
 }
+
+#[test]
+fn a_better_relay_that_is_a_little_behind_is_not_held_down_when_the_channel_comes_on_the_air() {
+    let mut scene = Scene::new(0, TWO_RELAYS);
+    scene.world.relays[0].feed.lag = 10;
+    scene.world.pause(scene.flow.group, 500);
+    scene.tune(1);
+    scene.world.run_for(seconds(10 + 8));
+    assert_eq!(scene.world.relays.each_ref().map(|site| site.feed.is_joined()), [true, false]);
+}
