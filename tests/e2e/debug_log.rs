@@ -153,7 +153,7 @@ fn verbose_turns_it_on_and_outlasts_a_reload() {
     let file = socket.replace("control.sock", "amt");
     let verbose = home.router.amtd(&["run", "-v", "-c", &file, "--socket", &socket]);
     verbose.wait_for_log("debug: downstream lan: sent");
-    add_lan(&home, "guest");
+    let _guest = add_lan(&home, "guest");
     quiet.reload(with_lan(gateway_settings(), "guest").set("main.log_level", "error"));
     verbose.wait_for_log("debug: downstream guest: sent");
 }
