@@ -18,6 +18,11 @@ pub(crate) fn is_due(deadline: Option<Instant>, now: Instant) -> bool {
     deadline.is_some_and(|deadline| deadline <= now)
 }
 
+/// For a back-off, which must set its own maximum.
+pub(crate) fn doubled(time: Duration, times: u32) -> Duration {
+    time * (1 << times.min(16))
+}
+
 /// Bits per second.
 pub(crate) fn bit_rate(bytes: u64, period: Duration) -> u64 {
     bytes.saturating_mul(8000) / (period.as_millis() as u64).max(1)

@@ -5,6 +5,8 @@ use std::time::Duration;
 use rand::Rng;
 use rand::rngs::StdRng;
 
+use crate::time::doubled;
+
 /// The range of the delays between the tries of one kind of message.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Backoff {
@@ -24,7 +26,7 @@ impl Backoff {
 
     /// A random time in `[initial, min(initial * 2^retries, maximum)]`.
     pub fn delay(self, retries: u32, rng: &mut StdRng) -> Duration {
-        let longest = (self.initial * (1 << retries.min(16))).min(self.maximum);
+        let longest = doubled(self.initial, retries).min(self.maximum);
         let millis = |duration: Duration| duration.as_millis() as u32;
         Duration::from_millis(rng.random_range(millis(self.initial)..=millis(longest)).into())
     }

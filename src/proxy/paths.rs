@@ -12,6 +12,7 @@ use crate::amt::gateway::Via;
 use crate::forward::contest::SILENCE;
 use crate::forward::table::Input;
 use crate::names::named;
+use crate::time::doubled;
 use crate::wire::ChannelKey;
 
 /// Of one channel at a time.
@@ -265,8 +266,4 @@ impl Paths {
         }
         self.held_down.push((input, now + time));
     }
-}
-
-pub(super) fn doubled(time: Duration, times: u32) -> Duration {
-    time * (1 << times.min(8))
 }

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::paths::doubled;
 use crate::forward::contest::SILENCE;
 use crate::forward::table::{Input, Table};
+use crate::time::doubled;
 use crate::wire::ChannelKey;
 
 /// How long it must deliver. The stream comes twice meanwhile, so this is short at first.

@@ -89,20 +89,23 @@ impl Proxy {
         let has_wildcard = wildcard.is_some();
         self.table.replace_group(group, routes);
 
-        // Known before any gateway asks, so that one that widens its join does not miss a packet.
-        let mapped: SourceSet = self.config.mapped_sources(group).collect();
-        let join = Join { key: ChannelKey::any_source(group), for_relay: true, relays: &[] };
-        let is_open =
-            has_wildcard || (mapped.is_empty() && refusal(&self.upstreams, join).is_none());
-        let limit = (!is_open).then_some(mapped);
         for demand in demands.iter().filter(|demand| demand.is_relay) {
+            let limit = if has_wildcard { None } else { self.any_source_limit(group) };
             if let Some(relay) = self.relay_mut(demand.downstream) {
-                relay.limit_any_source(group, limit.clone());
+                relay.limit_any_source(group, limit);
             }
         }
         for index in 0..self.upstreams.len() {
             self.subscribe(index, group, now);
         }
+    }
+
+    /// The only sources that a gateway's any-source join would get. A relay knows this before any
+    /// gateway asks, so that one that widens its join does not miss a packet.
+    fn any_source_limit(&self, group: IpAddr) -> Option<SourceSet> {
+        let mapped: SourceSet = self.config.mapped_sources(group).collect();
+        let join = Join { key: ChannelKey::any_source(group), for_relay: true, relays: &[] };
+        (!mapped.is_empty() || refusal(&self.upstreams, join).is_some()).then_some(mapped)
     }
 
     /// The downstreams that a `channel` section delivers this channel to with no viewer.

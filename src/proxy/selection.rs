@@ -10,9 +10,10 @@ use super::channel::{Channel, Progress};
 use super::debug::{describe, log_progress};
 use super::offers::{self, Rank};
 use super::pass::{Findings, Pass};
-use super::paths::{Path, doubled};
+use super::paths::Path;
 use super::upstream::Upstream;
 use crate::amt::gateway::REDISCOVERY;
+use crate::time::doubled;
 use crate::wire::ChannelKey;
 
 /// How long a path has to itself before the next is tried as well. Most start within this time.
@@ -92,10 +93,13 @@ impl Proxy {
         let mut has_joined = false;
         for path in wildcard.map_or(Vec::new(), |wildcard| wildcard.paths.all().to_vec()) {
             let Some(channel) = self.channels.get(&key) else { break };
-            let is_wanted = channel.silence.is_some() && !channel.paths.has(path.input);
+            if channel.silence.is_none() || channel.paths.has(path.input) || channel.paths.is_full()
+            {
+                continue;
+            }
             let offers = offers::offers(&self.upstreams, channel.join(key));
             let rank = offers::rank(&offers, &self.upstreams, channel.join(key), &path);
-            if let Some(rank) = rank.filter(|_| is_wanted && !channel.paths.is_full())
+            if let Some(rank) = rank
                 && (rank != Rank::UNLISTED || channel.path().is_none())
             {
                 self.join_path(key, Path { rank, since: now, has_delivered: false, ..path }, now);
@@ -106,8 +110,11 @@ impl Proxy {
     }
 
     fn join_path(&mut self, key: ChannelKey, path: Path, now: Instant) {
+        let input = path.input;
+        let seems_dead =
+            self.upstream(input.upstream).is_some_and(|each| each.seems_dead(input.relay, now));
         let Some(channel) = self.channels.get_mut(&key) else { return };
-        let (input, is_first) = (path.input, channel.path().is_none());
+        let is_first = channel.path().is_none();
         let verb = if is_first { "takes" } else { "tries" };
         debug!("channel {key}: {verb} the path through {}", describe(&self.upstreams, input));
         channel.remembered.take_if(|remembered| {
@@ -120,9 +127,7 @@ impl Proxy {
                 (silence.since, silence.repeat_at) = (now, Some(now + FIRST_REPEAT));
             }
             // A relay that seems dead is joined like any other, but nothing waits for it.
-            let mut upstreams = self.upstreams.iter();
-            if !upstreams.any(|each| each.id == input.upstream && each.seems_dead(input.relay, now))
-            {
+            if !seems_dead {
                 channel.trial_at = now + TRIAL_DELAY;
             }
         }

@@ -4,9 +4,9 @@ use crate::support::amt::*;
 use crate::support::relay::{Script, ScriptedRelay};
 use crate::support::*;
 
-const OTHER_RELAY: &str = "192.0.2.3";
+pub const OTHER_RELAY: &str = "192.0.2.3";
 
-fn other_relay(home: &Home, script: Script) -> ScriptedRelay {
+pub fn other_relay(home: &Home, script: Script) -> ScriptedRelay {
     home.relay.add_addresses("access", &format!("{OTHER_RELAY}/24"));
     ScriptedRelay::start(&home.relay, OTHER_RELAY, script)
 }

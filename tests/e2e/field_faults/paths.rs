@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
+use crate::choosing::{OTHER_RELAY, other_relay};
 use crate::support::amt::*;
-use crate::support::relay::{Script, ScriptedRelay};
+use crate::support::relay::Script;
 use crate::support::station::{Schedule, Station};
 use crate::support::*;
 
-const OTHER_RELAY: &str = "192.0.2.3";
 const OFF_AIR: Schedule = Schedule { on_air: false, ..Schedule::BOTH };
 
 /// A provider above a relay, with a channel of each family that a TV watches.
@@ -69,11 +69,6 @@ fn relay_at(home: &Home, address: &str) -> Daemon {
     home.relay.daemon(relay_settings().list("tunnels.listen", &[address]))
 }
 
-fn scripted_relay(home: &Home, script: Script) -> ScriptedRelay {
-    home.relay.add_addresses("access", &format!("{OTHER_RELAY}/24"));
-    ScriptedRelay::start(&home.relay, OTHER_RELAY, script)
-}
-
 /// The first that status shows of a channel. Its later paths would come after a wait.
 fn first_status(gateway: &Daemon, channel: Channel) -> Value {
     wait_for("the channel", || {
@@ -118,7 +113,7 @@ fn row_19_a_provider_that_starts_slowly_is_heard_at_once() {
 fn row_20_the_first_of_two_relays_loses_nothing_of_a_slow_stream() {
     let home = Home::new();
     let tv = home.host("tv");
-    let (_first, _second) = (relay_at(&home, RELAY_V4), scripted_relay(&home, Script::default()));
+    let (_first, _second) = (relay_at(&home, RELAY_V4), other_relay(&home, Script::default()));
     let gateway =
         home.router.daemon(gateway_settings().list("isp.relay", &[RELAY_V4, OTHER_RELAY]));
     let [channel, _] = ssm_channels();
@@ -165,7 +160,7 @@ fn row_22_a_relay_that_has_lost_its_feed_leads_to_a_new_discovery() {
     let home = Home::new();
     let tv = home.host("tv");
     let _good = relay_at(&home, RELAY_V4);
-    let first = scripted_relay(&home, Script::default());
+    let first = other_relay(&home, Script::default());
     let gateway = home.router.daemon(gateway_settings().list("isp.relay", &[OTHER_RELAY]));
     let [channel, _] = ssm_channels();
     let viewers = [tv.watch(channel)];
@@ -208,7 +203,7 @@ fn row_24_reloads_and_links_leave_a_channel_on_its_fallback_alone() {
     let both = Both::start(Schedule::RELAYS);
     assert_all_flawless(&both.viewers);
     both.wait_for_paths("isp", &["iptv"]);
-    let spare = scripted_relay(&both.home, Script::default());
+    let spare = other_relay(&both.home, Script::default());
 
     both.gateway.reload(both_settings().list("isp.relay", &[RELAY_V4, OTHER_RELAY]));
     assert_all_flawless(&both.viewers);
