@@ -7,7 +7,7 @@ use super::Daemon;
 use crate::engine::tuner::Plan;
 use crate::proxy::channel::Channel;
 use crate::services::queues::{Call, ChannelPage};
-use crate::status::{PacketPath, Page, Status, Warning, collect};
+use crate::status::{PacketPath, Page, Status, Warning, WarningCode, collect};
 use crate::wire::ChannelKey;
 
 /// How many channels one call reads for a status, before the packets have their turn.
@@ -78,15 +78,15 @@ impl Daemon {
         };
         if let Some(failure) = &self.reload_failure {
             warn(
-                "reload_failed",
+                WarningCode::ReloadFailed,
                 format!("The last reload was refused, so the old settings are running: {failure}"),
             );
         }
         for warning in &self.config_warnings {
-            warn("config", warning.clone());
+            warn(WarningCode::Config, warning.clone());
         }
         if self.engine.last_overflow.is_some_and(|at| now < at + OVERFLOW_WARNING) {
-            warn("receive_overflow", "This machine has lately been too busy to take every packet; play fewer channels, or see why the fast path is not in use.".into());
+            warn(WarningCode::ReceiveOverflow, "This machine has lately been too busy to take every packet; play fewer channels, or see why the fast path is not in use.".into());
         }
         status
     }
@@ -98,7 +98,7 @@ impl Daemon {
         self.engine.proxy.downstreams.iter().flat_map(move |downstream| {
             let listen = downstream.relay().into_iter().flat_map(|relay| &relay.settings().listen);
             listen.filter(is_missing).map(|address| Warning {
-                code: "no_address",
+                code: WarningCode::NoAddress,
                 message: format!("The relay's address {address} is on no device of this machine, so gateways cannot reach it; add it, or correct 'listen'."),
                 section: Some(downstream.settings.name.clone()),
                 device: None,

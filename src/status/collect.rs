@@ -12,7 +12,9 @@ use crate::proxy::channel::{Channel, ChannelState};
 use crate::proxy::upstream::UpstreamSide;
 use crate::proxy::{Downstream, Proxy, Upstream};
 use crate::reason::Reason;
-use crate::status::{self, DownstreamState, PacketPath, Status, UpstreamState, Warning};
+use crate::status::{
+    self, DownstreamState, PacketPath, Status, UpstreamState, Warning, WarningCode,
+};
 use crate::wire::{ChannelKey, Family};
 
 /// Of a relay's gateways, how many a channel lists as viewers.
@@ -254,7 +256,7 @@ fn warnings(proxy: &Proxy, now: Instant) -> Vec<Warning> {
         };
         if let Some(bridge) = downstream.bridge().filter(|bridge| !bridge.snoops) {
             warn(
-                "no_snooping",
+                WarningCode::NoSnooping,
                 format!(
                     "Bridge {} has multicast snooping off, so every channel floods all its ports and slows Wi-Fi; set igmp_snooping to 1 on it (mcast_snooping, outside OpenWrt).",
                     bridge.name
@@ -262,13 +264,13 @@ fn warnings(proxy: &Proxy, now: Instant) -> Vec<Warning> {
             );
         }
         if let (DownstreamState::Standby, Some(reason)) = downstream.state() {
-            warn("other_querier", reason.to_string());
+            warn(WarningCode::OtherQuerier, reason.to_string());
         }
         if let Some(message) = downstream.older_querier_message(now) {
-            warn("older_querier", message);
+            warn(WarningCode::OlderQuerier, message);
         }
         for limit in downstream.limits_hit(now) {
-            warn("limit_reached", downstream.limit_message(limit));
+            warn(WarningCode::LimitReached, downstream.limit_message(limit));
         }
     }
     for upstream in proxy.upstreams.iter().filter(|upstream| {
@@ -279,7 +281,7 @@ fn warnings(proxy: &Proxy, now: Instant) -> Vec<Warning> {
             "Every address in the source_pool of upstream '{name}' is taken, so new senders are dropped; use a larger pool."
         );
         warnings.push(Warning {
-            code: "pool_exhausted",
+            code: WarningCode::PoolExhausted,
             message,
             section: Some(name),
             device: None,

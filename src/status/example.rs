@@ -17,7 +17,7 @@ pub fn status() -> Status {
         downstreams: downstreams(),
         channels: channels(),
         drops,
-        warnings: vec![Warning { code: "no_snooping", message, ..Warning::default() }],
+        warnings: vec![Warning { code: WarningCode::NoSnooping, message, ..Warning::default() }],
     }
 }
 

@@ -46,6 +46,22 @@ named! {
     }
 }
 
+named! {
+    /// What a warning is about.
+    pub enum WarningCode {
+        NoSnooping = "no_snooping",
+        OtherQuerier = "other_querier",
+        OlderQuerier = "older_querier",
+        LimitReached = "limit_reached",
+        PoolExhausted = "pool_exhausted",
+        NoAddress = "no_address",
+        ReceiveOverflow = "receive_overflow",
+        /// A setting that is ignored, or that keeps everything from playing.
+        Config = "config",
+        ReloadFailed = "reload_failed",
+    }
+}
+
 fn sentence<S: Serializer>(reason: &Option<Reason>, serializer: S) -> Result<S::Ok, S::Error> {
     reason.as_ref().map(Reason::to_string).serialize(serializer)
 }
@@ -257,9 +273,7 @@ object!(
 object!(
     /// Something that the user should look into.
     Warning {
-        /// `no_snooping`, `other_querier`, `older_querier`, `limit_reached`, `pool_exhausted`,
-        /// `no_address`, `receive_overflow`, `config` (an unknown option) or `reload_failed`.
-        code: &'static str,
+        code: WarningCode,
         message: String,
     } optional {
         /// The upstream or downstream that it concerns, and its device.
