@@ -5,7 +5,7 @@ use std::fs;
 use nix::sys::signal::Signal;
 
 use crate::record::pin;
-use crate::status::name_server;
+use crate::support::dns::name_server;
 use crate::support::*;
 
 const PLAYLIST: &str = "\

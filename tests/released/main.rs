@@ -22,4 +22,3 @@ mod probe;
 mod record;
 mod status;
 mod ubus;
-mod ubusd;

@@ -2,7 +2,8 @@
 
 use crate::pattern::ABSENT;
 use crate::record::pin_eventually;
-use crate::status::{add_ratio, name_server};
+use crate::status::add_ratio;
+use crate::support::dns::name_server;
 use crate::support::relay::{Script, ScriptedRelay};
 use crate::support::*;
 

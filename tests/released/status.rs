@@ -8,10 +8,11 @@ use crate::metrics;
 use crate::pattern::{ABSENT, ANY_ORDER, EXACT, OR_MORE, UNPINNED};
 use crate::record::pin_eventually;
 use crate::support::amt::{Amt, numbered};
+use crate::support::dns::name_server;
 use crate::support::gateway::ScriptedGateway;
 use crate::support::relay::{Script, ScriptedRelay};
+use crate::support::ubusd::Ubusd;
 use crate::support::*;
-use crate::ubusd::Ubusd;
 
 /// Makes `path` the same on every machine.
 pub fn in_user_space(settings: Settings) -> Settings {
@@ -262,33 +263,6 @@ fn a_site_that_relays_its_channel_to_as_many_gateways_as_it_takes() {
             json!({ "--limit 1": page(&["--limit", "1"]), "--offset 1": page(&["--offset", "1"]) }),
         )
     });
-}
-
-/// A DNS server on the relay that names the relay in every way.
-pub fn name_server(home: &Home) -> Worker {
-    let socket = home.relay.udp(&format!("{RELAY_V4}:53"));
-    socket.set_read_timeout(Some(Worker::STEP)).unwrap();
-    Worker::repeat(move || {
-        let mut query = [0; 512];
-        let Ok((_, client)) = socket.recv_from(&mut query) else { return };
-        let end = 12 + query[12..].iter().position(|&byte| byte == 0).unwrap() + 5;
-        let (question, kind) = (&query[12..end], &query[end - 4..end - 2]);
-        let data: &[u8] = match u16::from_be_bytes([kind[0], kind[1]]) {
-            1 => &[192, 0, 2, 1],                            // A
-            33 => b"\0\0\0\0\x08\xdc\x05relay\x07example\0", // SRV
-            260 => &[10, 1, 192, 0, 2, 1],                   // AMTRELAY
-            _ => &[],
-        };
-        let header =
-            [query[0], query[1], 0x81, 0x80, 0, 1, 0, u8::from(!data.is_empty()), 0, 0, 0, 0];
-        let mut reply = [&header, question].concat();
-        if !data.is_empty() {
-            reply.extend(
-                [&[0xc0, 12], kind, &[0, 1, 0, 0, 1, 0, 0, data.len() as u8], data].concat(),
-            );
-        }
-        socket.send_to(&reply, client).unwrap();
-    })
 }
 
 #[test]

@@ -5,8 +5,8 @@ use crate::record::{pin, pin_eventually};
 use crate::status::{in_user_space, wait_for_playing};
 use crate::support::gateway::ScriptedGateway;
 use crate::support::relay::{Script, ScriptedRelay};
+use crate::support::ubusd::{TYPES, Ubusd};
 use crate::support::*;
-use crate::ubusd::{TYPES, Ubusd};
 
 fn connect(daemon: &Daemon) -> Ubusd {
     Ubusd::start(&daemon.ubus_socket(), json!([]))

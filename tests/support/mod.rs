@@ -3,11 +3,13 @@
 #![allow(dead_code, unused_imports, reason = "each binary uses a part")]
 
 pub mod amt;
+pub mod dns;
 pub mod gateway;
 pub mod gmp;
 pub mod media;
 pub mod relay;
 pub mod station;
+pub mod ubusd;
 
 use std::thread;
 use std::time::Duration;

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-use crate::support::*;
+use super::*;
 
 // Kinds of message.
 const HELLO: u8 = 0;
