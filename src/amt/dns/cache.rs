@@ -48,11 +48,13 @@ struct Entry {
     failures: u32,
     /// Until when a stale answer is withheld.
     renewal_due: Option<Instant>,
+    /// Whether it has been looked up since the last [`Cache::shed_backlog`].
+    is_wanted: bool,
 }
 
 impl Entry {
     fn new(answer: Answer, expires: Option<Instant>) -> Entry {
-        Entry { answer, expires, failures: 0, renewal_due: None }
+        Entry { answer, expires, failures: 0, renewal_due: None, is_wanted: true }
     }
 
     /// How long it is kept after it has expired.
@@ -76,6 +78,7 @@ impl Cache {
     /// Returns what is known now, and starts a query if the answer is missing or has expired.
     pub fn get(&mut self, question: &Question, queries: &mut Queries, now: Instant) -> Answer {
         if let Some(entry) = self.entries.get_mut(question) {
+            entry.is_wanted = true;
             if let Some(expired) = entry.expires.take_if(|expires| *expires <= now) {
                 if expired + entry.max_stale() <= now {
                     entry.answer = Answer::Pending;
@@ -132,6 +135,22 @@ impl Cache {
             self.store_target_addresses(reply, now);
         }
         is_news
+    }
+
+    /// Withdraws the waiting questions that nobody has looked up since the last call. Those of
+    /// channels that were left would otherwise hold up a new one for minutes.
+    pub fn shed_backlog(&mut self, queries: &mut Queries) {
+        queries.filter_backlog(|question, asked| {
+            let Some(entry) = self.entries.get_mut(question) else { return false };
+            if std::mem::take(&mut entry.is_wanted) {
+                return true;
+            }
+            (entry.expires, entry.renewal_due) = (Some(asked), None);
+            if entry.answer == Answer::Pending {
+                self.entries.remove(question);
+            }
+            false
+        });
     }
 
     pub fn deadline(&self) -> Option<Instant> {

@@ -90,8 +90,12 @@ impl Resolver {
         Resolution::run(self, lookup, now)
     }
 
-    /// Whether some [`Outcome`] may differ now, because an answer came or expired.
+    /// Whether some [`Outcome`] may differ now, because an answer came or expired. If so, the
+    /// caller repeats the look-ups that it still wants, and the others may be given up.
     pub fn take_changed(&mut self) -> bool {
+        if self.changed {
+            self.cache.shed_backlog(&mut self.queries);
+        }
         std::mem::take(&mut self.changed)
     }
 

@@ -148,6 +148,14 @@ impl Queries {
         self.waiting.push_back((question, now));
     }
 
+    /// If more questions wait than one round takes, keeps those that `keep` picks. It is told when
+    /// each was asked.
+    pub fn filter_backlog(&mut self, mut keep: impl FnMut(&Question, Instant) -> bool) {
+        if self.waiting.len() > MAX_ACTIVE {
+            self.waiting.retain(|(question, asked)| keep(question, *asked));
+        }
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
         let waiting = self.waiting.front().filter(|_| self.active.len() < MAX_ACTIVE);
         let due =

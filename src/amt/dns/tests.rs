@@ -408,6 +408,18 @@ fn the_cache_is_bounded() {
 }
 
 #[test]
+fn questions_that_nobody_repeats_do_not_hold_up_a_new_one() {
+    let mut bench = Bench::new(1);
+    for n in 0..1000u32 {
+        bench.resolver.resolve(&Lookup::Driad(n.to_be_bytes().into()), bench.now);
+    }
+    bench.settle(&driad(), &zone(&[]));
+    assert!(bench.sent.len() < 100, "{} queries", bench.sent.len());
+    // One that was given up is asked when it is wanted again.
+    bench.settle(&Lookup::Driad(999u32.to_be_bytes().into()), &zone(&[]));
+}
+
+#[test]
 fn only_other_servers_empty_the_cache() {
     let mut bench = Bench::new(1);
     bench.settle(&driad(), &zone(&[]));
