@@ -126,8 +126,6 @@ reasons! {
 
     // DNS names no relay.
 
-    NoDnsServer = "no_dns_server",
-        "No DNS server is set", "check the Internet connection and the name servers";
     /// The question is still being asked.
     DnsPending = "dns_pending",
         "DNS does not answer, so no relay was found",

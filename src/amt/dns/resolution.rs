@@ -264,7 +264,8 @@ impl Resolution<'_> {
             (_, _, &Lookup::Driad(source)) if self.no_relay => {
                 Reason::SourceForbidsRelays { source }
             }
-            (Some(Failure::NoServer), ..) => Reason::NoDnsServer,
+            // Only until it is configured: with no server in the settings, this machine is asked.
+            (Some(Failure::NoServer), ..) => Reason::DnsPending,
             (Some(Failure::Overloaded), ..) => Reason::DnsOverloaded,
             (Some(Failure::Silent(at)), ..) => Reason::DnsSilent { server: at.ip() },
             (Some(Failure::Unreachable(at)), ..) => Reason::DnsUnreachable { server: at.ip() },

@@ -426,7 +426,7 @@ fn only_other_servers_empty_the_cache() {
     bench.resolver.configure(bench.resolver.queries.servers().to_vec(), vec![]);
     assert!(!bench.resolver.resolve(&driad(), bench.now).pending);
     bench.resolver.configure(vec![], vec![]);
-    assert_eq!(bench.resolver.resolve(&driad(), bench.now).error.unwrap(), Reason::NoDnsServer);
+    assert_eq!(bench.resolver.resolve(&driad(), bench.now).error.unwrap(), Reason::DnsPending);
 }
 
 #[test]

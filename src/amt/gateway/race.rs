@@ -301,7 +301,7 @@ fn weight(reason: &Reason) -> u8 {
         AnycastSilent => 3,
         // Most homes have no route to some address of a name, and it is the others that matter.
         NoRouteToRelay { .. } => 4,
-        NoDnsServer | DnsPending | DnsSilent { .. } | DnsUnreachable { .. } | Offline => 5,
+        DnsPending | DnsSilent { .. } | DnsUnreachable { .. } | Offline => 5,
         RelayNotRunning { .. } | RelayBlocked { .. } | RelayUnreachable { .. } => 6,
         RelayFull { .. } | FlagNotEchoed { .. } => 8,
         _ => 7,
