@@ -86,13 +86,15 @@ reasons! {
         "Device {device} is served by another downstream already", "remove one of the two";
     NotPermitted = "not_permitted",
         "Not permitted to open its sockets or its device",
-        "run amtd with CAP_NET_RAW and CAP_NET_ADMIN";
+        "run amtd as root, or with CAP_NET_RAW and CAP_NET_ADMIN (and CAP_NET_BIND_SERVICE for a \
+         port below 1024)";
     PortInUse { address: SocketAddr } = "port_in_use",
         "Cannot listen on {address}: another program uses that port", "stop it or choose another";
     CannotListen { address: SocketAddr, error: OsError } = "cannot_listen",
         "Cannot listen on {address}: {error}", "check the options listen, anycast and port";
     CannotCreateTun { device: String, error: OsError } = "cannot_create_tun",
-        "Cannot create the TUN device {device}: {error}", "on OpenWrt, install kmod-tun";
+        "Cannot create the TUN device {device}: {error}",
+        "on OpenWrt, install kmod-tun, or if the name is taken, set another with 'option device'";
     CannotOpenSocket { error: OsError } = "cannot_open_socket",
         "Cannot open a socket: {error}", "check the machine's memory and its limit on open files";
 
