@@ -100,7 +100,7 @@ fn driad_needs_source(advice: &mut Advice) {
     let gateway = scene.home.router.daemon(default_relays().list("isp.relay", &["driad"]));
     let viewer = scene.tv.watch_any(scene.channel);
     advice.expect(&gateway, "give the source in the player's address");
-    drop(viewer);
+    close(viewer, &gateway);
     advice.plays(&scene.tv.watch(scene.channel));
 }
 

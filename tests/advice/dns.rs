@@ -40,6 +40,7 @@ fn dns_pending(advice: &mut Advice) {
     let (scene, others) = (Scene::new(), other_channels(1));
     let dns = NameServer::start(&scene.home, |_, _| Answer::Silence);
     let gateway = scene.home.router.daemon(with_busy_channels(settings("driad"), &others, 48));
+    // Another source, or it would ask our question early.
     let _other = scene.tv.watch(Channel { source: ip(OTHER_SOURCE_V4), ..others[0] });
     gateway.wait_for("/channels/0/group", others[0].group.to_string());
     let viewer = scene.tv.watch(scene.channel);

@@ -15,25 +15,25 @@ pub enum Code {
 /// a test of its own, for a code that has several causes or remedies.
 macro_rules! advice {
     ($(mod $module:ident: $kind:ident {
-        $($(#[$meta:meta])* $code:ident $({ $($case:ident),+ $(,)? })?,)+
+        $($code:ident $({ $($(#[$meta:meta])* $case:ident),+ $(,)? })?,)+
     })+) => {
         pub const TESTED: &[$crate::harness::Code] =
             &[$($($crate::harness::Code::$kind(stringify!($code)),)+)+];
 
         $(mod $module {
-            $($crate::harness::advice!(@test $kind $(#[$meta])* $code $({ $($case),+ })?);)+
+            $($crate::harness::advice!(@test $kind $code $({ $($(#[$meta])* $case),+ })?);)+
         })+
     };
-    (@test $kind:ident $(#[$meta:meta])* $code:ident) => {
+    (@test $kind:ident $code:ident) => {
         #[test]
-        $(#[$meta])*
         fn $code() {
             $crate::harness::run($crate::harness::Code::$kind(stringify!($code)), super::$code);
         }
     };
-    (@test $kind:ident $code:ident { $($case:ident),+ }) => {
+    (@test $kind:ident $code:ident { $($(#[$meta:meta])* $case:ident),+ }) => {
         mod $code {
             $(#[test]
+            $(#[$meta])*
             fn $case() {
                 let code = $crate::harness::Code::$kind(stringify!($code));
                 $crate::harness::run(code, super::super::$case);

@@ -137,10 +137,10 @@ fn max_tunnels_per_address(advice: &mut Advice) {
 
 fn max_bandwidth(advice: &mut Advice) {
     at_the_relay(advice, "tunnels.max_bandwidth", |scene, neighbour| {
+        let neighbour = another_tunnel(scene, neighbour);
         // The same channel on more ports, so that it is well past 1 Mbit/s on a busy machine.
         let more =
             [1, 2, 3, 4].map(|port| scene.home.source.send(Channel { port, ..scene.channel }));
-        let neighbour = another_tunnel(scene, neighbour);
         scene.relay.wait_for("/downstreams/0/relay/full", true);
         (more, neighbour)
     });

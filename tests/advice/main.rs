@@ -12,9 +12,11 @@ mod scene;
 mod devices;
 mod discovery;
 mod dns;
+mod fast_path;
 mod limits;
 mod relays;
 mod settings;
+mod sockets;
 mod streams;
 mod translation;
 mod warnings;
@@ -31,6 +33,7 @@ const TESTED: &[&[Code]] = &[
     limits::TESTED,
     relays::TESTED,
     settings::TESTED,
+    sockets::TESTED,
     streams::TESTED,
     translation::TESTED,
     warnings::TESTED,

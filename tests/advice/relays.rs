@@ -34,8 +34,6 @@ fn correct_address(advice: &mut Advice) {
 fn port_unblocked(advice: &mut Advice) {
     let scene = Scene::new();
     block(&scene.home.relay, ROUTER_V4, libc::RTN_BLACKHOLE);
-    // The relay's node must still answer ARP, which it does only where it has a way back.
-    scene.home.router.add_addresses("wan", "192.0.2.4/24");
     let (gateway, viewer) = scene.start(&gateway_settings());
     advice.expect(&gateway, CHECK_ADDRESS_AND_PORT);
     remove_route(&scene.home.relay, ROUTER_V4);

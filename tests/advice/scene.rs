@@ -39,6 +39,14 @@ impl Scene {
     }
 }
 
+/// Closes the only player. Linux sends no leave if the group is joined again within milliseconds,
+/// which no person manages.
+#[track_caller]
+pub fn close(viewer: Viewer, router: &Daemon) {
+    drop(viewer);
+    router.wait_for("/channels", json!([]));
+}
+
 /// The usual gateway with these entries in `list relay`.
 pub fn with_relays(relays: &[impl AsRef<str>]) -> Settings {
     gateway_settings().list("isp.relay", &Vec::from_iter(relays.iter().map(AsRef::as_ref)))

@@ -16,7 +16,7 @@ advice! {
 
 fn no_upstream(advice: &mut Advice) {
     let scene = Scene::new();
-    let settings = with_lan(Settings::default(), "guest").set("guest.device", "br-lan");
+    let settings = Settings::default().section("downstream", "lan").set("lan.device", "br-lan");
     let (gateway, viewer) = scene.start(&settings);
     advice.expect(&gateway, "add an upstream section");
     gateway.reload(settings.section("upstream", "isp").list("isp.relay", &[RELAY_V4]));
@@ -58,8 +58,8 @@ fn any_source_off(advice: &mut Advice) -> (Scene, Settings, Daemon, Viewer) {
 }
 
 fn source_in_the_player(advice: &mut Advice) {
-    let (scene, _, _gateway, viewer) = any_source_off(advice);
-    drop(viewer);
+    let (scene, _, gateway, viewer) = any_source_off(advice);
+    close(viewer, &gateway);
     advice.plays(&scene.tv.watch(scene.channel));
 }
 

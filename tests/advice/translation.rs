@@ -99,7 +99,7 @@ fn embedded_group_needs_source(advice: &mut Advice) -> (Translator, Viewer) {
 
 fn source_in_the_player(advice: &mut Advice) {
     let (translator, viewer) = embedded_group_needs_source(advice);
-    drop(viewer);
+    close(viewer, &translator.daemon);
     advice.plays(&translator.watch(EMBEDDED_SOURCE, NEEDS_SOURCE));
 }
 
@@ -132,7 +132,7 @@ fn source_in_pool(advice: &mut Advice) {
     let translator = Translator::start(with_pool(), RELAY_V6, "ff0e::db8:233.252.0.1");
     let viewer = translator.watch("198.18.0.2", "233.252.0.1");
     advice.expect(&translator.daemon, "join the group without a source");
-    drop(viewer);
+    close(viewer, &translator.daemon);
     advice.plays(&translator.watch_any("233.252.0.1"));
 }
 
@@ -140,7 +140,7 @@ fn source_outside_prefix(advice: &mut Advice) {
     let translator = Translator::start(settings("to_ipv4"), RELAY_V4, "232.1.1.1");
     let viewer = translator.watch(RELAY_V6, "ff3e::232.1.1.1");
     advice.expect(&translator.daemon, "name a source in 64:ff9b::/96");
-    drop(viewer);
+    close(viewer, &translator.daemon);
     advice.plays(&translator.watch(EMBEDDED_SOURCE, "ff3e::232.1.1.1"));
 }
 
