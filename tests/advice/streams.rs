@@ -56,7 +56,8 @@ fn back_on_the_air(
     send: impl Fn() -> Source,
 ) {
     let source = send();
-    viewer.assert_plays();
+    // Less could pass for the first burst of a slow stream, which is given much longer.
+    assert!(viewer.receives(100, PATIENCE));
     drop(source);
     advice.expect(router, "check that the channel is still on the air");
     let _source = send();
