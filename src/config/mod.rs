@@ -4,6 +4,7 @@
 //! `validate` checks the values against each other and builds the [`Config`].
 
 mod options;
+mod policy;
 mod problems;
 mod section;
 mod settings;
@@ -16,6 +17,7 @@ mod value;
 #[cfg(test)]
 mod tests;
 
+pub use policy::{JoinPolicy, is_kept_at_home};
 pub(crate) use problems::Errors;
 pub(crate) use section::Effective;
 pub use settings::*;
@@ -68,6 +70,7 @@ impl Config {
                 config.downstreams.push(Downstream {
                     name: lan.clone(),
                     querier: Querier::default(),
+                    senders: Senders::Ignore,
                     kind: DownstreamKind::Lan(Interface::Device(lan.clone())),
                 });
             }

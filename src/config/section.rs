@@ -85,8 +85,9 @@ impl Section {
                 let message = "replaces the earlier entries; write 'list' to keep them all";
                 problems.warn(line, format_args!("{self}, option {name}: {message}"));
             }
-            Some(_) => {}
-            None => {
+            // A bad value that is ignored leaves the default.
+            Some(_) if !(spec.is_later && field.values.is_empty()) => {}
+            _ => {
                 let defaults = spec.default.split(' ').filter(|text| !text.is_empty());
                 field.values.extend(defaults.flat_map(|text| spec.kind.parse(text)));
             }

@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use log::LevelFilter;
 
+use super::JoinPolicy;
 use crate::names::named;
+use crate::wire::gmp::Version;
 use crate::wire::{ChannelKey, Family, Prefix};
 
 pub const AMT_PORT: u16 = 2268;
@@ -96,6 +98,9 @@ pub struct Upstream {
     pub policy: JoinPolicy,
     /// The longest gap between Requests or, on a native link with no querier, between reports.
     pub keepalive: Duration,
+    pub forward_ttl1: bool,
+    /// On a native link, `igmp_version` and `mld_version`. `auto` is `None`.
+    pub versions: [Option<Version>; 2],
     pub kind: UpstreamKind,
 }
 
@@ -104,20 +109,13 @@ impl Upstream {
         Upstream {
             name: name.into(),
             interface: None,
-            policy: JoinPolicy { any_source: true, groups: Vec::new(), sources: Vec::new() },
+            policy: JoinPolicy { any_source: true, ..JoinPolicy::default() },
             keepalive: Duration::from_secs(25),
+            forward_ttl1: false,
+            versions: [None; 2],
             kind,
         }
     }
-}
-
-/// Which joins an upstream takes. An empty list sets no condition.
-#[derive(Clone, Debug, PartialEq)]
-pub struct JoinPolicy {
-    pub any_source: bool,
-    pub groups: Vec<Prefix>,
-    /// An any-source join is taken too, but receives only these sources.
-    pub sources: Vec<Prefix>,
 }
 
 /// An upstream's `type`, with the settings that only that type has.
@@ -188,7 +186,19 @@ pub struct Translation {
 pub struct Downstream {
     pub name: String,
     pub querier: Querier,
+    pub senders: Senders,
     pub kind: DownstreamKind,
+}
+
+named! {
+    /// Where the streams that are sent on a LAN may go (RFC 4605 §4.2).
+    pub enum Senders {
+        Ignore = "ignore",
+        /// To viewers on the other downstreams.
+        Lans = "lans",
+        /// To those, and to the native upstreams.
+        All = "all",
+    }
 }
 
 /// A downstream's `type`, with the settings that only that type has.
@@ -344,4 +354,6 @@ pub struct Channel {
     pub always: Vec<String>,
     /// Tried before every upstream's own paths.
     pub relays: Vec<RelayChoice>,
+    /// It is a receiver's way to hold a join, and no section of the user's, so it opens no range.
+    pub is_implicit: bool,
 }

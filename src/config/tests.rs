@@ -256,7 +256,8 @@ fn effective_settings_carry_the_option_names() {
     assert_eq!(shown["downstreams"][0]["site"], false);
     let native = json!({
         "name": "n", "enabled": true, "type": "native", "device": "eth1", "any_source": true,
-        "group": [], "source": [], "keepalive": 25,
+        "group": [], "extra_group": [], "exclude_group": [], "source": [], "forward_ttl1": false,
+        "keepalive": 25, "igmp_version": "auto", "mld_version": "auto",
     });
     assert_eq!(shown["upstreams"], json!([native]));
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use litemap::LiteMap;
 use log::LevelFilter;
 
+use super::JoinPolicy;
 use super::options::TABLES;
 use super::problems::Problems;
 use super::section::{Effective, Section};
@@ -15,6 +16,7 @@ use super::settings::*;
 use super::text::{Quoted, nearest};
 use super::uci;
 use super::value::{RELAY_KEYWORDS, Value};
+use crate::wire::gmp::Version;
 use crate::wire::{Family, addr};
 
 /// The most upstreams, and the most downstreams, that a file may have.
@@ -171,10 +173,22 @@ fn upstream(section: &mut Section, earlier: &Config, problems: &mut Problems) ->
         policy: JoinPolicy {
             any_source: section.flag("any_source"),
             groups: section.prefixes("group"),
+            extra_groups: section.prefixes("extra_group"),
+            exclude_groups: section.prefixes("exclude_group"),
             sources: section.prefixes("source"),
         },
         keepalive: section.duration("keepalive").unwrap_or_default(),
+        forward_ttl1: section.flag("forward_ttl1"),
+        versions: [version(section, "igmp_version", "2"), version(section, "mld_version", "1")],
         kind,
+    }
+}
+
+fn version(section: &Section, option: &str, older: &str) -> Option<Version> {
+    match section.keyword(option) {
+        "" | "auto" => None,
+        number if number == older => Some(Version::V2),
+        _ => Some(Version::V3),
     }
 }
 
@@ -267,7 +281,9 @@ fn downstream(
     if let Some(rival) = rival {
         refuse_shared_interface(section, &rival.name, problems);
     }
-    Some(Downstream { name: section.name.clone(), querier, kind })
+    let senders = Senders::ALL.iter().find(|each| each.name() == section.keyword("senders"));
+    let senders = senders.copied().unwrap_or_default();
+    Some(Downstream { name: section.name.clone(), querier, senders, kind })
 }
 
 fn querier(section: &mut Section, problems: &mut Problems) -> Querier {
@@ -403,18 +419,20 @@ fn channel(section: &Section, earlier: &Config, problems: &mut Problems) -> Opti
         let message = format!("{source} cannot send to {group}; use an {family} address");
         section.refuse("source", &message, problems);
     }
+    let is_native = |upstream: &Upstream| matches!(upstream.kind, UpstreamKind::Native(_));
+    let needs_source = addr::is_ssm(group.address()) && !earlier.upstreams.iter().any(is_native);
     if !always.is_empty() && !group.is_host() {
         section.refuse("always", "needs one group, not a prefix; remove it or the /", problems);
-    } else if !always.is_empty() && addr::is_ssm(group.address()) && !section.has("source") {
+    } else if !always.is_empty() && needs_source && !section.has("source") {
         section.refuse("always", &format!("{group} is source-specific; add a source"), problems);
     }
     let port = section.number("port").map(|port| port as u16);
     let relays = section.relays("relay");
-    let tunnels = |upstream: &Upstream| matches!(upstream.kind, UpstreamKind::Amt(_));
-    if !relays.is_empty() && !earlier.upstreams.iter().any(tunnels) {
+    if !relays.is_empty() && earlier.upstreams.iter().all(is_native) {
         section.warn("relay", "ignored without an upstream of type amt; add one", problems);
     }
-    Some(Channel { name: section.texts("name").pop(), group, sources, port, always, relays })
+    let name = section.texts("name").pop();
+    Some(Channel { name, group, sources, port, always, relays, is_implicit: false })
 }
 
 /// Switching a downstream off must not break the channels that name it.

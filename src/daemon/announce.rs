@@ -82,10 +82,13 @@ impl Announcer {
             if is_new && !downstream.attachment.is_up() && self.attaching_until.is_some() {
                 continue;
             }
-            let entry = (downstream.id, downstream.state());
+            let entry = (downstream.id, proxy.state(downstream));
             if !before.contains(&entry) {
                 let name = &downstream.settings.name;
                 match (&entry.1, downstream.device()) {
+                    ((state @ DownstreamState::Standby, Some(reason)), _) => {
+                        log::info!("downstream {name}: {state}: {reason}")
+                    }
                     ((state, Some(reason)), _) => {
                         log::warn!("downstream {name}: {state}: {reason}")
                     }
@@ -154,8 +157,13 @@ impl Announcer {
             None => format!(" for {}", viewer.downstream),
         });
         let reason = status.reason.as_ref().map(Reason::to_string).unwrap_or_default();
+        let is_standby = status.reason.as_ref().is_some_and(Reason::is_standby);
         let (level, text) = match state {
             ChannelState::Waiting => (Level::Info, format!("{name}wanted{viewer}")),
+            ChannelState::Playing if status.sent_on.is_some() => {
+                let lan = status.sent_on.unwrap_or_default();
+                (Level::Info, format!("{name}playing from a sender on {lan}"))
+            }
             ChannelState::Playing => {
                 let status::Channel { upstream, relay, relay_port, .. } = status;
                 let path = table::path(&status::Path { upstream, relay, relay_port });
@@ -169,7 +177,7 @@ impl Announcer {
                 (Level::Info, format!("{name}playing from {path}{}", moved.unwrap_or_default()))
             }
             ChannelState::Stalled => (Level::Warn, format!("{name}stalled: {reason}")),
-            ChannelState::Refused if status.site_local.is_some() => {
+            ChannelState::Refused if status.site_local.is_some() || is_standby => {
                 (Level::Debug, format!("{name}refused{viewer}: {reason}"))
             }
             ChannelState::Refused => (Level::Warn, format!("{name}refused{viewer}: {reason}")),

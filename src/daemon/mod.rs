@@ -22,7 +22,8 @@ use self::device_log::DeviceLog;
 use self::wiring::Wiring;
 use crate::config::{Config, DownstreamKind, UpstreamKind};
 use crate::engine::Engine;
-use crate::proxy::Downstream;
+use crate::forward::table::UpstreamId;
+use crate::proxy::{Downstream, Upstream};
 use crate::services::Services;
 use crate::services::request::Failure;
 use crate::services::settings::{Settings, Source};
@@ -65,6 +66,8 @@ struct Daemon {
     channel_log: ChannelLog,
     device_log: DeviceLog,
     rewire_at: Option<Instant>,
+    /// The upstreams that share a group with a program here, and so need a tap on their device.
+    sharing: Vec<UpstreamId>,
     config_warnings: Vec<String>,
     /// Why the last reload was refused, if it was.
     reload_failure: Option<String>,
@@ -123,6 +126,7 @@ impl Daemon {
             channel_log: ChannelLog::default(),
             device_log: DeviceLog::default(),
             rewire_at: None,
+            sharing: Vec::new(),
             config_warnings: Vec::new(),
             reload_failure: None,
             poller,
@@ -159,6 +163,12 @@ impl Daemon {
         self.anycast.update(&mut self.engine.proxy, self.links.links(), now);
         self.announcer.announce(&mut self.engine.proxy, &self.services.queues, now);
         self.channel_log.update(&self.engine.proxy, now);
+        let shares = |each: &&Upstream| each.native().is_some_and(|native| native.shares_a_group());
+        let sharing: Vec<_> =
+            self.engine.proxy.upstreams.iter().filter(shares).map(|each| each.id).collect();
+        if sharing != self.sharing {
+            (self.sharing, self.rewire_at) = (sharing, Some(now));
+        }
     }
 
     fn follow_network(&mut self, ready: &Ready, now: Instant) {
@@ -168,6 +178,9 @@ impl Daemon {
             || self.engine.forwarder.ports.has_lost_a_device()
         {
             self.rewire(now);
+        }
+        if changes.groups {
+            self.engine.proxy.handle_local_join();
         }
         if changes.routes {
             log::debug!("a route of this machine has changed");

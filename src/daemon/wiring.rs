@@ -10,14 +10,14 @@ use std::time::Instant;
 use super::stable_port;
 use crate::amt::Relay;
 use crate::amt::gateway::Surroundings;
-use crate::config::{self, DownstreamKind, Interface, UpstreamKind};
+use crate::config::{self, DownstreamKind, Interface, Senders, UpstreamKind};
 use crate::forward::Tunnels;
 use crate::forward::ports::{DownstreamPort, LinkPort, LocalPort, Ports, RelayPort, UpstreamPort};
 use crate::proxy::{Attachment, Bridge, Device, Downstream, Proxy};
 use crate::reason::{OsError, Reason};
 use crate::services::ubus::Networks;
-use crate::sys::netlink::{self, Link};
-use crate::sys::packet::Listen;
+use crate::sys::netlink::{self, Framing, Link};
+use crate::sys::packet_filter::Filter;
 use crate::sys::poll::Poller;
 use crate::sys::tun::Tun;
 use crate::sys::udp::Udp;
@@ -54,7 +54,10 @@ impl<'a> Wiring<'a> {
             let upstream = &proxy.upstreams[index];
             let id = upstream.id;
             let mut port = ports.upstreams.remove(&id);
-            let attached = self.upstream(&upstream.settings, has_relay, &mut port);
+            let membership = upstream.native().is_some_and(|native| native.shares_a_group());
+            let tap = Filter::Outgoing { membership, data: has_relay };
+            let tap = (membership || has_relay).then_some(tap);
+            let attached = self.upstream(&upstream.settings, tap, &mut port);
             if let Some(port) = port {
                 ports.upstreams.insert(id, port);
             }
@@ -65,7 +68,9 @@ impl<'a> Wiring<'a> {
             let id = downstream.id;
             let mut port = ports.downstreams.remove(&id);
             let attached = match &downstream.settings.kind {
-                DownstreamKind::Lan(interface) => self.lan(interface, ports, &mut port),
+                DownstreamKind::Lan(interface) => {
+                    self.lan(interface, downstream.settings.senders, ports, &mut port)
+                }
                 DownstreamKind::Local(local) => self.local(local, &mut port),
                 DownstreamKind::Relay(relay) => self.relay(relay, &mut port),
             };
@@ -105,7 +110,7 @@ impl<'a> Wiring<'a> {
     fn upstream(
         &mut self,
         settings: &config::Upstream,
-        has_relay: bool,
+        tap: Option<Filter>,
         port: &mut Option<UpstreamPort>,
     ) -> Attached {
         let link = settings.interface.as_ref().map(|interface| self.find(interface)).transpose();
@@ -117,8 +122,8 @@ impl<'a> Wiring<'a> {
                     if let UpstreamPort::Native(port) = port { Some(port) } else { None }
                 });
                 let link = link?.ok_or(Reason::NoDevice)?;
-                let mut native = self.link_port(old, link, Listen::MembershipAndData)?;
-                self.socket(native.set_tap(has_relay, link, self.poller))?;
+                let mut native = self.link_port(old, link, Filter::Upstream)?;
+                self.socket(native.set_tap(tap, link, self.poller))?;
                 *port = Some(UpstreamPort::Native(native));
                 Ok(Attachment::Device(device(link)))
             }
@@ -144,6 +149,7 @@ impl<'a> Wiring<'a> {
     fn lan(
         &mut self,
         interface: &Interface,
+        senders: Senders,
         others: &Ports,
         port: &mut Option<DownstreamPort>,
     ) -> Attached {
@@ -156,11 +162,20 @@ impl<'a> Wiring<'a> {
             self.needs_retry = true;
             return Err(Reason::DeviceServedTwice { device: link.name.clone() });
         }
-        *port = Some(DownstreamPort::Lan(self.link_port(old, link, Listen::Membership)?));
-        // With IPv6 off on the router, hosts still join, and would time out with no queries.
         // With VLAN filtering, the LAN is a device on top of the bridge.
         let carrier = self.links.iter().find(|carrier| Some(carrier.index) == link.carrier);
-        let mut lan = Device { bridge: bridge(carrier.unwrap_or(link)), ..device(link) };
+        let mut lan = Device { bridge: self.bridge(carrier.unwrap_or(link)), ..device(link) };
+        let filter = Filter::Lan {
+            own_mac: (link.framing == Framing::Ethernet).then_some(link.mac),
+            sampled: if senders == Senders::Ignore { lan.subnets.clone() } else { Vec::new() },
+        };
+        let opened = self.link_port(old, link, filter)?;
+        if !opened.claim() {
+            self.needs_retry = true;
+            return Err(Reason::DeviceServedByOther { device: link.name.clone() });
+        }
+        *port = Some(DownstreamPort::Lan(opened));
+        // With IPv6 off on the router, hosts still join, and would time out with no queries.
         lan.sources[Family::V6.index()].get_or_insert(link_local_of(link.mac));
         Ok(Attachment::Device(lan))
     }
@@ -234,12 +249,22 @@ impl<'a> Wiring<'a> {
         &mut self,
         old: Option<LinkPort>,
         link: &Link,
-        listen: fn(Family) -> Listen,
+        filter: Filter,
     ) -> Result<LinkPort, Reason> {
-        match old.filter(|old| old.device == link.index) {
-            Some(old) => Ok(LinkPort { mtu: link.mtu as usize, ..old }),
-            None => self.socket(LinkPort::open(link, listen, self.poller)),
-        }
+        self.socket(match old.filter(|old| old.device == link.index) {
+            Some(old) => old.update(link, filter),
+            None => LinkPort::open(link, filter, self.poller),
+        })
+    }
+
+    fn bridge(&self, link: &Link) -> Option<Bridge> {
+        let ports = self.links.iter().filter(|port| port.up && port.master == Some(link.index));
+        Some(Bridge {
+            snoops: link.snooping?,
+            name: link.name.clone(),
+            has_older_querier: link.has_older_querier,
+            ports: ports.map(|port| port.index).collect(),
+        })
     }
 
     fn find(&self, interface: &Interface) -> Result<&'a Link, Reason> {
@@ -255,10 +280,14 @@ impl<'a> Wiring<'a> {
                 found.ok_or_else(|| Reason::NetworkDown { network: network.clone() })?
             }
         };
-        match self.links.iter().find(|link| link.name == *device) {
-            Some(link) if link.up => Ok(link),
-            Some(_) => Err(Reason::DeviceDown { device: device.clone() }),
-            None => Err(Reason::DeviceMissing { device: device.clone() }),
+        let link = self.links.iter().find(|link| link.name == *device);
+        let device = device.clone();
+        let Some(link) = link else { return Err(Reason::DeviceMissing { device }) };
+        let master = self.links.iter().find(|master| Some(master.index) == link.master);
+        match master.filter(|master| master.snooping.is_some()) {
+            Some(bridge) => Err(Reason::DeviceIsPort { device, bridge: bridge.name.clone() }),
+            None if link.up => Ok(link),
+            None => Err(Reason::DeviceDown { device }),
         }
     }
 
@@ -294,10 +323,6 @@ fn link_local_of([a, b, c, d, e, f]: [u8; 6]) -> IpAddr {
     [0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f].into()
 }
 
-fn bridge(link: &Link) -> Option<Bridge> {
-    Some(Bridge { name: link.name.clone(), snoops: link.snooping? })
-}
-
 fn device(link: &Link) -> Device {
     let usable = || link.addresses.iter().filter(|own| !own.tentative).map(|own| own.address);
     let is_link_local =
@@ -308,6 +333,11 @@ fn device(link: &Link) -> Device {
         mtu: link.mtu as usize,
         sources: [usable().find(IpAddr::is_ipv4), usable().filter(is_link_local).min()],
         own: link.addresses.iter().map(|own| own.address).collect(),
+        subnets: link
+            .addresses
+            .iter()
+            .filter_map(|own| Prefix::new(own.address, own.prefix_len))
+            .collect(),
         bridge: None,
     }
 }

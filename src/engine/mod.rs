@@ -23,7 +23,8 @@ use self::drop_log::DropLog;
 use self::history::History;
 use crate::forward::Forwarder;
 use crate::forward::fast::Network;
-use crate::proxy::Proxy;
+use crate::proxy::{HostStack, Proxy};
+use crate::sys::host_stack;
 use crate::sys::netlink::Link;
 use crate::sys::poll::{Poller, Ready};
 use crate::time::{earliest, is_due};
@@ -48,8 +49,11 @@ pub(crate) struct Engine {
 impl Engine {
     pub fn new(poller: &Poller) -> io::Result<Engine> {
         let rng = StdRng::try_from_os_rng().map_err(|error| io::Error::other(error.to_string()))?;
+        let mut proxy = Proxy::new(rng);
+        proxy.host_stack =
+            HostStack { forced_version: host_stack::forced_version, groups: host_stack::groups };
         Ok(Engine {
-            proxy: Proxy::new(rng),
+            proxy,
             forwarder: Forwarder::default(),
             last_overflow: None,
             dns: DnsClient::new(poller),

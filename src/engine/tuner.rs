@@ -60,6 +60,13 @@ impl Plan {
             .filter(|upstream| upstream.attachment.is_up())
             .map(|upstream| (upstream.settings.clone(), upstream.device().map(|link| link.index)))
             .collect();
+        if proxy.config().names(url.key.group) {
+            for (upstream, _) in plan.upstreams.iter_mut() {
+                if upstream.policy.lists(url.key.group) {
+                    upstream.policy.extra_groups.push(Prefix::host(url.key.group));
+                }
+            }
+        }
         match tunnelling().find_map(|upstream| upstream.attachment.reason()) {
             Some(reason) if plan.upstreams.is_empty() => Err(reason.clone()),
             _ => Ok(plan),
@@ -75,6 +82,7 @@ impl Plan {
             port: None,
             always: vec![name.clone()],
             relays: self.relays.clone(),
+            is_implicit: true,
         };
         let kind = DownstreamKind::Local(config::Local::default());
         Config {
@@ -83,6 +91,7 @@ impl Plan {
             downstreams: vec![config::Downstream {
                 name,
                 querier: config::Querier::default(),
+                senders: config::Senders::Ignore,
                 kind,
             }],
             channels: vec![channel],

@@ -68,6 +68,18 @@ impl<R: Relays> Delivery<'_, R> {
             }
         }
     }
+
+    pub fn deliver_one(&mut self, downstream: DownstreamId, header: &Header, packet: &[u8]) {
+        self.deliver(downstream, [(header, packet)].into_iter());
+    }
+
+    /// Puts a packet on a native upstream's link.
+    pub fn export(&mut self, upstream: UpstreamId, header: &Header, packet: &[u8]) {
+        if let Some(UpstreamPort::Native(port)) = self.upstreams.get(&upstream) {
+            let mut sender = Sender { table: self.table, scratch: self.scratch, now: self.now };
+            sender.on_lan(port, [(header, packet)].into_iter());
+        }
+    }
 }
 
 impl Sender<'_> {

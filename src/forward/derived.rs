@@ -1,14 +1,15 @@
-//! Packets that are not in the batch that was read: translations, the parts of a merged packet, and
-//! what the table has held back. Each is delivered at once, as the next may reuse its buffer.
+//! Packets that are delivered one by one: translations, the parts of a merged packet, what the table
+//! has held back, and what is sent on a LAN. The next may reuse the buffer of each.
 
 use std::net::IpAddr;
 
 use super::contest::Held;
 use super::deliver::Delivery;
 use super::ports::UpstreamPort;
+use super::senders::Sent;
 use super::sort::is_unwanted;
-use super::table::Input;
-use super::{Origin, Relays, Sorted};
+use super::table::{DownstreamId, Input};
+use super::{Origin, Received, Relays, Sorted};
 use crate::wire::ip::Header;
 use crate::wire::{ChannelKey, DropReason, Drops};
 
@@ -25,6 +26,28 @@ impl<R: Relays> Delivery<'_, R> {
         match self.forward(input, Some(arrived_on), part) {
             Err(reason) if !(translated && is_unwanted(reason)) => self.table.drops.count(reason),
             _ => {}
+        }
+    }
+
+    /// Forwards a packet that was sent on a LAN. Returns what control is to know of it.
+    pub fn forward_from_lan(&mut self, lan: DownstreamId, packet: &mut [u8]) -> Option<Received> {
+        match self.table.sort(Origin::Downstream(lan), packet, self.now) {
+            Sorted::Sent(Sent { sighting, outputs, upstreams }) => {
+                let (header, packet) = (&sighting.header, &packet[..sighting.header.len]);
+                for output in outputs {
+                    self.deliver_one(output, header, packet);
+                }
+                for upstream in upstreams {
+                    self.export(upstream, header, packet);
+                }
+                Some(Received::Sighting(sighting))
+            }
+            Sorted::Control(received) => Some(received),
+            Sorted::Dropped(reason) => {
+                self.table.drops.count(reason);
+                None
+            }
+            Sorted::Data { .. } | Sorted::Held => None,
         }
     }
 
@@ -107,7 +130,7 @@ impl<R: Relays> Delivery<'_, R> {
         let (header, packet) = match self.table.sort(Origin::Upstream(input), datagram, self.now) {
             Sorted::Data { header, range, .. } => (header, &datagram[range]),
             Sorted::Held => return Ok(()),
-            Sorted::Control(_) => return Err(DropReason::ControlAsData),
+            Sorted::Control(_) | Sorted::Sent(_) => return Err(DropReason::ControlAsData),
             Sorted::Dropped(reason) => return Err(reason),
         };
         let mut position = 0;
@@ -115,7 +138,7 @@ impl<R: Relays> Delivery<'_, R> {
             position += 1;
             let entry = self.table.lookup(header.source, header.destination);
             if !port.is_lan_on(arrived_on) && entry.is_some_and(|e| e.route.outputs.contains(&id)) {
-                self.deliver(id, [(&header, packet)].into_iter());
+                self.deliver_one(id, &header, packet);
             }
         }
         Ok(())

@@ -78,21 +78,21 @@ impl Forwarder {
             }
             return false;
         }
-        for (&id, port) in downstreams.iter_mut() {
+        for (&id, port) in delivery.ports.iter_mut() {
             match port {
                 DownstreamPort::Lan(port) => {
-                    if let Some(socket) = event.among(&port.sockets) {
-                        for index in 0..buffers.batch.receive(socket) {
-                            buffers.sort(Origin::Downstream(id), index, false, table, now);
-                        }
-                    }
+                    let Some(socket) = event.among(&port.sockets) else { continue };
+                    let count = buffers.batch.receive(socket);
+                    buffers.sort_lan(id, count, &mut delivery);
+                    break;
                 }
                 DownstreamPort::Local(port) if event.is_for(&port.tun) => {
-                    buffers.read_local(id, port, table, now);
+                    buffers.read_local(id, port, delivery.table, now);
                 }
                 DownstreamPort::Relay(port) => {
                     if let Some(socket) = event.among(&port.sockets) {
-                        return buffers.read_gateways(id, socket, event, table, now) == BATCH;
+                        let count = buffers.read_gateways(id, socket, event, delivery.table, now);
+                        return count == BATCH;
                     }
                 }
                 DownstreamPort::Local(_) | DownstreamPort::Program(_) => {}
@@ -223,6 +223,32 @@ impl Buffers {
         self.deliver(Some(device), delivery);
     }
 
+    fn sort_lan(
+        &mut self,
+        lan: DownstreamId,
+        count: usize,
+        delivery: &mut Delivery<'_, impl Relays>,
+    ) {
+        for index in 0..count {
+            let merged = self.batch.segment_size(index);
+            let unfinished = self.batch.checksum_is_unfinished(index);
+            let packet = self.batch.datagram_mut(index);
+            let mut forward =
+                |packet: &mut [u8]| self.received.extend(delivery.forward_from_lan(lan, packet));
+            match (Header::parse_data(packet), merged) {
+                (Ok(header), Some(size)) => {
+                    let emit = &mut |_, part: &mut [u8]| forward(part);
+                    oversize::split_merged(&header, packet, size, &mut self.part, emit);
+                }
+                (Ok(header), None) if unfinished => {
+                    header.seal_udp(packet);
+                    forward(packet);
+                }
+                _ => forward(packet),
+            }
+        }
+    }
+
     fn read_local(
         &mut self,
         id: DownstreamId,
@@ -293,7 +319,7 @@ impl Buffers {
                 }
             }
             Sorted::Control(received) => self.received.push(received),
-            Sorted::Held => {}
+            Sorted::Held | Sorted::Sent(_) => {}
             Sorted::Dropped(reason) if translated && is_unwanted(reason) => {}
             Sorted::Dropped(reason) => table.drops.count(reason),
         }

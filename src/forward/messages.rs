@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use super::Endpoint;
+use super::senders::Sighting;
 use super::table::{DownstreamId, Input, UpstreamId};
 use crate::reason::OsError;
 use crate::wire::DropReason;
@@ -31,6 +32,8 @@ pub enum Received {
         reason: DropReason,
         flow: Option<(IpAddr, IpAddr)>,
     },
+    /// A stream's packet has been on a LAN.
+    Sighting(Sighting),
     /// Sending to a relay failed, here or by ICMP.
     RelayUnreachable { upstream: UpstreamId, relay: SocketAddr, error: OsError },
     /// A Request has left from `address`.

@@ -11,6 +11,7 @@ pub(crate) mod fast;
 mod forwarder;
 mod messages;
 pub(crate) mod ports;
+pub mod senders;
 mod sort;
 pub mod table;
 pub(crate) mod translator;

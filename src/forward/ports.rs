@@ -12,7 +12,8 @@ use crate::forward::table::{DownstreamId, UpstreamId};
 use crate::reason::Reason;
 use crate::sys::batch::{Address, SendBatch};
 use crate::sys::netlink::{Framing, Link};
-use crate::sys::packet::{Listen, PacketSocket};
+use crate::sys::packet::PacketSocket;
+use crate::sys::packet_filter::Filter;
 use crate::sys::poll::Poller;
 use crate::sys::tun::Tun;
 use crate::sys::udp::Udp;
@@ -56,6 +57,9 @@ pub(crate) struct LinkPort {
     /// IPv4, IPv6 and perhaps a tap on what this machine sends.
     pub sockets: Vec<PacketSocket>,
     pub sender: PacketSocket,
+    /// Those of the first two sockets, and of the tap.
+    filter: Filter,
+    tap: Option<Filter>,
 }
 
 /// The TUN device of a `local` downstream.
@@ -175,28 +179,44 @@ impl TunnelPort {
 }
 
 impl LinkPort {
-    pub fn open(
-        link: &Link,
-        listen: fn(Family) -> Listen,
-        poller: &Poller,
-    ) -> io::Result<LinkPort> {
-        let sender = PacketSocket::for_sending()?;
-        let mut port =
-            LinkPort { device: link.index, mtu: link.mtu as usize, sockets: Vec::new(), sender };
+    pub fn open(link: &Link, filter: Filter, poller: &Poller) -> io::Result<LinkPort> {
+        let (device, mut sockets) = (link.index, Vec::new());
         for family in Family::BOTH {
-            port.add_socket(listen(family), poller)?;
+            sockets.push(watched_socket(device, Some(family), &filter, poller)?);
         }
-        Ok(port)
+        let sender = PacketSocket::for_sending()?;
+        Ok(LinkPort { device, mtu: link.mtu as usize, sockets, sender, filter, tap: None })
     }
 
-    /// Whether to take what programs on this machine send out of the device. The tap costs every
-    /// packet on the device a little, and on loopback those packets come back in by themselves.
-    pub fn set_tap(&mut self, wanted: bool, link: &Link, poller: &Poller) -> io::Result<()> {
-        if !wanted || link.framing == Framing::Loopback {
-            self.sockets.truncate(Family::BOTH.len());
-        } else if self.sockets.len() == Family::BOTH.len() {
-            self.add_socket(Listen::OutgoingData, poller)?;
+    /// Follows a change of its device, or of what it is to receive there.
+    pub fn update(mut self, link: &Link, filter: Filter) -> io::Result<LinkPort> {
+        if self.filter != filter {
+            for socket in &self.sockets[..Family::BOTH.len()] {
+                socket.set_filter(self.device, &filter)?;
+            }
         }
+        (self.mtu, self.filter) = (link.mtu as usize, filter);
+        Ok(self)
+    }
+
+    /// Returns false if another daemon has claimed the device.
+    pub fn claim(&self) -> bool {
+        self.sockets[0].claim(self.device)
+    }
+
+    /// What to take of the packets that this machine sends out of the device. The tap costs every
+    /// packet on the device a little, and on loopback those packets come back in by themselves.
+    pub fn set_tap(&mut self, tap: Option<Filter>, link: &Link, poller: &Poller) -> io::Result<()> {
+        let tap = tap.filter(|_| link.framing != Framing::Loopback);
+        match (&tap, self.sockets.get(Family::BOTH.len())) {
+            _ if tap == self.tap => {}
+            (None, _) => self.sockets.truncate(Family::BOTH.len()),
+            (Some(filter), Some(socket)) => socket.set_filter(self.device, filter)?,
+            (Some(filter), None) => {
+                self.sockets.push(watched_socket(self.device, None, filter, poller)?);
+            }
+        }
+        self.tap = tap;
         Ok(())
     }
 
@@ -210,17 +230,21 @@ impl LinkPort {
         if let Ok(header) = Header::parse(packet) {
             batch.push(Address::group(self.device, header.destination), packet);
         }
-        batch.finish().sent > 0
+        self.sender.with_control_priority(|| batch.finish().sent > 0)
     }
 
     fn take_overflows(&mut self) -> u64 {
         self.sockets.iter_mut().map(PacketSocket::take_overflows).sum()
     }
+}
 
-    fn add_socket(&mut self, listen: Listen, poller: &Poller) -> io::Result<()> {
-        let socket = PacketSocket::open(self.device, listen)?;
-        poller.watch(&socket)?;
-        self.sockets.push(socket);
-        Ok(())
-    }
+fn watched_socket(
+    device: u32,
+    family: Option<Family>,
+    filter: &Filter,
+    poller: &Poller,
+) -> io::Result<PacketSocket> {
+    let socket = PacketSocket::open(device, family, filter)?;
+    poller.watch(&socket)?;
+    Ok(socket)
 }

@@ -4,16 +4,22 @@ use std::ops::Range;
 use std::time::Instant;
 
 use super::contest::{Arrival, Verdict};
-use super::table::{DownstreamId, Entry, Input, Table};
+use super::senders::Sent;
+use super::table::{DownstreamId, Entry, Input, Table, Ttl1, UpstreamId};
 use super::{Origin, Received};
 use crate::wire::ip::Header;
-use crate::wire::{DropReason, addr, amt};
+use crate::wire::{ChannelKey, DropReason, addr, amt};
+
+/// How many unwanted flows are noted between two turns of control.
+const MAX_UNWANTED: usize = 64;
 
 /// What a datagram turned out to be.
 #[derive(Debug)]
 pub enum Sorted<'t> {
     /// A stream's packet, at `range` in the datagram. It is counted and ready for its outputs.
     Data { header: Header, range: Range<usize>, outputs: &'t [DownstreamId] },
+    /// A stream's packet from a LAN. If it goes anywhere, it is ready to.
+    Sent(Sent),
     /// For [`crate::proxy::Proxy::handle`].
     Control(Received),
     /// For the caller to count.
@@ -29,7 +35,14 @@ impl Table {
             |bytes: &[u8]| Sorted::Control(Received::Message { origin, bytes: bytes.into() });
         let input = match origin {
             Origin::Upstream(input) => input,
-            Origin::Downstream(_) | Origin::Gateway { .. } => return control(datagram),
+            Origin::Downstream(lan) => {
+                return match Header::parse_data(datagram) {
+                    Ok(header) => Sorted::Sent(self.sort_sent(lan, header, datagram)),
+                    Err(DropReason::BadSource) => Sorted::Dropped(DropReason::BadSource),
+                    Err(_) => control(datagram),
+                };
+            }
+            Origin::Gateway { .. } => return control(datagram),
         };
         let start = match input.relay.map(|_| amt::Message::parse(datagram)) {
             None => 0,
@@ -39,17 +52,18 @@ impl Table {
         let mut header = match Header::parse_data(&datagram[start..]) {
             Ok(header) => header,
             Err(DropReason::ControlAsData) if input.relay.is_none() => return control(datagram),
-            Err(reason) => return refuse(input, reason, None),
+            Err(reason) => return refuse(input, reason, None, &mut self.unwanted),
         };
         let range = start..start + header.len;
         let key = self.key_for(header.source, header.destination);
         let is_router = !self.is_host;
         let Some(entry) = self.entries.get_mut(&key) else {
-            return refuse(input, DropReason::NotJoined, Some(&header));
+            return refuse(input, DropReason::NotJoined, Some(&header), &mut self.unwanted);
         };
-        if let Err(reason) = check(entry, input, &header, is_router, now) {
-            return refuse(input, reason, Some(&header));
-        }
+        let needs_mark = match check(entry, input, &header, &datagram[start..], is_router, now) {
+            Ok(needs_mark) => needs_mark,
+            Err(reason) => return refuse(input, reason, Some(&header), &mut self.unwanted),
+        };
         if entry.route.input != input || !self.contests.is_empty() {
             let packet = &datagram[range.clone()];
             let arrival = Arrival { key, input, header: &header, packet, datagram };
@@ -60,6 +74,9 @@ impl Table {
             }
         }
         let packet = &mut datagram[range.clone()];
+        if needs_mark {
+            header.set_ttl1_mark(packet);
+        }
         if is_router {
             header.decrement_hop_limit(packet);
         }
@@ -68,14 +85,16 @@ impl Table {
     }
 }
 
-/// A packet that could not be forwarded proves nothing for a trial either.
+/// A packet that could not be forwarded proves nothing for a trial either. Returns whether it is
+/// forwarded under [`Ttl1::Once`].
 fn check(
     entry: &mut Entry,
     input: Input,
     header: &Header,
+    packet: &[u8],
     is_router: bool,
     now: Instant,
-) -> Result<(), DropReason> {
+) -> Result<bool, DropReason> {
     let route = entry.routes().find(|route| route.input == input);
     let route = route.ok_or(DropReason::WrongUpstream)?;
     if route.outputs.is_empty() {
@@ -84,13 +103,15 @@ fn check(
     if !addr::in_list(&route.sources, header.source) {
         return Err(DropReason::NotAllowed);
     }
-    if is_router && header.hop_limit <= 1 {
-        if entry.route.input == input {
-            entry.meter.last_ttl_expired = Some(now);
+    match (header.hop_limit, route.ttl1) {
+        _ if !is_router => Ok(false),
+        (2.., _) | (1, Ttl1::Forward) => Ok(false),
+        (1, Ttl1::Once) if !header.has_ttl1_mark(packet) => Ok(true),
+        _ => {
+            entry.meter.last_ttl_expired = Some((now, input.upstream));
+            Err(DropReason::TtlExpired)
         }
-        return Err(DropReason::TtlExpired);
     }
-    Ok(())
 }
 
 /// Whether a packet was refused only because no channel wants it from where it came.
@@ -98,9 +119,18 @@ pub(super) fn is_unwanted(reason: DropReason) -> bool {
     matches!(reason, DropReason::NotJoined | DropReason::WrongUpstream)
 }
 
-fn refuse(input: Input, reason: DropReason, header: Option<&Header>) -> Sorted<'static> {
-    let Some(sender) = input.relay else { return Sorted::Dropped(reason) };
-    let unwanted = header.filter(|_| is_unwanted(reason));
-    let flow = unwanted.map(|header| (header.source, header.destination));
-    Sorted::Control(Received::Stray { upstream: input.upstream, sender, reason, flow })
+fn refuse(
+    input: Input,
+    reason: DropReason,
+    header: Option<&Header>,
+    unwanted: &mut Vec<(UpstreamId, ChannelKey)>,
+) -> Sorted<'static> {
+    let Input { upstream, relay } = input;
+    let flow = header.filter(|_| is_unwanted(reason)).map(|each| (each.source, each.destination));
+    if let Some(sender) = relay {
+        return Sorted::Control(Received::Stray { upstream, sender, reason, flow });
+    }
+    let entry = flow.map(|(source, group)| (upstream, ChannelKey::specific(source, group)));
+    unwanted.extend(entry.filter(|new| unwanted.len() < MAX_UNWANTED && !unwanted.contains(new)));
+    Sorted::Dropped(reason)
 }

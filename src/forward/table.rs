@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use litemap::LiteMap;
 
 use super::contest::{Contests, SILENCE};
+use super::senders::SenderTable;
 use super::translator::Translator;
 use crate::time::earliest;
 use crate::wire::ip::Header;
@@ -35,6 +36,17 @@ pub struct Route {
     pub outputs: Vec<DownstreamId>,
     /// On a (*,G) route, the upstream's `source` list. Empty admits all.
     pub sources: Vec<Prefix>,
+    pub ttl1: Ttl1,
+}
+
+/// What becomes of a packet that arrives with a TTL of 1. If it is forwarded, it keeps that TTL.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ttl1 {
+    Drop,
+    /// It is marked, and dropped if it has the mark already, so that it cannot go round in a loop.
+    Once,
+    /// It comes out of a tunnel and enters none, so any loop has a step of the other kind.
+    Forward,
 }
 
 impl Route {
@@ -64,8 +76,8 @@ pub struct Meter {
     pub source: Option<IpAddr>,
     /// Of the packets from `source` to `port`.
     pub loss: LossMeter,
-    /// When a packet last had too low a TTL, and when one was last too big for an output.
-    pub last_ttl_expired: Option<Instant>,
+    /// When a packet last had too low a TTL, and from where, on trial or not.
+    pub last_ttl_expired: Option<(Instant, UpstreamId)>,
     pub last_too_big: Option<Instant>,
 }
 
@@ -94,7 +106,7 @@ pub struct Reading {
     pub last_packet: Option<Instant>,
     pub port: Option<u16>,
     pub loss: Option<LossFigures>,
-    pub last_ttl_expired: Option<Instant>,
+    pub last_ttl_expired: Option<(Instant, UpstreamId)>,
     pub last_too_big: Option<Instant>,
 }
 
@@ -146,6 +158,10 @@ pub struct Table {
     /// The packets end here, as for `amtd get`, so their hop limit does not matter.
     pub is_host: bool,
     pub contests: Contests,
+    /// For the streams that are sent on a LAN.
+    pub senders: SenderTable,
+    /// A sample of the flows that native upstreams have sent unasked, for control to take.
+    pub unwanted: Vec<(UpstreamId, ChannelKey)>,
     pub(super) entries: LiteMap<ChannelKey, Entry>,
     pub(super) changes: Vec<ChannelKey>,
 }

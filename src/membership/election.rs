@@ -7,17 +7,21 @@ use log::debug;
 
 use super::lan_group::Timing;
 use crate::config::Querier;
-use crate::time::{RateLimit, earliest, is_due};
+use crate::time::{RateLimit, earliest};
 use crate::wire::gmp::{Message, Query};
 
 /// The first queries come quickly and ask for quick answers, so streams return soon after a restart.
 const STARTUP_RESPONSE: Duration = Duration::from_secs(1);
 const SHORTEST_RESPONSE: Duration = Duration::from_millis(100);
 const STARTUP_INTERVAL: Duration = Duration::from_secs(2);
+/// They go on for this long, ever less often, as a switch or a TV may take longer to start than we.
+const STARTUP_TIME: Duration = Duration::from_secs(60);
+/// The default of §8.5. One query that states a huge interval must not silence us for days.
+const USUAL_OTHER_QUERIER_PRESENT: Duration = Duration::from_secs(255);
 /// The least time between a general query and an extra one that is ahead of the schedule.
 const EXTRA_QUERY_GAP: Duration = Duration::from_secs(1);
 /// RFC 4286 §3.1.1.
-const ADVERTISEMENT_PERIOD: Duration = Duration::from_secs(20);
+pub(super) const ADVERTISEMENT_PERIOD: Duration = Duration::from_secs(20);
 
 /// The querier election of one link and family, and the schedule of our general queries.
 #[derive(Debug, Default)]
@@ -25,9 +29,10 @@ pub(super) struct Election {
     /// The source address of our messages. Without one we send nothing.
     address: Option<IpAddr>,
     other: Option<OtherQuerier>,
-    startup_queries: u8,
+    /// When the quick queries began, and the earliest time for the last of them.
+    startup: Option<(Instant, Instant)>,
     last_sent: Option<Instant>,
-    next_send: Option<Instant>,
+    next_query: Option<Instant>,
     /// Forged queries could change the querier with every packet.
     log_rate: RateLimit,
 }
@@ -37,6 +42,7 @@ struct OtherQuerier {
     address: IpAddr,
     /// The Other Querier Present timer (§8.5).
     until: Instant,
+    next_advertisement: Instant,
     robustness: u8,
     interval: Duration,
 }
@@ -66,26 +72,37 @@ impl Election {
 
     /// Sends the start-up queries (§8.6, §8.7).
     pub fn start(&mut self, settings: &Querier, now: Instant) {
-        self.startup_queries = settings.robustness;
-        self.next_send = Some(now);
+        self.startup = Some((now, now + STARTUP_TIME.min(settings.query_interval / 2)));
+        self.next_query = Some(now);
     }
 
-    /// Repeats the start-up queries soon. A general query lowers no timer, so it can only help.
-    pub fn repeat_startup_queries(&mut self, settings: &Querier, now: Instant) {
-        if self.other.is_none() {
-            self.startup_queries = settings.robustness;
-            self.query_soon(now);
-        }
+    /// The same for a cause that may recur, so at most once a second.
+    pub fn start_soon(&mut self, settings: &Querier, now: Instant) {
+        let planned = self.next_query;
+        self.start(settings, now);
+        self.next_query = planned;
+        self.query_soon(now);
     }
 
+    /// Sends a few quick queries soon, querier or not. A general query lowers no timer and, from a
+    /// higher address, wins no election, so it can only help.
+    pub fn query_again(&mut self, settings: &Querier, now: Instant) {
+        self.query_soon(now);
+        let first = self.next_query.unwrap_or(now);
+        let repeats = startup_interval(settings) * settings.robustness.saturating_sub(1).into();
+        let end = self.startup.map(|(_, end)| end).max(Some(first + repeats));
+        self.startup = end.map(|end| (first, end));
+    }
+
+    /// Only general queries elect (RFC 9776 §6.6.2).
     pub fn handle_query(&mut self, from: IpAddr, query: &Query, settings: &Querier, now: Instant) {
         // Snooping bridges query from 0.0.0.0, or from our own address, and route nothing (RFC 4541 §2.1.1).
-        if from.is_unspecified() || Some(from) == self.address {
+        if query.group.is_some() || from.is_unspecified() || Some(from) == self.address {
             return;
         }
         if !self.loses_to(from) {
-            // A proxy that has just started forwards until it hears us, which would double streams.
-            if self.other.is_none() && query.group.is_none() {
+            // A proxy that has just started takes itself for the querier until it hears us.
+            if self.other.is_none() {
                 self.query_soon(now);
             }
             return;
@@ -94,61 +111,69 @@ impl Election {
         let robustness = if query.robustness > 0 { query.robustness } else { settings.robustness };
         let interval =
             if query.interval.is_zero() { settings.query_interval } else { query.interval };
-        let until = now + interval * robustness.into() + settings.query_response_interval / 2;
-        let address = self.other_querier().filter(|_| query.group.is_some()).unwrap_or(from);
-        if self.other_querier() != Some(address) && self.log_rate.allow(1, now) {
+        let present = |interval: Duration, robustness: u8| {
+            interval * robustness.into() + settings.query_response_interval / 2
+        };
+        let longest = present(settings.query_interval, settings.robustness);
+        let until =
+            now + present(interval, robustness).min(longest.max(USUAL_OTHER_QUERIER_PRESENT));
+        if self.other_querier() != Some(from) && self.log_rate.allow(1, now) {
             let why = match self.address {
                 Some(ours) if !ours.is_unspecified() => "its address is lower than ours",
                 _ => "we have no address",
             };
-            debug!("{address} is querier, as {why}");
+            debug!("{from} is querier, as {why}");
         }
-        if self.other.replace(OtherQuerier { address, until, robustness, interval }).is_none() {
-            self.next_send = Some(now);
+        if self.other.is_none() {
+            (self.startup, self.next_query) = (None, None);
         }
+        let next_advertisement = self.other.as_ref().map_or(now, |other| other.next_advertisement);
+        self.other =
+            Some(OtherQuerier { address: from, until, next_advertisement, robustness, interval });
     }
 
-    /// The general query, or router advertisement, that is due.
-    pub fn handle_timeout(&mut self, settings: &Querier, now: Instant) -> Option<Message> {
+    /// The general query that is due.
+    pub fn take_query(&mut self, settings: &Querier, now: Instant) -> Option<Message> {
         if let Some(other) = self.other.take_if(|other| other.until <= now) {
             debug!("{} is no longer querier, as its queries have stopped", other.address);
             self.log_if_querier("the Other Querier Present timer expired");
             self.start(settings, now);
         }
-        if !is_due(self.next_send, now) {
-            return None;
-        }
-        self.next_send = None;
+        self.next_query.take_if(|at| *at <= now)?;
         self.address?;
         let Querier { query_interval, robustness, .. } = *settings;
-        if self.other.is_some() {
-            // Snooping switches pass reports only to routers that they know of.
-            if !settings.forward_non_querier {
-                return None;
-            }
-            let period = ADVERTISEMENT_PERIOD;
-            self.next_send = Some(now + period);
-            return Some(Message::RouterAdvertisement { period, query_interval, robustness });
-        }
         let mut max_response = settings.query_response_interval;
-        if self.startup_queries > 0 {
-            self.startup_queries -= 1;
+        if self.startup.is_some() {
             // After a takeover, memberships have only half the response interval left (§8.4, §8.5).
             max_response = (max_response / 4).clamp(SHORTEST_RESPONSE, STARTUP_RESPONSE);
         }
-        let starting = self.startup_queries > 0;
-        self.next_send = Some(
-            now + if starting { STARTUP_INTERVAL.min(query_interval / 4) } else { query_interval },
-        );
-        self.last_sent = Some(now);
+        self.startup.take_if(|(_, end)| *end <= now);
+        let gap = match self.startup {
+            Some((since, _)) => {
+                Some(startup_interval(settings).max(now.saturating_duration_since(since) / 2))
+            }
+            None => self.other.is_none().then_some(query_interval),
+        };
+        (self.last_sent, self.next_query) = (Some(now), gap.map(|gap| now + gap));
         Some(Message::Query(Query::general(max_response, robustness, query_interval)))
     }
 
-    pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.next_send, self.other.as_ref().map(|other| other.until)])
+    /// The router advertisement that is due. Snooping switches pass all reports and all streams only
+    /// to the routers that they know of, and while another queries, nothing else tells them of us.
+    pub fn take_advertisement(&mut self, settings: &Querier, now: Instant) -> Option<Message> {
+        let other = self.other.as_mut().filter(|other| other.next_advertisement <= now)?;
+        let (period, &Querier { query_interval, robustness, .. }) =
+            (ADVERTISEMENT_PERIOD, settings);
+        other.next_advertisement = now + period;
+        Some(Message::RouterAdvertisement { period, query_interval, robustness })
     }
 
-    pub fn timing(&self, settings: &Querier) -> Timing {
+    pub fn deadline(&self) -> Option<Instant> {
+        let other = self.other.as_ref().map(|other| other.until.min(other.next_advertisement));
+        earliest([self.next_query, other])
+    }
+
+    pub fn timing(&self, settings: &Querier, hides_viewers: bool) -> Timing {
         let (robustness, query_interval) = match &self.other {
             Some(other) => (other.robustness, other.interval),
             None => (settings.robustness, settings.query_interval),
@@ -159,7 +184,7 @@ impl Election {
             membership_interval: query_interval * robustness.into()
                 + settings.query_response_interval,
             last_member_interval: settings.last_member_interval,
-            is_querier: self.other.is_none(),
+            hides_viewers,
             fast_leave: settings.fast_leave,
         }
     }
@@ -172,10 +197,14 @@ impl Election {
 
     fn query_soon(&mut self, now: Instant) {
         let soonest = self.last_sent.map_or(now, |sent| now.max(sent + EXTRA_QUERY_GAP));
-        self.next_send = earliest([self.next_send, Some(soonest)]);
+        self.next_query = earliest([self.next_query, Some(soonest)]);
     }
 
     fn loses_to(&self, other: IpAddr) -> bool {
         self.address.is_none_or(|ours| ours.is_unspecified() || other < ours)
     }
+}
+
+fn startup_interval(settings: &Querier) -> Duration {
+    STARTUP_INTERVAL.min(settings.query_interval / 4)
 }

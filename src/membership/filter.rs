@@ -156,6 +156,11 @@ impl Subscription {
         self.named.is_empty() && self.all_except.is_none()
     }
 
+    /// Whether it names this source or, with `None`, wants any.
+    pub fn asks_for(&self, source: Option<IpAddr>) -> bool {
+        source.map_or(self.all_except.is_some(), |source| self.named.contains(source))
+    }
+
     pub fn admits(&self, source: IpAddr) -> bool {
         self.named.contains(source)
             || self.all_except.as_ref().is_some_and(|set| !set.contains(source))

@@ -154,6 +154,18 @@ impl GroupState {
         Some(DueTimers { group: is_due(self.group_timer, now), sources })
     }
 
+    /// Restarts every timer that runs.
+    pub fn prolong(&mut self, until: Instant) {
+        let sources = self.sources.iter_mut().map(|source| &mut source.timer);
+        for timer in sources.chain([&mut self.group_timer]).flatten() {
+            *timer = until.max(*timer);
+        }
+    }
+
+    pub fn prolong_group_timer(&mut self, until: Instant) {
+        self.group_timer = self.group_timer.map(|timer| timer.max(until));
+    }
+
     /// Requests the sources that `other` requests, for at least as long.
     pub fn adopt_requests(&mut self, other: &GroupState) {
         for source in other.sources.iter().filter(|source| source.timer.is_some()) {

@@ -40,6 +40,8 @@ pub(crate) struct Host {
     /// §7.2.1: the Older Version Querier Present timers, for IGMPv1 and for IGMPv2 or MLDv1.
     v1_querier_present: Option<Instant>,
     v2_querier_present: Option<Instant>,
+    /// The version that the settings demand, if they do.
+    forced: Option<Version>,
     /// The compatibility mode that the log last showed.
     logged_mode: Version,
 }
@@ -73,6 +75,7 @@ impl Host {
             response_at: None,
             v1_querier_present: None,
             v2_querier_present: None,
+            forced: None,
             logged_mode: Version::V3,
         }
     }
@@ -130,6 +133,23 @@ impl Host {
     pub fn rejoin(&mut self, now: Instant) {
         for (group, filter) in std::mem::take(&mut self.groups) {
             self.set(group, filter, now);
+        }
+    }
+
+    /// The same for one group. Some networks count only such state-change records.
+    pub fn rejoin_group(&mut self, group: IpAddr, now: Instant) {
+        if let Some(filter) = self.groups.remove(&group) {
+            self.set(group, filter, now);
+        }
+    }
+
+    /// `V3` ignores older queriers, and any other version is the newest that it speaks.
+    pub fn force_version(&mut self, version: Option<Version>, now: Instant) {
+        let before = self.version(now);
+        self.forced = version;
+        if self.version(now) != before {
+            self.logged_mode = self.version(now);
+            self.rejoin(now);
         }
     }
 
@@ -209,12 +229,12 @@ impl Host {
     }
 
     pub fn version(&self, now: Instant) -> Version {
-        if self.v1_querier_present > Some(now) {
-            Version::V1
-        } else if self.v2_querier_present > Some(now) {
-            Version::V2
-        } else {
-            Version::V3
+        match self.forced {
+            Some(Version::V3) => Version::V3,
+            _ if self.v1_querier_present > Some(now) => Version::V1,
+            Some(older) => older,
+            None if self.v2_querier_present > Some(now) => Version::V2,
+            None => Version::V3,
         }
     }
 

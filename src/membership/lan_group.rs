@@ -22,8 +22,9 @@ pub(super) struct Timing {
     pub query_interval: Duration,
     pub membership_interval: Duration,
     pub last_member_interval: Duration,
-    pub is_querier: bool,
     pub fast_leave: bool,
+    /// The link has shown a viewer that it had kept from us, so our list of them proves nothing.
+    pub hides_viewers: bool,
 }
 
 impl Timing {
@@ -33,7 +34,7 @@ impl Timing {
         self.membership_interval.max(slowest)
     }
 
-    fn last_member_time(&self) -> Duration {
+    pub fn last_member_time(&self) -> Duration {
         self.last_member_interval * self.robustness.into()
     }
 }
@@ -62,6 +63,8 @@ pub(super) struct LanGroup {
     /// The group's state can outlast the listener that reported it. Such leftover entries count
     /// towards the limits of this host, which was the last to leave some behind.
     leftover_host: Option<IpAddr>,
+    /// The host whose leave has stopped a stream at once, while the queries for it may be answered.
+    fast_leaver: Option<Box<(IpAddr, Instant)>>,
 }
 
 /// One group record of a report, with the host that sent it and that host's version.
@@ -78,8 +81,7 @@ impl LanGroup {
         let gmi = self.note_sender(report, timing, now);
         let leftover_before = self.leftover_entries();
         let was_listener = self.listener(report.host).is_some();
-        let mut is_leave =
-            self.listener_mut(report.host).apply_sole(report.kind, report.sources, gmi, now);
+        let (mut is_leave, has_left) = self.update_listener(report, timing, gmi, now);
 
         // §7.3.2: older hosts cannot answer for single sources, and IGMPv1 hosts answer too slowly
         // for any specific query.
@@ -96,10 +98,8 @@ impl LanGroup {
         let queries = self.state.apply(kind, sources, gmi);
         let mut why_not_fast = self.why_no_fast_leave(timing, now);
         if queries != SpecificQueries::default() {
-            if timing.is_querier {
-                // A host whose report was suppressed can leave without having been a listener.
-                is_leave |= self.schedule_queries(&queries, timing, now);
-            }
+            // A host whose report was suppressed can leave without having been a listener.
+            is_leave |= self.schedule_queries(&queries, timing, now);
             if why_not_fast.is_none() && !self.fast_leave(queries, now) {
                 why_not_fast = Some("other hosts still listen");
             }
@@ -114,10 +114,49 @@ impl LanGroup {
         // A switch that snoops IGMPv2 or MLDv1, as Linux does by default, takes BLOCK for a join and
         // skips queries with sources. Only a group query frees the port, and the last must come
         // after the host's own repeats.
-        let has_left = was_listener && self.listener(report.host).is_none();
-        if has_left && report.kind == RecordType::Block && timing.is_querier {
+        if was_listener && has_left && report.kind == RecordType::Block {
             self.prune_queries = timing.robustness + 1;
             self.next_query = Some(now);
+        }
+    }
+
+    /// The sources of a host that names them. After one older query, its reports no longer can.
+    pub fn named_by(&self, host: IpAddr) -> Option<SourceSet> {
+        self.listener(host).filter(|state| !state.is_exclude()).map(GroupState::requested)
+    }
+
+    /// An older report suppresses those of the other hosts, so it renews what each of them had.
+    pub fn prolong_listeners(&mut self, until: Instant) {
+        self.awaited_listeners = None;
+        for (_, listener) in &mut self.listeners {
+            listener.prolong(until);
+            if listener.is_exclude() {
+                self.state.prolong_group_timer(until);
+            }
+        }
+        self.adopt_named_sources();
+    }
+
+    /// Notes that a record has changed the subscription, and returns whether it has revealed a
+    /// viewer that the link hides: one that answers our queries for what a fast leave has stopped.
+    pub fn reveals_viewer(
+        &mut self,
+        report: &Report<'_>,
+        was_listener: bool,
+        timing: &Timing,
+        now: Instant,
+    ) -> bool {
+        let leaver = self.fast_leaver.as_deref().filter(|&&(_, until)| now < until);
+        match report.kind {
+            RecordType::ToInclude | RecordType::Block => {
+                self.fast_leaver = Some((report.host, now + timing.last_member_time()).into());
+                false
+            }
+            RecordType::Allow | RecordType::ToExclude => false,
+            RecordType::IsExclude if was_listener => false,
+            // An older host's join looks like an answer, and may be the leaver's own return.
+            RecordType::IsInclude | RecordType::IsExclude => leaver
+                .is_some_and(|&(host, _)| host != report.host || report.version == Version::V3),
         }
     }
 
@@ -153,11 +192,11 @@ impl LanGroup {
         }
     }
 
-    /// §6.6.1: a specific query was sent, by us or by the querier.
-    pub fn lower_timers(&mut self, queries: &SpecificQueries, limit: Instant) {
-        self.state.lower_timers(queries, limit);
-        for (_, state) in &mut self.listeners {
-            state.lower_timers(queries, limit);
+    /// §6.6.1: the querier has sent a specific query. It may know of a leave that we have missed, or
+    /// its query may not have reached the hosts, so we ask them ourselves.
+    pub fn follow_query(&mut self, queries: &SpecificQueries, timing: &Timing, now: Instant) {
+        if self.older_version(now) != Some(Version::V1) {
+            self.schedule_queries(queries, timing, now);
         }
     }
 
@@ -172,6 +211,10 @@ impl LanGroup {
         if self.leftover_entries() == 0 {
             let due = self.listeners.iter().find(|(_, state)| is_due(state.deadline(), now));
             self.leftover_host = due.map(|&(host, _)| host);
+        }
+        self.fast_leaver.take_if(|leaver| leaver.1 <= now);
+        if is_due(self.state.group_timer(), now) {
+            self.adopt_named_sources();
         }
         let mut changed = self.state.expire(now);
         self.listeners.retain_mut(|(_, state)| {
@@ -235,7 +278,9 @@ impl LanGroup {
     pub fn deadline(&self) -> Option<Instant> {
         let listeners = self.listeners.iter().map(|(_, state)| state.deadline());
         let awaited_listeners = self.awaited_listeners.as_ref().map(|&(_, until)| until);
-        earliest(listeners.chain([self.state.deadline(), self.next_query, awaited_listeners]))
+        let fast_leave = self.fast_leaver.as_ref().map(|leaver| leaver.1);
+        let own = [self.state.deadline(), self.next_query, awaited_listeners, fast_leave];
+        earliest(listeners.chain(own))
     }
 
     pub fn subscription(&self) -> Subscription {
@@ -283,6 +328,36 @@ impl LanGroup {
         self.state.source_count() + gone.count()
     }
 
+    /// Applies a record to its host's own state. Returns whether the host has dropped anything, and
+    /// whether that was all.
+    fn update_listener(
+        &mut self,
+        report: &Report<'_>,
+        timing: &Timing,
+        gmi: Instant,
+        now: Instant,
+    ) -> (bool, bool) {
+        let is_older = report.version != Version::V3 && report.kind == RecordType::IsExclude;
+        let named = self.named_by(report.host).filter(|_| is_older);
+        let listener = self.listener_mut(report.host);
+        let queries = match &named {
+            Some(named) => listener.apply(RecordType::IsInclude, named, gmi),
+            None => listener.apply(report.kind, report.sources, gmi),
+        };
+        // It may have stood for others, who have until the end of the queries to speak up.
+        let end = if timing.hides_viewers { now + timing.last_member_time() } else { now };
+        listener.lower_timers(&queries, end);
+        (listener.expire(now), listener.end() <= Some(end))
+    }
+
+    /// Every IS_EX record deletes the sources that other hosts have named. Back in INCLUDE mode,
+    /// those must not wait for the hosts' next reports.
+    fn adopt_named_sources(&mut self) {
+        for (_, listener) in self.listeners.iter().filter(|(_, state)| !state.is_exclude()) {
+            self.state.adopt_requests(listener);
+        }
+    }
+
     /// Notes that a host has reported, and in which version. Returns when its report expires.
     fn note_sender(&mut self, report: &Report<'_>, timing: &Timing, now: Instant) -> Instant {
         let has_v1 = report.version == Version::V1 || self.v1_host_present > Some(now);
@@ -317,6 +392,8 @@ impl LanGroup {
     fn why_no_fast_leave(&self, timing: &Timing, now: Instant) -> Option<&'static str> {
         if !timing.fast_leave {
             Some("fast_leave is off")
+        } else if timing.hides_viewers {
+            Some("this link hides viewers")
         } else if self.older_version(now).is_some() {
             Some("older hosts are present, which suppress each other's reports")
         } else if self.anonymous_until > Some(now) {
@@ -394,7 +471,10 @@ impl LanGroup {
         self.source_queries
             .extend(fresh.sources.addresses().map(|source| (source, timing.robustness)));
         self.next_query = Some(now);
-        self.lower_timers(&fresh, limit);
+        self.state.lower_timers(&fresh, limit);
+        for (_, listener) in &mut self.listeners {
+            listener.lower_timers(&fresh, limit);
+        }
         true
     }
 
@@ -410,10 +490,7 @@ impl LanGroup {
             .filter(|&s| !listeners().any(|state| state.admits(s)))
             .collect();
         if queries.group {
-            // Back in INCLUDE mode, the remaining hosts' sources must not wait for their answers.
-            for state in listeners() {
-                self.state.adopt_requests(state);
-            }
+            self.adopt_named_sources();
         }
         self.state.lower_timers(&queries, now);
         self.state.expire(now)

@@ -8,6 +8,7 @@ mod group;
 mod host;
 mod host_table;
 mod lan_group;
+mod named_sources;
 mod router;
 #[cfg(test)]
 mod tests;
@@ -15,4 +16,5 @@ mod tests;
 pub use filter::{Filter, SourceSet, Subscription};
 pub(crate) use group::GroupState;
 pub(crate) use host::Host;
+pub(crate) use named_sources::OLDER_QUERIER_PRESENT;
 pub use router::Router;

@@ -5,10 +5,11 @@ use std::time::Instant;
 
 use litemap::LiteMap;
 
-use super::election::Election;
+use super::election::{ADVERTISEMENT_PERIOD, Election};
 use super::group::SpecificQueries;
 use super::host_table::HostTable;
-use super::lan_group::{LanGroup, Report};
+use super::lan_group::{LanGroup, Report, Timing};
+use super::named_sources::NamedSources;
 use super::{GroupState, Subscription};
 use crate::config::{Limit, Querier};
 use crate::time::{earliest, is_due};
@@ -22,6 +23,9 @@ pub struct Router {
     election: Election,
     groups: LiteMap<IpAddr, LanGroup>,
     host_table: HostTable,
+    named_sources: NamedSources,
+    /// Set for good once the link has shown a viewer that it had kept from us.
+    pub(crate) hides_viewers: bool,
     /// For each group, a time no later than its deadline. Finding the deadline itself takes a walk
     /// through all of the group's listeners.
     wakes: LiteMap<IpAddr, Instant>,
@@ -39,6 +43,8 @@ impl Router {
             election: Election::default(),
             groups: LiteMap::new(),
             host_table: HostTable::default(),
+            named_sources: NamedSources::default(),
+            hides_viewers: false,
             wakes: LiteMap::new(),
             wake: None,
             outgoing: Vec::new(),
@@ -51,13 +57,27 @@ impl Router {
     pub fn reconfigure(&mut self, settings: &Querier, now: Instant) {
         if self.settings != *settings {
             self.settings = settings.clone();
-            self.query_afresh(now);
+            self.election.start(&self.settings, now);
         }
+    }
+
+    /// The link has gone or come. The memberships end, but what we have learnt of the link stays.
+    pub fn reset(&mut self, now: Instant) {
+        let mut named_sources = std::mem::take(&mut self.named_sources);
+        // A bridge queries as it comes up, before we listen.
+        named_sources.note_older_query(now);
+        let hides_viewers = self.hides_viewers;
+        *self = Router { named_sources, hides_viewers, ..Router::new(self.settings.clone()) };
     }
 
     /// Sends the start-up queries again, which every host answers within a second.
     pub fn query_afresh(&mut self, now: Instant) {
-        self.election.start(&self.settings, now);
+        self.election.start_soon(&self.settings, now);
+    }
+
+    /// An IGMPv1, IGMPv2 or MLDv1 query has been on the link.
+    pub fn note_older_query(&mut self, now: Instant) {
+        self.named_sources.note_older_query(now);
     }
 
     /// Sets the address that we query from.
@@ -109,7 +129,13 @@ impl Router {
         if is_due(self.wake, now) {
             self.run_group_timers(now);
         }
-        if let Some(message) = self.election.handle_timeout(&self.settings, now) {
+        if let Some(advertisement) = self.election.take_advertisement(&self.settings, now) {
+            self.outgoing.push(advertisement);
+            if self.is_about_to_lose_a_member(now) {
+                self.election.query_again(&self.settings, now);
+            }
+        }
+        if let Some(message) = self.election.take_query(&self.settings, now) {
             self.outgoing.push(message);
             self.host_table.forget_idle_hosts(now);
         }
@@ -139,9 +165,9 @@ impl Router {
         self.election.other_querier()
     }
 
-    /// Whether we forward to this link. By default only the querier does (RFC 4605 §3).
-    pub fn forwards(&self) -> bool {
-        self.settings.forward_non_querier || self.other_querier().is_none()
+    /// The address that we query from.
+    pub fn address(&self) -> Option<IpAddr> {
+        self.election.address()
     }
 
     pub fn groups(&self) -> impl Iterator<Item = IpAddr> + '_ {
@@ -164,13 +190,27 @@ impl Router {
         listeners.iter().filter(move |(_, state)| watches(state)).map(|&(host, _)| host)
     }
 
+    fn timing(&self) -> Timing {
+        self.election.timing(&self.settings, self.hides_viewers)
+    }
+
+    /// Whether a membership would run out before the next advertisement, long after the other
+    /// querier should have had it renewed. Its queries may reach only us.
+    fn is_about_to_lose_a_member(&self, now: Instant) -> bool {
+        let timing = self.timing();
+        let margin = (ADVERTISEMENT_PERIOD * 5 / 4).min(timing.query_interval / 2);
+        let danger = now + timing.last_member_time()..now + margin;
+        let mut ends = self.groups.values().filter_map(|group| group.state().deadline());
+        ends.any(|end| danger.contains(&end))
+    }
+
     fn run_group_timers(&mut self, now: Instant) {
-        let timing = self.election.timing(&self.settings);
+        let timing = self.timing();
         let mut finished = Vec::new();
         for (&address, wake) in self.wakes.iter_mut().filter(|(_, wake)| **wake <= now) {
             let Some(group) = self.groups.get_mut(&address) else { continue };
             if group.take_unanswered_query(address, now) {
-                self.election.repeat_startup_queries(&self.settings, now);
+                self.election.query_again(&self.settings, now);
             }
             self.host_table.subtract(group);
             if group.expire(address, now) {
@@ -200,22 +240,50 @@ impl Router {
 
     fn handle_query(&mut self, from: IpAddr, query: &Query, now: Instant) {
         self.election.handle_query(from, query, &self.settings, now);
-        // §6.6.1: another router's specific query lowers our timers, even if it is an IGMPv2 query.
+        let timing = self.timing();
         if let Some(address) = query.group
             && let Some(group) = self.groups.get_mut(&address)
             && !query.suppress
-            && !from.is_unspecified()
+            && self.election.other_querier() == Some(from)
         {
-            let timing = self.election.timing(&self.settings);
-            let interval = query.max_response.max(timing.last_member_interval);
-            let queries = SpecificQueries {
-                group: query.sources.is_empty(),
-                sources: query.sources.clone().into(),
-            };
-            let limit = now + interval * timing.robustness.into();
-            group.lower_timers(&queries, limit);
-            self.wake_by(address, limit);
+            let sources = query.sources.clone().into();
+            let queries = SpecificQueries { group: query.sources.is_empty(), sources };
+            group.follow_query(&queries, &timing, now);
+            self.wake_by(address, now);
         }
+    }
+
+    /// In a source-specific group, an older report from a host whose sources we know stands for
+    /// those sources, and asks for nothing more (RFC 4604 §3.5).
+    fn read_older_report(&mut self, host: IpAddr, record: &mut Record, now: Instant) {
+        let until = now + self.timing().membership_interval;
+        let group = self.groups.get_mut(&record.group);
+        let named = group.as_ref().and_then(|group| group.named_by(host));
+        let named = named.or_else(|| self.named_sources.recall(host, record.group, now));
+        if let Some(group) = group
+            && (named.is_some() || self.named_sources.expects_older_reports(now))
+        {
+            let before = group.subscription();
+            self.host_table.subtract(group);
+            group.prolong_listeners(until);
+            self.host_table.add(group);
+            self.changed.extend((group.subscription() != before).then_some(record.group));
+        }
+        if let Some(named) = named.filter(|_| addr::is_ssm(record.group)) {
+            (record.kind, record.sources) = (RecordType::IsInclude, named.to_vec());
+        }
+    }
+
+    /// A host in EXCLUDE mode allows only sources that it had blocked. Linux sends just such an ALLOW
+    /// when a player goes straight from any source to a named one. In a source-specific group, where
+    /// the earlier join may have been refused, the new one must not pass for a part of it.
+    fn has_changed_mode_unheard(&self, host: IpAddr, record: &Record) -> bool {
+        let listener = self.groups.get(&record.group).and_then(|group| group.listener(host));
+        let is_news = |state: &GroupState| !record.sources.iter().any(|&each| state.lists(each));
+        record.kind == RecordType::Allow
+            && record.joins()
+            && addr::is_ssm(record.group)
+            && listener.is_some_and(|state| state.is_exclude() && is_news(state))
     }
 
     /// Whether a record only repeats what the host has, or leaves what nobody has.
@@ -241,7 +309,12 @@ impl Router {
         now: Instant,
     ) -> Result<(), DropReason> {
         record.sources.retain(|&source| addr::is_routable_source(source));
-        let timing = self.election.timing(&self.settings);
+        if version != Version::V3 && record.joins() {
+            self.read_older_report(host, &mut record, now);
+        } else if self.has_changed_mode_unheard(host, &record) {
+            record.kind = RecordType::ToInclude;
+        }
+        let timing = self.timing();
         let (joins, kind, sources) = (record.joins(), record.kind, record.sources.into());
         if let Some(group) = self.groups.get_mut(&record.group)
             && group.renew(
@@ -271,18 +344,20 @@ impl Router {
         let group = self.groups.entry(record.group).or_default();
         let (sources, limit) =
             self.host_table.fit_sources(host, group, kind, sources, &self.settings);
-        let subscription_before = group.subscription();
+        let (subscription_before, was_listener) =
+            (group.subscription(), group.listener(host).is_some());
+        let report = Report { host, group: record.group, version, kind, sources: &sources };
         self.host_table.subtract(group);
-        group.apply(
-            &Report { host, group: record.group, version, kind, sources: &sources },
-            &timing,
-            now,
-        );
+        group.apply(&report, &timing, now);
         self.outgoing
             .extend(group.take_queries(record.group, &timing, now).into_iter().map(Message::Query));
         self.host_table.add(group);
         if group.subscription() != subscription_before {
             self.changed.push(record.group);
+            self.hides_viewers |= group.reveals_viewer(&report, was_listener, &timing, now);
+        }
+        if joins && version == Version::V3 && addr::is_ssm(record.group) {
+            self.named_sources.keep(host, record.group, group.named_by(host));
         }
         // A finished group goes at the next timeout.
         let deadline = group.deadline().unwrap_or(now);

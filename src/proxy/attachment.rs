@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use crate::reason::Reason;
+use crate::wire::Prefix;
 
 /// Whether an upstream or a downstream can work, and on which device.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,6 +44,7 @@ pub struct Device {
     pub sources: [Option<IpAddr>; 2],
     /// All of its addresses.
     pub own: Vec<IpAddr>,
+    pub subnets: Vec<Prefix>,
     pub bridge: Option<Bridge>,
 }
 
@@ -51,4 +53,8 @@ pub struct Device {
 pub struct Bridge {
     pub name: String,
     pub snoops: bool,
+    /// Whether it is set to send IGMPv2 or MLDv1 queries of its own.
+    pub has_older_querier: bool,
+    /// The indexes of those that are up.
+    pub ports: Vec<u32>,
 }

@@ -9,7 +9,7 @@ use super::probation::Probation;
 use super::rhythm::Rhythm;
 use super::upstream::Upstream;
 use crate::config::RelayChoice;
-use crate::forward::table::{Input, Reading, UpstreamId};
+use crate::forward::table::{DownstreamId, Input, Reading, UpstreamId};
 use crate::membership::SourceSet;
 use crate::names::named;
 use crate::reason::Reason;
@@ -61,8 +61,12 @@ pub struct Channel {
     pub since: Instant,
     pub refusal: Option<Reason>,
     pub bitrate: u64,
-    /// Whether only gateways of a relay want it.
+    /// The LAN whose sender it plays from, whatever the upstreams say.
+    pub sent_on: Option<DownstreamId>,
+    pub(super) askers: Vec<DownstreamId>,
+    /// As in its [`Join`].
     for_relay: bool,
+    is_named: bool,
     /// Those of its `channel` section.
     relays: Vec<RelayChoice>,
     /// On (*,G), the sources that no downstream wants.
@@ -110,7 +114,10 @@ impl Channel {
             since: now,
             refusal: None,
             bitrate: 0,
+            sent_on: None,
+            askers: Vec::new(),
             for_relay: false,
+            is_named: false,
             relays: Vec::new(),
             excluded: SourceSet::default(),
             best: Rank::default(),
@@ -137,6 +144,11 @@ impl Channel {
         self.paths.current().map(|path| path.input)
     }
 
+    /// The same, unless it is silent.
+    pub(super) fn playing_path(&self) -> Option<Input> {
+        self.path().filter(|_| self.silence.is_none())
+    }
+
     pub fn trials(&self) -> impl Iterator<Item = Input> {
         self.paths.trials().iter().map(|path| path.input)
     }
@@ -153,6 +165,7 @@ impl Channel {
     pub fn state(&self, reading: &Reading, now: Instant) -> ChannelState {
         let inapplicable = matches!(self.progress(), Some((_, Progress::Inapplicable(_))));
         match reading.last_packet {
+            _ if self.sent_on.is_some() => ChannelState::Playing,
             _ if self.refusal.is_some() || (inapplicable && self.path().is_none()) => {
                 ChannelState::Refused
             }
@@ -167,13 +180,15 @@ impl Channel {
     }
 
     pub(super) fn join(&self, key: ChannelKey) -> Join<'_> {
-        Join { key, for_relay: self.for_relay, relays: &self.relays }
+        Join { key, for_relay: self.for_relay, is_named: self.is_named, relays: &self.relays }
     }
 
     /// Ranks its paths under the present settings, and searches at once only if it is offered
     /// something new. Returns whether it has begun to.
     pub(super) fn take_offers(&mut self, upstreams: &[Upstream], join: Join, now: Instant) -> bool {
-        let offers = if self.refusal.is_some() { Vec::new() } else { offers(upstreams, join) };
+        let is_at_home = self.sent_on.is_some() && join.key.source.is_some();
+        let needs_path = self.refusal.is_none() && !is_at_home;
+        let offers = if needs_path { offers(upstreams, join) } else { Vec::new() };
         self.rank_paths(join.key, &|path| rank(&offers, upstreams, join, path), now);
         let hash =
             offers.iter().map(|offer| &upstreams[offer.upstream]).fold(1u32, |hash, each| {
@@ -183,8 +198,9 @@ impl Channel {
         let is_new = std::mem::replace(&mut self.offers_hash, hash) != hash
             || was_retiring
             || self.relays != join.relays;
-        (self.for_relay, self.relays) = (join.for_relay, join.relays.to_vec());
-        self.search.take_if(|_| self.refusal.is_some());
+        (self.for_relay, self.is_named) = (join.for_relay, join.is_named);
+        self.relays = join.relays.to_vec();
+        self.search.take_if(|_| !needs_path);
         let Some(best) = offers.first().map(|offer| offer.rank) else { return false };
         self.best = best;
         if is_new || self.path().is_none() {

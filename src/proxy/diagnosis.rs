@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::Proxy;
 use super::channel::{ChannelState, Progress};
+use super::{Proxy, Upstream};
 use crate::forward::table::{Input, Reading};
 use crate::reason::Reason;
 use crate::wire::ChannelKey;
@@ -16,18 +16,21 @@ impl Proxy {
     pub fn diagnose(&self, key: ChannelKey, reading: &Reading, now: Instant) -> Option<Reason> {
         let channel = self.channel(key)?;
         let is_recent = |at: Option<Instant>| at.is_some_and(|at| now < at + FAULT_MEMORY);
-        if channel.refusal.is_some() {
-            return channel.refusal.clone();
-        }
-        if is_recent(reading.last_too_big) {
+        let state = channel.state(reading, now);
+        if is_recent(reading.last_too_big) && state != ChannelState::Refused {
             return Some(Reason::TooBig);
         }
-        let state = channel.state(reading, now);
         if state == ChannelState::Playing {
             return None;
         }
-        if is_recent(reading.last_ttl_expired) {
-            return Some(Reason::TtlTooLow);
+        // A sender at home comes first, as no upstream could bring it.
+        let reason = match &channel.refusal {
+            Some(refusal) if refusal.is_standby() => None,
+            _ => self.diagnose_sender(key),
+        };
+        let reason = reason.or(channel.refusal.clone()).or(self.diagnose_ttl(reading, now));
+        if reason.is_some() {
+            return reason;
         }
         match (channel.path(), channel.progress()) {
             (Some(path), _) => self.diagnose_path(key, path, state, now),
@@ -38,6 +41,35 @@ impl Proxy {
         }
     }
 
+    /// Why a channel that plays from a fallback does not play from a better path.
+    pub fn passed_over(&self, key: ChannelKey, reading: &Reading, now: Instant) -> Option<Reason> {
+        let channel = self.channel(key)?;
+        let playing = channel.playing_path()?.upstream;
+        let is_elsewhere = reading.last_ttl_expired.is_some_and(|(_, from)| from != playing);
+        let ttl = self.diagnose_ttl(reading, now).filter(|_| is_elsewhere);
+        ttl.or(channel.passed_over().cloned())
+    }
+
+    /// A native upstream on a served LAN is a mistake, unless it translates or feeds a relay.
+    pub fn misplaced(&self, upstream: &Upstream) -> Option<Reason> {
+        let link = upstream.device().filter(|_| upstream.native().is_some())?;
+        let is_lan = self.table.senders.lans.iter().any(|lan| lan.device == link.index);
+        let has_relay = self.downstreams.iter().any(|downstream| downstream.relay().is_some());
+        (is_lan && !has_relay && upstream.mapping().is_none()).then(|| Reason::UpstreamIsLan {
+            upstream: upstream.settings.name.clone(),
+            device: link.name.clone(),
+        })
+    }
+
+    fn diagnose_ttl(&self, reading: &Reading, now: Instant) -> Option<Reason> {
+        let (_, from) = reading.last_ttl_expired.filter(|&(at, _)| now < at + FAULT_MEMORY)?;
+        let settings = &self.upstream(from)?.settings;
+        Some(match settings.forward_ttl1 {
+            true => Reason::TtlExhausted,
+            false => Reason::TtlTooLow { upstream: settings.name.clone() },
+        })
+    }
+
     fn diagnose_path(
         &self,
         key: ChannelKey,
@@ -46,8 +78,8 @@ impl Proxy {
         now: Instant,
     ) -> Option<Reason> {
         let upstream = self.upstream(path.upstream)?;
-        if let Some(reason) = upstream.attachment.reason() {
-            return Some(reason.clone());
+        if let Some(reason) = upstream.attachment.reason().cloned().or(self.misplaced(upstream)) {
+            return Some(reason);
         }
         let crosses = upstream.mapping_for(key.family()).is_some();
         let translator = self.table.translators.get(&upstream.id).filter(|_| crosses);

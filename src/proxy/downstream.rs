@@ -5,13 +5,14 @@ use std::time::{Duration, Instant};
 
 use rand::rngs::StdRng;
 
+use super::rivals::{Rivals, Standby};
 use super::{Attachment, Bridge, Device};
 use crate::amt::relay::Relay;
 use crate::config::{self, DownstreamKind, Limit};
 use crate::forward::table::DownstreamId;
 use crate::forward::{Relays, Transmit, Tunnels};
 use crate::log_scope::Scope;
-use crate::membership::{Router, Subscription};
+use crate::membership::{OLDER_QUERIER_PRESENT, Router, Subscription};
 use crate::names::named;
 use crate::reason::Reason;
 use crate::time::earliest;
@@ -21,9 +22,6 @@ use crate::wire::{DropReason, Family};
 /// A limit is logged when it is hit after this long without a hit, and shown in status until then.
 const LIMIT_MEMORY: Duration = Duration::from_secs(600);
 
-/// How long hosts keep to an older version after one query in it (RFC 3376 §8.12).
-const OLDER_QUERIER_PRESENT: Duration = Duration::from_secs(260);
-
 /// A place where viewers ask for channels.
 pub struct Downstream {
     pub id: DownstreamId,
@@ -32,17 +30,16 @@ pub struct Downstream {
     pub attachment: Attachment,
     /// Each limit that was hit, and when last.
     limits: Vec<(Limit, Instant)>,
-    /// Who last sent an IGMPv1, IGMPv2 or MLDv1 general query, in which protocol, and when.
+    /// Who last sent an IGMPv1, IGMPv2 or MLDv1 query, in which protocol, and when.
     older_query: Option<(IpAddr, &'static str, Instant)>,
-    /// Per family, whether it forwarded when the proxy last looked.
-    forwarded: [bool; 2],
+    pub(super) rivals: Rivals,
 }
 
 named! {
     /// Whether a downstream gets its channels.
     pub enum DownstreamState {
         Up = "up",
-        /// Another router is querier, and forwards in our place.
+        /// Another router forwards in our place, or is expected to.
         Standby = "standby",
         Down = "down",
     }
@@ -66,7 +63,10 @@ impl Downstream {
             DownstreamKind::Relay(relay) => {
                 DownstreamSide::Relay(Box::new(Relay::new(relay, &settings.querier, rng, now)))
             }
-            DownstreamKind::Lan(_) | DownstreamKind::Local(_) => fresh_link(settings),
+            DownstreamKind::Lan(_) | DownstreamKind::Local(_) => {
+                let router = |_| Router::new(settings.querier.clone());
+                DownstreamSide::Link(Box::new(Family::BOTH.map(router)))
+            }
         };
         let attachment = Attachment::Down(Reason::Starting);
         Downstream {
@@ -76,7 +76,7 @@ impl Downstream {
             attachment,
             limits: Vec::new(),
             older_query: None,
-            forwarded: [true; 2],
+            rivals: Rivals::default(),
         }
     }
 
@@ -86,6 +86,8 @@ impl Downstream {
     }
 
     pub(super) fn reconfigure(&mut self, settings: &config::Downstream, now: Instant) {
+        // The user may have just raised one.
+        self.limits.retain(|_| self.settings == *settings);
         self.settings = settings.clone();
         let _scope = self.log_scope();
         for router in self.routers_mut() {
@@ -97,20 +99,31 @@ impl Downstream {
     pub(super) fn attach(&mut self, attachment: Attachment, now: Instant) {
         let _scope = self.log_scope();
         let old = self.device().map(|link| link.index);
-        let snooped = self.bridge().map(|bridge| bridge.snoops);
-        self.attachment = attachment;
+        let before = std::mem::replace(&mut self.attachment, attachment);
+        let (before, bridge) =
+            (before.device().and_then(|link| link.bridge.as_ref()), self.bridge());
         // A bridge that begins to snoop knows of no viewer, and cuts them all off until they report.
-        if (snooped, self.bridge().map(|bridge| bridge.snoops)) == (Some(false), Some(true)) {
-            for router in self.routers_mut() {
+        // A host behind a port that comes up may have reported before anyone could hear it.
+        let needs_query = before.zip(bridge).is_some_and(|(old, new)| {
+            (new.snoops && !old.snoops) || new.ports.iter().any(|port| !old.ports.contains(port))
+        });
+        let is_older = |bridge: Option<&Bridge>| bridge.is_some_and(|each| each.has_older_querier);
+        let turns_older = is_older(bridge) && !is_older(before);
+        let is_new_link = old != self.device().map(|link| link.index);
+        for router in self.routers_mut() {
+            if is_new_link {
+                router.reset(now);
+            } else if needs_query {
                 router.query_afresh(now);
             }
-        }
-        if old != self.device().map(|link| link.index) {
-            match self.side {
-                DownstreamSide::Link(_) => self.side = fresh_link(&self.settings),
-                // It is bound to addresses, and never has a device.
-                DownstreamSide::Relay(_) => {}
+            if turns_older {
+                router.note_older_query(now);
             }
+        }
+        if turns_older {
+            // Its first query may have come before this news.
+            self.older_query = None;
+            log::warn!("{}", self.older_querier_message(now).unwrap_or_default());
         }
         let sources = self.device().map(|link| link.sources);
         for (router, family) in self.routers_mut().iter_mut().zip(Family::BOTH) {
@@ -154,21 +167,46 @@ impl Downstream {
         }
     }
 
-    /// Its state and, unless that is `Up`, the reason.
-    pub fn state(&self) -> (DownstreamState, Option<Reason>) {
-        let standby = Family::BOTH.into_iter().find_map(|family| {
-            Some(Reason::OtherQuerier { querier: self.stands_by_for(family)?, family })
-        });
-        match self.attachment.reason() {
-            Some(reason) => (DownstreamState::Down, Some(reason.clone())),
-            None if standby.is_some() => (DownstreamState::Standby, standby),
-            None => (DownstreamState::Up, None),
+    /// Its device, if it is a LAN that is up.
+    pub fn lan(&self) -> Option<&Device> {
+        match self.settings.kind {
+            DownstreamKind::Lan(_) => self.device(),
+            DownstreamKind::Local(_) | DownstreamKind::Relay(_) => None,
         }
     }
 
-    /// The querier that it leaves forwarding to, if it does.
-    pub fn stands_by_for(&self, family: Family) -> Option<IpAddr> {
-        self.router(family).filter(|router| !router.forwards())?.other_querier()
+    /// Whether it leaves a channel to another router that delivers it.
+    pub(super) fn gives_way(&self) -> bool {
+        self.lan().is_some() && !self.settings.querier.forward_non_querier
+    }
+
+    pub(super) fn has_other_querier(&self) -> bool {
+        Family::BOTH.into_iter().any(|family| self.other_querier(family).is_some())
+    }
+
+    pub fn other_querier(&self, family: Family) -> Option<IpAddr> {
+        self.router(family)?.other_querier()
+    }
+
+    /// Whether the link has shown a viewer that it had kept from us.
+    pub fn hides_viewers(&self) -> bool {
+        self.router(Family::V4).is_some_and(|router| router.hides_viewers)
+    }
+
+    /// Whether another router delivers channels of a family, or is expected to.
+    pub(super) fn standby(&self, family: Family) -> Option<Reason> {
+        let standby = match self.rivals.delivers(family) {
+            true => Some(Standby::Delivered),
+            false => self.rivals.expected_forwarder(family).map(|_| Standby::FirstTurn),
+        };
+        standby.filter(|_| self.gives_way()).map(|standby| self.standby_reason(family, standby))
+    }
+
+    pub(super) fn standby_reason(&self, family: Family, standby: Standby) -> Reason {
+        match (standby, self.other_querier(family)) {
+            (Standby::FirstTurn, Some(querier)) => Reason::OtherQuerier { querier, family },
+            _ => Reason::OtherForwarder { downstream: self.settings.name.clone(), family },
+        }
     }
 
     /// The limits that have refused something lately.
@@ -178,21 +216,16 @@ impl Downstream {
 
     pub(super) fn handle(&mut self, packet: &[u8], now: Instant) -> Result<(), DropReason> {
         let datagram = Datagram::parse(packet)?;
-        if let Message::Query(Query { version, group: None, .. }) = datagram.message
-            && version != Version::V3
-        {
-            let known = self.older_querier_message(now).is_some();
-            self.older_query =
-                Some((datagram.source, version.name(Family::of(datagram.source)), now));
-            // RFC 3376 §7.3.1, RFC 3810 §8.3.1.
-            if let Some(message) = self.older_querier_message(now).filter(|_| !known) {
-                log::warn!("{message}");
-            }
-        }
         let Some(link) = self.device() else { return Ok(()) };
-        // Our own bridge's querier is no rival, whichever of our addresses it uses.
-        if matches!(datagram.message, Message::Query(_)) && link.own.contains(&datagram.source) {
-            return Ok(());
+        let is_own = link.own.contains(&datagram.source);
+        if let Message::Query(Query { version, .. }) = datagram.message {
+            if version != Version::V3 {
+                self.note_older_query(datagram.source, is_own, version, now);
+            }
+            // Our own bridge's querier is no rival, whichever of our addresses it uses.
+            if is_own {
+                return Ok(());
+            }
         }
         let family = Family::of(datagram.source).index();
         self.routers_mut().get_mut(family).map_or(Ok(()), |router| router.handle(datagram, now))
@@ -234,11 +267,15 @@ impl Downstream {
                     );
                     changed.extend(router.take_changed());
                     hits[family] = router.take_limit_hit();
-                    if std::mem::replace(&mut self.forwarded[family], router.forwards())
-                        != router.forwards()
-                    {
-                        changed.extend(router.groups());
-                    }
+                    self.rivals.set_querier(Family::BOTH[family], router.other_querier());
+                }
+                // It is the link's switches that hide them, in whichever family.
+                if routers[0].hides_viewers != routers[1].hides_viewers {
+                    (routers[0].hides_viewers, routers[1].hides_viewers) = (true, true);
+                    log::info!(
+                        "downstream {}: a switch hides viewers, so queries decide each leave from now on",
+                        self.settings.name
+                    );
                 }
             }
             DownstreamSide::Relay(relay) => {
@@ -260,6 +297,11 @@ impl Downstream {
     }
 
     pub fn older_querier_message(&self, now: Instant) -> Option<String> {
+        if let Some(Bridge { name, .. }) = self.bridge().filter(|bridge| bridge.has_older_querier) {
+            return Some(format!(
+                "Bridge {name} sends IGMPv2 or MLDv1 queries of its own, each of which stops devices from naming sources for some minutes; set multicast_querier to 0 on it (mcast_querier, outside OpenWrt)."
+            ));
+        }
         let (querier, protocol, _) =
             self.older_query.filter(|&(.., at)| now < at + OLDER_QUERIER_PRESENT)?;
         Some(format!(
@@ -282,6 +324,22 @@ impl Downstream {
         }
     }
 
+    fn note_older_query(&mut self, from: IpAddr, is_own: bool, version: Version, now: Instant) {
+        let family = Family::of(from);
+        if let Some(router) = self.routers_mut().get_mut(family.index()) {
+            router.note_older_query(now);
+        }
+        let is_known = self.older_querier_message(now).is_some();
+        let has_older_bridge = self.bridge().is_some_and(|bridge| bridge.has_older_querier);
+        if !(has_older_bridge && (is_own || from.is_unspecified())) {
+            self.older_query = Some((from, version.name(family), now));
+        }
+        // RFC 3376 §7.3.1, RFC 3810 §8.3.1.
+        if let Some(message) = self.older_querier_message(now).filter(|_| !is_known) {
+            log::warn!("{message}");
+        }
+    }
+
     fn routers_mut(&mut self) -> &mut [Router] {
         match &mut self.side {
             DownstreamSide::Link(routers) => &mut routers[..],
@@ -294,8 +352,4 @@ impl Relays for Vec<Downstream> {
     fn tunnels(&mut self, id: DownstreamId) -> Option<&mut impl Tunnels> {
         self.iter_mut().find(|downstream| downstream.id == id)?.relay_mut()
     }
-}
-
-fn fresh_link(settings: &config::Downstream) -> DownstreamSide {
-    DownstreamSide::Link(Box::new(Family::BOTH.map(|_| Router::new(settings.querier.clone()))))
 }

@@ -6,6 +6,7 @@
 mod attachment;
 pub(crate) mod channel;
 mod debug;
+mod demand;
 mod diagnosis;
 pub(crate) mod downstream;
 mod memory;
@@ -18,8 +19,10 @@ mod probation;
 mod receive;
 mod reload;
 mod rhythm;
+mod rivals;
 mod routing;
 mod selection;
+mod senders;
 #[cfg(test)]
 mod tests;
 pub(crate) mod upstream;
@@ -35,8 +38,11 @@ use rand::rngs::StdRng;
 pub use self::attachment::{Attachment, Bridge, Device};
 use self::channel::{Channel, ChannelState};
 pub(crate) use self::downstream::Downstream;
+use self::downstream::DownstreamState;
 use self::memory::Memory;
+pub use self::native::HostStack;
 use self::paths::Path;
+use self::senders::Flows;
 pub(crate) use self::upstream::Upstream;
 use self::upstream::{Summary, UpstreamSide};
 use crate::amt::dns::Resolver;
@@ -45,8 +51,9 @@ use crate::amt::{Gateway, Relay};
 use crate::config::Config;
 use crate::forward::table::{Cursor, DownstreamId, Input, Table, UpstreamId};
 use crate::forward::{Relays, Transmit};
+use crate::reason::Reason;
 use crate::time::{RateLimit, earliest, is_due};
-use crate::wire::ChannelKey;
+use crate::wire::{ChannelKey, Family};
 
 /// How often channels are looked at while there are any.
 const TICK: Duration = Duration::from_secs(1);
@@ -74,10 +81,13 @@ pub struct Proxy {
     pub downstreams: Vec<Downstream>,
     pub table: Table,
     pub resolver: Resolver,
+    /// For the native upstreams that are made from now on.
+    pub host_stack: HostStack,
     config: Config,
     surroundings: Surroundings,
     channels: LiteMap<ChannelKey, Channel>,
     memory: Memory,
+    flows: Flows,
     /// Groups to work out afresh.
     changed: Vec<IpAddr>,
     needs_sweep: bool,
@@ -104,6 +114,8 @@ impl Proxy {
             surroundings: Surroundings::default(),
             channels: LiteMap::new(),
             memory: Memory::default(),
+            flows: Flows::default(),
+            host_stack: HostStack::default(),
             changed: Vec::new(),
             needs_sweep: false,
             has_news: false,
@@ -138,6 +150,8 @@ impl Proxy {
             }
             UpstreamSide::Native(_) | UpstreamSide::Amt(_) => {}
         }
+        // So that status has the version that a sysctl demands before the first join.
+        upstream.follow_link([true; 2], now);
         self.review_all();
     }
 
@@ -159,6 +173,16 @@ impl Proxy {
             }
         }
         self.has_news = true;
+    }
+
+    /// A program on this machine has joined a group.
+    pub fn handle_local_join(&mut self) {
+        for native in self.upstreams.iter_mut().filter_map(Upstream::native_mut) {
+            for member in native.members.iter_mut() {
+                member.forget_stack();
+            }
+            self.has_news |= native.is_member();
+        }
     }
 
     /// Repeats the handshake and the reports of every tunnel in use.
@@ -226,10 +250,12 @@ impl Proxy {
         for downstream in &mut self.downstreams {
             downstream.advance(&mut self.transmits, &mut self.changed, now);
         }
+        self.follow_links(now);
         self.follow_contests(now);
         let ticked = self.next_tick.take_if(|at| *at <= now).is_some();
         if ticked {
             self.watch_channels(now);
+            self.watch_lans(now);
             for relay in self.downstreams.iter_mut().filter_map(Downstream::relay_mut) {
                 relay.measure(now);
             }
@@ -244,9 +270,12 @@ impl Proxy {
 
         if ticked || !groups.is_empty() {
             self.announce(if ticked { None } else { Some(&groups) }, now);
-            if self.channels.values().any(|channel| channel.refusal.is_none()) {
+            let standby_end = earliest(self.downstreams.iter().map(|each| each.rivals.deadline()));
+            let has_paths = self.channels.values().any(|channel| channel.refusal.is_none());
+            if has_paths || standby_end.is_some() || !self.flows.is_empty() {
                 self.next_tick = earliest([self.next_tick, Some(now + TICK)]);
             }
+            self.look_by(standby_end, now);
         }
         let upstreams = self.upstreams.iter().map(Upstream::deadline);
         let downstreams = self.downstreams.iter().map(Downstream::deadline);
@@ -313,6 +342,30 @@ impl Proxy {
         self.downstreams.iter().find(|downstream| downstream.id == id)
     }
 
+    /// Whether we put any channel of a family, or of either, on a downstream.
+    pub fn forwards_to(&self, id: DownstreamId, family: Option<Family>) -> bool {
+        let mut entries =
+            self.table.iter().filter(|(key, _)| family.is_none_or(|f| f == key.family()));
+        entries.any(|(_, entry)| entry.meter.packets > 0 && entry.route.outputs.contains(&id))
+    }
+
+    /// Why a downstream is left to another router in one family, if it is.
+    pub fn standby(&self, downstream: &Downstream, family: Family) -> Option<Reason> {
+        downstream.standby(family).filter(|_| !self.forwards_to(downstream.id, Some(family)))
+    }
+
+    /// A downstream's state and, unless that is `Up`, the reason.
+    pub fn state(&self, downstream: &Downstream) -> (DownstreamState, Option<Reason>) {
+        let standby = Family::BOTH.into_iter().find_map(|family| downstream.standby(family));
+        match (downstream.attachment.reason(), standby) {
+            (Some(reason), _) => (DownstreamState::Down, Some(reason.clone())),
+            (None, Some(reason)) if !self.forwards_to(downstream.id, None) => {
+                (DownstreamState::Standby, Some(reason))
+            }
+            (None, _) => (DownstreamState::Up, None),
+        }
+    }
+
     /// The parts that the packet path works on.
     pub fn for_forwarding(&mut self) -> (&mut Table, &mut impl Relays) {
         (&mut self.table, &mut self.downstreams)
@@ -321,6 +374,26 @@ impl Proxy {
     fn relay_mut(&mut self, id: DownstreamId) -> Option<&mut Relay> {
         self.has_news = true;
         self.downstreams.iter_mut().find(|downstream| downstream.id == id)?.relay_mut()
+    }
+
+    /// Tells the native upstreams what has come unasked, and follows their versions.
+    fn follow_links(&mut self, now: Instant) {
+        let may_join =
+            Family::BOTH.map(|family| self.changed.iter().any(|&g| Family::of(g) == family));
+        let mut has_changed = false;
+        for upstream in &mut self.upstreams {
+            let id = upstream.id;
+            for &(_, key) in self.table.unwanted.iter().filter(|&&(from, _)| from == id) {
+                if let (Some(native), Some(source)) = (upstream.native_mut(), key.source) {
+                    native.member_for(key.group).note_unwanted(source, key.group);
+                }
+            }
+            has_changed |= upstream.follow_link(may_join, now);
+        }
+        self.table.unwanted.clear();
+        if has_changed {
+            self.review_all();
+        }
     }
 
     /// Brings the next look at the channels forward to `deadline`, if that is before a regular one.

@@ -25,6 +25,8 @@ pub(super) struct Join<'a> {
     pub key: ChannelKey,
     /// Whether only gateways of a relay want it.
     pub for_relay: bool,
+    /// Whether a `channel` section names its group.
+    pub is_named: bool,
     /// Those of its `channel` section.
     pub relays: &'a [RelayChoice],
 }

@@ -87,6 +87,7 @@ impl Pass<'_> {
             rank: Rank { entry, ..offer.rank },
             since: now,
             has_delivered: false,
+            stall: None,
         };
         let all = offer.entries(upstream, join).to_vec();
         let Some(gateway) = upstream.gateway_mut() else {

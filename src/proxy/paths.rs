@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use log::debug;
 
+use super::native::Stall;
 use super::offers::Rank;
 use crate::amt::gateway::Via;
 use crate::forward::contest::SILENCE;
@@ -71,6 +72,8 @@ pub(super) struct Path {
     /// When it was joined, or became unlisted.
     pub since: Instant,
     pub has_delivered: bool,
+    /// On a native link, while it does not deliver.
+    pub stall: Option<Box<Stall>>,
 }
 
 impl Path {
@@ -109,6 +112,10 @@ impl Paths {
         &self.joined
     }
 
+    pub fn native_mut(&mut self) -> impl Iterator<Item = &mut Path> {
+        self.joined.iter_mut().filter(|path| path.input.relay.is_none())
+    }
+
     pub fn has(&self, input: Input) -> bool {
         self.joined.iter().any(|path| path.input == input)
     }
@@ -141,7 +148,7 @@ impl Paths {
         self.held_down.retain(|&(held, _)| held != path.input);
         self.last_move.take_if(|last| last.from == path.input && self.joined.is_empty());
         self.joined.reserve_exact(1);
-        self.joined.push(path);
+        self.joined.push(Path { stall: None, ..path });
     }
 
     pub fn note_delivery(&mut self, input: Input) {

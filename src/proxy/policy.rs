@@ -2,7 +2,8 @@
 
 use std::net::IpAddr;
 
-use crate::config::JoinPolicy;
+use super::offers::Join;
+use crate::config::{self, JoinPolicy};
 use crate::reason::Reason;
 use crate::wire::ChannelKey;
 use crate::wire::addr::{self, Scope};
@@ -15,23 +16,44 @@ pub(super) fn weight(refusal: &Reason) -> u8 {
         Reason::GroupNotListed { .. } => 2,
         Reason::SourceNotListed { .. } | Reason::AnySourceOff { .. } => 4,
         Reason::SiteScope | Reason::AdminScope | Reason::SsmNeedsSource => 5,
+        Reason::GroupExcluded { .. } => 6,
         // The translator's.
         _ => 3,
     }
 }
 
-/// The scope rules. `for_relay` says that only gateways of a relay want the channel.
-pub(super) fn check_scope(
+/// What a link does with a join of a source-specific group that names no source (RFC 4604 §2.2).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum AnySourceSsm {
+    Never,
+    /// Some providers number their channels so, and expect just such joins.
+    IfNamed,
+    /// Its version cannot name a source anyway.
+    Always,
+}
+
+/// The rules for a group's range, and `exclude_group`, of the upstream `name`.
+pub(super) fn check_range(
     policy: &JoinPolicy,
-    key: ChannelKey,
-    for_relay: bool,
+    name: &str,
+    Join { key, for_relay, is_named, .. }: Join<'_>,
+    any_source_ssm: AnySourceSsm,
 ) -> Result<(), Reason> {
+    let is_named = is_named || policy.names(key.group);
+    let needs_source = match any_source_ssm {
+        _ if for_relay => true,
+        AnySourceSsm::Never => true,
+        AnySourceSsm::IfNamed => !is_named,
+        AnySourceSsm::Always => false,
+    };
     match addr::scope(key.group) {
+        _ if policy.excludes(key.group) => Err(Reason::GroupExcluded { upstream: name.into() }),
         Scope::Link => Err(Reason::SiteScope),
-        Scope::Site if !names(policy, key.group) => Err(Reason::SiteScope),
         _ if for_relay && !exposes(policy, key.group) => Err(Reason::AdminScope),
-        // RFC 4604 §2.2.
-        _ if key.source.is_none() && addr::is_ssm(key.group) => Err(Reason::SsmNeedsSource),
+        _ if config::is_kept_at_home(key.group) && !is_named => Err(Reason::SiteScope),
+        _ if key.source.is_none() && addr::is_ssm(key.group) && needs_source => {
+            Err(Reason::SsmNeedsSource)
+        }
         _ => Ok(()),
     }
 }
@@ -43,9 +65,7 @@ pub(super) fn check_filters(
     key: ChannelKey,
 ) -> Result<(), Reason> {
     match key.source {
-        _ if !addr::in_list(&policy.groups, key.group) => {
-            Err(Reason::GroupNotListed { upstream: name.into() })
-        }
+        _ if !policy.lists(key.group) => Err(Reason::GroupNotListed { upstream: name.into() }),
         Some(source) if !addr::in_list(&policy.sources, source) => {
             Err(Reason::SourceNotListed { upstream: name.into() })
         }
@@ -54,13 +74,8 @@ pub(super) fn check_filters(
     }
 }
 
-/// Whether a relay may pass the group on.
+/// Whether a relay may pass the group on. A `channel` section is for the viewers at home, and does
+/// not offer a provider's groups to the Internet.
 pub(super) fn exposes(policy: &JoinPolicy, group: IpAddr) -> bool {
-    addr::scope(group) == Scope::Global || names(policy, group)
-}
-
-/// Whether a `group` entry holds the group and lies inside its scope: `224.0.0.0/4` names nothing.
-fn names(policy: &JoinPolicy, group: IpAddr) -> bool {
-    let shortest = if group.is_ipv4() && addr::scope(group) != Scope::Site { 8 } else { 16 };
-    policy.groups.iter().any(|prefix| prefix.contains(group) && prefix.length() >= shortest)
+    (addr::scope(group) == Scope::Global && !addr::is_discovery_group(group)) || policy.names(group)
 }

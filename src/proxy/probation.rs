@@ -20,7 +20,7 @@ const LEAST_OTHER_SHARE: u64 = 20;
 pub(super) struct Comparison {
     pub input: Input,
     packets: u64,
-    last_packet: Instant,
+    pub last_packet: Instant,
     forwarded: u64,
     last_forwarded: Option<Instant>,
     /// Whether the two carry the same packets.

@@ -27,6 +27,7 @@ impl Proxy {
                 let is_relay = self.handle_stray(upstream, sender, flow, now);
                 self.table.drops.count(if is_relay { reason } else { DropReason::WrongPeer });
             }
+            Received::Sighting(sighting) => self.handle_sighting(sighting, now),
             Received::RelayUnreachable { upstream, relay, error } => {
                 let _scope = self.upstream_scope(upstream);
                 if self.may_log_refusal(upstream.0, now) {
@@ -102,7 +103,12 @@ impl Proxy {
             UpstreamSide::Native(native) => {
                 let datagram = Datagram::parse(bytes)?;
                 self.has_news = true;
-                native.handle(&datagram, upstream.settings.keepalive, now)
+                native.handle(
+                    datagram,
+                    upstream.attachment.device(),
+                    upstream.settings.keepalive,
+                    now,
+                )
             }
         }
     }

@@ -84,6 +84,7 @@ impl Proxy {
                 DownstreamKind::Lan(_) | DownstreamKind::Local(_) => {}
             }
         }
+        self.install_lans();
         (self.needs_sweep, self.has_news) = (true, true);
     }
 
@@ -109,7 +110,8 @@ impl Proxy {
         }
         for (kept, section) in kept.into_iter().zip(&sections) {
             let mut upstream = kept.unwrap_or_else(|| {
-                Upstream::new(UpstreamId(self.next_id()), section, StdRng::from_rng(&mut self.rng))
+                let (id, rng) = (UpstreamId(self.next_id()), StdRng::from_rng(&mut self.rng));
+                Upstream::new(id, section, self.host_stack, rng)
             });
             upstream.reconfigure(section, now);
             if let Some(mapping) = upstream.mapping() {

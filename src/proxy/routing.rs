@@ -5,37 +5,22 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
 use super::channel::Channel;
+use super::demand::Demand;
 use super::offers::Join;
 use super::policy;
 use super::upstream::{Upstream, UpstreamSide};
 use super::{Event, Proxy};
 use crate::config;
-use crate::forward::table::{self, DownstreamId, Input, Route};
-use crate::membership::{Filter, SourceSet, Subscription};
+use crate::forward::table::{self, Input, Route, Ttl1};
+use crate::membership::{Filter, SourceSet};
 use crate::reason::Reason;
 use crate::wire::{ChannelKey, Family, addr};
-
-/// One downstream's subscription, after the `channel` sections have had their say.
-struct Demand {
-    downstream: DownstreamId,
-    is_relay: bool,
-    /// The querier that forwards there in our place.
-    standby_for: Option<IpAddr>,
-    subscription: Subscription,
-}
-
-impl Demand {
-    fn asks_for(&self, key: ChannelKey) -> bool {
-        key.source.map_or(self.subscription.all_except.is_some(), |source| {
-            self.subscription.named.contains(source)
-        })
-    }
-}
 
 impl Proxy {
     /// Makes the group's channels those that are wanted, and settles which are refused.
     pub(super) fn update_channels(&mut self, group: IpAddr, now: Instant) {
-        let demands = self.demands(group);
+        let demands = self.update_demands(group, now);
+        self.install_senders(group, &demands);
         let named: SourceSet =
             demands.iter().flat_map(|demand| demand.subscription.named.addresses()).collect();
         let existing: Vec<_> =
@@ -71,22 +56,23 @@ impl Proxy {
                 routes.push((key, routes_of(key, channel)));
             }
         }
-        // A source that some downstream excludes needs a route of its own to override (*,G).
-        let wildcard = self.channels.get(&ChannelKey::any_source(group));
-        let wildcard = wildcard.filter(|channel| channel.path().is_some());
+        // A source that some downstream excludes needs a route of its own to override (*,G). So
+        // does a sender at home, whose packets an upstream may bring back.
+        let wildcard_key = ChannelKey::any_source(group);
+        let wildcard = self.channels.get(&wildcard_key).filter(|channel| channel.path().is_some());
         if let Some(wildcard) = wildcard {
             let excluded =
                 demands.iter().filter_map(|demand| demand.subscription.all_except.as_ref());
-            for key in excluded
-                .flat_map(SourceSet::addresses)
-                .map(|source| ChannelKey::specific(source, group))
-            {
+            let at_home = self.flows.forwarded(wildcard_key).map(|(source, _)| source);
+            for source in excluded.flat_map(SourceSet::addresses).chain(at_home) {
+                let key = ChannelKey::specific(source, group);
                 if !routes.iter().any(|(routed, _)| *routed == key) {
                     routes.push((key, routes_of(key, wildcard)));
                 }
             }
         }
-        let has_wildcard = wildcard.is_some();
+        let has_wildcard = !addr::is_ssm(group)
+            && (wildcard.is_some() || !self.table.senders.viewers(wildcard_key).is_empty());
         self.table.replace_group(group, routes);
 
         for demand in demands.iter().filter(|demand| demand.is_relay) {
@@ -104,73 +90,34 @@ impl Proxy {
     /// gateway asks, so that one that widens its join does not miss a packet.
     fn any_source_limit(&self, group: IpAddr) -> Option<SourceSet> {
         let mapped: SourceSet = self.config.mapped_sources(group).collect();
-        let join = Join { key: ChannelKey::any_source(group), for_relay: true, relays: &[] };
+        let key = ChannelKey::any_source(group);
+        let join = Join { key, for_relay: true, is_named: self.config.names(group), relays: &[] };
         (!mapped.is_empty() || refusal(&self.upstreams, join).is_some()).then_some(mapped)
     }
 
-    /// The downstreams that a `channel` section delivers this channel to with no viewer.
-    pub fn is_always_on(&self, key: ChannelKey, downstream: &str) -> bool {
-        self.always_on(key.group, downstream).any(|section| match key.source {
-            Some(source) => {
-                section.sources.contains(&source) || (section.sources.is_empty() && self.maps(key))
-            }
-            None => section.sources.is_empty(),
-        })
-    }
-
-    /// Whether any-source joins of the group become this channel.
-    pub fn maps(&self, key: ChannelKey) -> bool {
-        self.config.mapped_sources(key.group).any(|source| Some(source) == key.source)
-    }
-
-    fn always_on(&self, group: IpAddr, downstream: &str) -> impl Iterator<Item = &config::Channel> {
-        let here = move |section: &&config::Channel| {
-            section.group.address() == group && section.always.iter().any(|name| name == downstream)
-        };
-        self.config.channels.iter().filter(here)
-    }
-
-    fn demands(&self, group: IpAddr) -> Vec<Demand> {
-        let mapped_sources: SourceSet = self.config.mapped_sources(group).collect();
-        let mut demands = Vec::new();
-        for downstream in self.downstreams.iter().filter(|downstream| downstream.attachment.is_up())
-        {
-            let mut subscription = downstream.subscription(group);
-            for section in self.always_on(group, &downstream.settings.name) {
-                for &source in &section.sources {
-                    subscription.named.insert(source);
-                }
-                if section.sources.is_empty() {
-                    subscription.all_except = Some(SourceSet::default());
-                }
-            }
-            if let Some(excluded) = subscription.all_except.take_if(|_| !mapped_sources.is_empty())
-            {
-                subscription.named =
-                    subscription.named.union(&mapped_sources.difference(&excluded));
-            }
-            if !subscription.is_empty() {
-                demands.push(Demand {
-                    downstream: downstream.id,
-                    is_relay: downstream.relay().is_some(),
-                    standby_for: downstream.stands_by_for(Family::of(group)),
-                    subscription,
-                });
-            }
-        }
-        demands
+    /// Why every downstream that asks for a channel leaves it to another router, if they all do.
+    fn standby_reason(&self, key: ChannelKey, demands: &[Demand]) -> Option<Reason> {
+        let demand = demands.iter().find(|demand| demand.asks_for(key))?;
+        let standby = demand.standby(key).filter(|_| !demands.iter().any(|d| d.is_served(key)))?;
+        Some(self.downstream(demand.downstream)?.standby_reason(key.family(), standby))
     }
 
     fn update_channel(&mut self, key: ChannelKey, demands: &[Demand], now: Instant) {
         let askers = || demands.iter().filter(|demand| demand.asks_for(key));
-        let served = || askers().filter(|demand| demand.standby_for.is_none());
-        let Some(first) = askers().next() else { return };
-        let for_relay = served().all(|demand| demand.is_relay);
-        let join = Join { key, for_relay, relays: self.config.relays_of(key) };
-        let refusal = match first.standby_for.filter(|_| served().next().is_none()) {
-            Some(querier) => Some(Reason::OtherQuerier { querier, family: Family::of(querier) }),
-            None => refusal(&self.upstreams, join),
+        let served = || demands.iter().filter(|demand| demand.is_served(key));
+        if askers().next().is_none() {
+            return;
+        }
+        let standby = self.standby_reason(key, demands);
+        let for_relay = standby.is_none() && served().all(|demand| demand.is_relay);
+        let is_named = self.config.names(key.group);
+        let join = Join { key, for_relay, is_named, relays: self.config.relays_of(key) };
+        let refusal = refusal(&self.upstreams, join).or(standby);
+        let gets_it = |&(source, _): &(IpAddr, _)| {
+            let key = ChannelKey::specific(source, key.group);
+            served().any(|demand| self.table.senders.viewers(key).contains(&demand.downstream))
         };
+        let sent_on = self.flows.forwarded(key).find(gets_it).map(|(_, lan)| lan);
         let channel = self.channels.entry(key).or_insert_with(|| {
             Channel::new(key, &self.table.reading(key), self.memory.recall(key, now), now)
         });
@@ -178,7 +125,8 @@ impl Proxy {
             let lists = served().filter_map(|demand| demand.subscription.all_except.clone());
             channel.excluded = lists.reduce(|a, b| a.intersection(&b)).unwrap_or_default();
         }
-        channel.refusal = refusal;
+        channel.askers = askers().map(|demand| demand.downstream).collect();
+        (channel.refusal, channel.sent_on) = (refusal, sent_on);
         let was_searching = channel.search.is_some();
         if channel.take_offers(&self.upstreams, join, now) {
             self.select(key, now);
@@ -217,28 +165,31 @@ impl Proxy {
     }
 
     fn route(&self, key: ChannelKey, input: Input, demands: &[Demand]) -> Option<Route> {
-        let policy = &self.upstream(input.upstream)?.settings.policy;
-        let any_source_plays = self
-            .channels
-            .get(&ChannelKey::any_source(key.group))
-            .is_some_and(|c| c.refusal.is_none());
-        let gets = |demand: &&Demand| {
-            let wanted = match key.source {
-                Some(source) => {
-                    addr::in_list(&policy.sources, source)
-                        && (demand.asks_for(key)
-                            || (any_source_plays && demand.subscription.admits(source)))
-                }
-                None => demand.asks_for(key),
-            };
-            wanted
-                && demand.standby_for.is_none()
-                && (!demand.is_relay || policy::exposes(policy, key.group))
+        let config::Upstream { policy, forward_ttl1, .. } =
+            &self.upstream(input.upstream)?.settings;
+        let wildcard = self.channels.get(&ChannelKey::any_source(key.group));
+        let any_source_plays = wildcard.is_some_and(|channel| channel.refusal.is_none());
+        let is_admitted = key.source.is_none_or(|source| {
+            addr::in_list(&policy.sources, source) && self.flows.forwarded(key).next().is_none()
+        });
+        let gets = |demand: &&Demand| match demand.is_relay {
+            false => demand.gets(key, any_source_plays),
+            true => {
+                demand.gets(key, any_source_plays && !addr::is_ssm(key.group))
+                    && policy::exposes(policy, key.group)
+            }
+        };
+        let outputs = || demands.iter().filter(gets).filter(|_| is_admitted);
+        let ttl1 = match input.relay {
+            _ if !forward_ttl1 => Ttl1::Drop,
+            Some(_) if !outputs().any(|demand| demand.is_relay) => Ttl1::Forward,
+            _ => Ttl1::Once,
         };
         Some(Route {
             input,
-            outputs: demands.iter().filter(gets).map(|demand| demand.downstream).collect(),
+            outputs: outputs().map(|demand| demand.downstream).collect(),
             sources: if key.source.is_none() { policy.sources.clone() } else { Vec::new() },
+            ttl1,
         })
     }
 
@@ -284,7 +235,7 @@ impl Proxy {
             }
             UpstreamSide::Native(native) => {
                 let merged = Filter::merge(filters.iter().map(|(_, filter)| filter));
-                native.subscribe(link_group, merged, now);
+                native.member_for(link_group).subscribe(link_group, merged, now);
             }
         }
     }

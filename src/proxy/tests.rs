@@ -143,10 +143,12 @@ fn the_lans_filters_are_merged_upstream_and_kept_apart_downstream() {
 
 #[test]
 fn each_rule_refuses_under_its_own_name() {
-    let options = "list group '232.0.0.0/7'\nlist source '198.51.100.97'\noption any_source '0'";
+    let options = "list group '232.0.0.0/7'\nlist source '198.51.100.97'\noption any_source '0'\n\
+                   list exclude_group '233.9.0.0/16'";
     let mut home = Home::new(&native("wan", options));
     for (kind, group, letter, refusal) in [
         (Allow, "234.1.1.1", Some('a'), Reason::GroupNotListed { upstream: "wan".into() }),
+        (Allow, "233.9.1.1", Some('a'), Reason::GroupExcluded { upstream: "wan".into() }),
         (Allow, SSM, Some('b'), Reason::SourceNotListed { upstream: "wan".into() }),
         (ToExclude, ASM, None, Reason::AnySourceOff { upstream: "wan".into() }),
         (ToExclude, SSM, None, Reason::SsmNeedsSource),
@@ -156,7 +158,7 @@ fn each_rule_refuses_under_its_own_name() {
         assert!(home.report(0, kind, group, &String::from_iter(letter)).is_empty());
         assert_eq!(home.refusal(letter, group), Some(refusal));
     }
-    home.run(secs(5));
+    home.run(secs(70));
     assert!(
         home.proxy.deadline(home.now) > Some(home.now + secs(100)),
         "refusals cost no wake-ups"
@@ -167,15 +169,40 @@ fn each_rule_refuses_under_its_own_name() {
 }
 
 #[test]
-fn site_scope_is_opened_only_by_an_entry_inside_it() {
-    for (entry, taken) in [
-        ("224.0.0.0/4", false),
-        ("239.0.0.0/8", false),
-        ("239.255.0.0/16", true),
-        ("239.255.1.1", true),
+fn a_range_is_opened_by_naming_it_and_exclude_group_wins() {
+    let [site, ssdp, ssdp6] = ["239.255.1.1", "239.255.255.250", "ff05::c"];
+    let channel = |group| format!("config channel\noption group {group}");
+    for (lines, taken) in [
+        ("".into(), vec![ASM]),
+        ("list group 224.0.0.0/4".into(), vec![ASM]),
+        ("list group 239.0.0.0/8".into(), vec![]),
+        ("list group 239.255.0.0/16".into(), vec![site]),
+        ("list group 232.0.0.0/8".into(), vec![SSM]),
+        ("list group 232.0.0.0/8\nlist extra_group 239.255.1.1".into(), vec![SSM, site]),
+        ("list extra_group '224.0.0.0/4 ff00::/8'".into(), vec![ASM, SSM, site]),
+        (format!("list extra_group '{ssdp} {ssdp6}'"), vec![ASM, ssdp, ssdp6]),
+        ("option igmp_version 2".into(), vec![ASM, SSM]),
+        (channel("224.0.0.0/4"), vec![ASM]),
+        (channel("239.255.0.0/16"), vec![ASM, site]),
+        (channel("ff05::/16"), vec![ASM]),
+        (channel(SSM), vec![ASM, SSM]),
+        (channel(ssdp), vec![ASM, ssdp]),
+        (format!("list group {ASM}\n{}", channel(site)), vec![ASM]),
+        (
+            format!(
+                "list exclude_group 224.0.0.0/4\nlist group {ASM}\nlist extra_group {SSM}\n{}",
+                channel(site)
+            ),
+            vec![],
+        ),
     ] {
-        let mut home = Home::new(&native("wan", &format!("list group '{entry}'")));
-        assert_eq!(!home.report(0, ToExclude, "239.255.1.1", "").is_empty(), taken, "{entry}");
+        let mut home = Home::new(&native("wan", &lines));
+        let is_taken = |group: &&str| {
+            home.report(0, ToExclude, group, "");
+            home.refusal(None, group).is_none()
+        };
+        let groups = [ASM, SSM, site, ssdp, ssdp6];
+        assert_eq!(Vec::from_iter(groups.into_iter().filter(is_taken)), taken, "{lines}");
     }
 }
 
@@ -196,14 +223,17 @@ fn a_channel_section_maps_any_source_joins_and_can_play_unwatched() {
 #[test]
 fn silence_adds_the_next_upstream_and_the_first_to_deliver_wins() {
     for (winner, left) in [(0, &["second: Block(a)"][..]), (1, &[])] {
-        let mut home = Home::new(&(native("first", "") + &native("second", "")));
+        let mut home =
+            Home::new(&(native("first", "") + &native("second", "option igmp_version 3")));
         assert_eq!(home.report(0, Allow, SSM, "a"), ["first: Allow(a)"]);
         assert_eq!(home.arrives(1, 'a', SSM), "");
         assert!(!home.run(millis(799)).contains(&"second: Allow(a)".into()));
         assert_eq!(home.run(millis(1)), ["second: Allow(a)"]);
         home.run(secs(100));
         assert_eq!(home.arrives(winner, 'a', SSM), "a");
-        assert_eq!(home.play(winner, 'a', SSM, 100), left);
+        let mut sent = home.play(winner, 'a', SSM, 100);
+        sent.retain(|line| line.starts_with("second: Block"));
+        assert_eq!(sent, left);
     }
 }
 
@@ -263,9 +293,9 @@ fn a_packet_that_cannot_be_forwarded_is_the_reason_only_for_a_while() {
     let reason = |home: &Home| home.proxy.diagnose(key, &home.proxy.table.reading(key), home.now);
     home.report(0, Allow, SSM, "a");
     home.proxy.table.lookup(key.source.unwrap(), key.group).unwrap().meter.last_ttl_expired =
-        Some(home.now);
+        Some((home.now, home.proxy.upstreams[0].id));
     home.run(secs(4));
-    assert_eq!(reason(&home), Some(Reason::TtlTooLow));
+    assert_eq!(reason(&home), Some(Reason::TtlTooLow { upstream: "wan".into() }));
     home.run(secs(1));
     assert_eq!(reason(&home), Some(Reason::NoDataFromUpstream { upstream: "wan".into() }));
 

@@ -5,9 +5,9 @@ use std::time::Instant;
 
 use rand::rngs::StdRng;
 
-use super::native::Native;
+use super::native::{HostStack, Native};
 use super::offers::Join;
-use super::policy;
+use super::policy::{self, AnySourceSsm};
 use super::{Attachment, Device};
 use crate::amt::gateway::Gateway;
 use crate::config::{self, UpstreamKind};
@@ -58,13 +58,18 @@ pub struct Summary {
 }
 
 impl Upstream {
-    pub(super) fn new(id: UpstreamId, settings: &config::Upstream, rng: StdRng) -> Upstream {
+    pub(super) fn new(
+        id: UpstreamId,
+        settings: &config::Upstream,
+        stack: HostStack,
+        rng: StdRng,
+    ) -> Upstream {
         let side = match &settings.kind {
             UpstreamKind::Amt(amt) => {
                 UpstreamSide::Amt(Box::new(Gateway::new(amt.clone(), settings.keepalive, rng)))
             }
             UpstreamKind::Native(translation) => {
-                let mut native = Native::new(rng);
+                let mut native = Native::new(stack, rng);
                 native.mapping = translation.clone().map(|settings| Mapping { settings });
                 UpstreamSide::Native(Box::new(native))
             }
@@ -92,6 +97,32 @@ impl Upstream {
         {
             self.revise();
         }
+        if let Some(native) = self.native_mut() {
+            for (member, version) in native.members.iter_mut().zip(settings.versions) {
+                member.configure(version, now);
+            }
+        }
+    }
+
+    /// Follows the kernel's IGMP and MLD and the versions on its link. Joins of the families in
+    /// `may_join` are about to be worked out. Returns whether it now takes other joins than before.
+    pub(super) fn follow_link(&mut self, may_join: [bool; 2], now: Instant) -> bool {
+        let (UpstreamSide::Native(native), Some(link)) = (&mut self.side, self.attachment.device())
+        else {
+            return false;
+        };
+        let (translates, mut has_changed) = (native.mapping.is_some(), false);
+        for (member, family) in native.members.iter_mut().zip(Family::BOTH) {
+            let before = member.takes_any_source_ssm();
+            let other = translates && may_join[family.other().index()];
+            member.read_stack(link, may_join[family.index()] || other, now);
+            if let Some((version, cause)) = member.follow_version(now) {
+                let (name, version) = (&self.settings.name, version.name(family));
+                log::info!("upstream {name}: speaks {version}, as {cause}");
+            }
+            has_changed |= member.takes_any_source_ssm() != before;
+        }
+        has_changed
     }
 
     pub(super) fn revise(&mut self) {
@@ -120,12 +151,23 @@ impl Upstream {
         }
     }
 
-    /// Its addresses in the other family, if it translates.
-    pub fn mapping(&self) -> Option<&Mapping> {
+    pub fn native(&self) -> Option<&Native> {
         match &self.side {
             UpstreamSide::Amt(_) => None,
-            UpstreamSide::Native(native) => native.mapping.as_ref(),
+            UpstreamSide::Native(native) => Some(native),
         }
+    }
+
+    pub(super) fn native_mut(&mut self) -> Option<&mut Native> {
+        match &mut self.side {
+            UpstreamSide::Amt(_) => None,
+            UpstreamSide::Native(native) => Some(native),
+        }
+    }
+
+    /// Its addresses in the other family, if it translates.
+    pub fn mapping(&self) -> Option<&Mapping> {
+        self.native()?.mapping.as_ref()
     }
 
     /// The mapping, if channels of this family need it.
@@ -134,24 +176,34 @@ impl Upstream {
     }
 
     /// Whether it takes a join.
-    pub(super) fn takes(&self, Join { key, for_relay, relays }: Join<'_>) -> Result<(), Reason> {
+    pub(super) fn takes(&self, join: Join<'_>) -> Result<(), Reason> {
         let config::Upstream { name, policy, .. } = &self.settings;
-        policy::check_scope(policy, key, for_relay)?;
-        policy::check_filters(policy, name, key)?;
-        if let Some(mapping) = self.mapping_for(key.family()) {
-            let on_link = mapping.upstream_key(key)?;
+        let mapping = self.mapping_for(join.key.family());
+        let any_source_ssm = match self.native().filter(|_| mapping.is_none()) {
+            None => AnySourceSsm::Never,
+            Some(native) if native.member(join.key.family()).takes_any_source_ssm() => {
+                AnySourceSsm::Always
+            }
+            Some(_) => AnySourceSsm::IfNamed,
+        };
+        policy::check_range(policy, name, join, any_source_ssm)?;
+        policy::check_filters(policy, name, join.key)?;
+        if let Some(mapping) = mapping {
+            let key = mapping.upstream_key(join.key)?;
             // An IPv6 host can spell any IPv4 group. The other way, the operator's prefix sets the scope.
-            if on_link.family() == Family::V4 {
-                policy::check_scope(policy, on_link, for_relay)?;
+            if key.family() == Family::V4 || policy.excludes(key.group) {
+                let on_link = Join { key, is_named: false, ..join };
+                policy::check_range(policy, name, on_link, any_source_ssm)?;
             }
         }
-        let has_no_relay = relays.is_empty() && self.gateway().is_some_and(Gateway::lacks_6rd);
+        let has_no_relay = join.relays.is_empty() && self.gateway().is_some_and(Gateway::lacks_6rd);
         if has_no_relay { Err(Reason::NoSixRd) } else { Ok(()) }
     }
 
     /// Whether it can supply any channel of a family, which is what a relay's M and I flags promise.
     pub(super) fn serves(&self, family: Family) -> bool {
-        let groups = &self.settings.policy.groups;
+        let config::JoinPolicy { groups, extra_groups, .. } = &self.settings.policy;
+        let mut listed = groups.iter().chain(extra_groups);
         let on_link = if self.mapping_for(family).is_some() { family.other() } else { family };
         let no_ipv6 =
             self.device().is_some_and(|link| !link.own.iter().any(|address| address.is_ipv6()));
@@ -159,7 +211,7 @@ impl Upstream {
             UpstreamSide::Amt(_) => true,
             UpstreamSide::Native(_) => !(on_link == Family::V6 && no_ipv6),
         };
-        can_join && (groups.is_empty() || groups.iter().any(|prefix| prefix.family() == family))
+        can_join && (groups.is_empty() || listed.any(|prefix| prefix.family() == family))
     }
 
     /// Whether packets can be expected by way of `relay`, or on the link.
@@ -181,14 +233,12 @@ impl Upstream {
         }
     }
 
-    /// Asks again for what it has joined, because a channel of `family` is silent.
-    pub(super) fn repeat_joins(&mut self, relay: Option<SocketAddr>, family: Family, now: Instant) {
+    /// Asks a relay again for what it has joined, because a channel is silent.
+    pub(super) fn repeat_joins(&mut self, relay: SocketAddr, now: Instant) {
         let _scope = self.log_scope();
-        log::debug!("repeating our {family} joins, as no packet is coming");
-        let family = if self.mapping_for(family).is_some() { family.other() } else { family };
-        match &mut self.side {
-            UpstreamSide::Amt(gateway) => gateway.refresh(relay, now),
-            UpstreamSide::Native(native) => native.report_state(family, now),
+        log::debug!("repeating our joins, as no packet is coming");
+        if let Some(gateway) = self.gateway_mut() {
+            gateway.refresh(Some(relay), now);
         }
     }
 

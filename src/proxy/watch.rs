@@ -8,6 +8,7 @@ use log::debug;
 use super::Proxy;
 use super::channel::{Channel, Silence};
 use super::debug::describe;
+use super::native::Stall;
 use super::offers::Rank;
 use super::probation::{Comparison, Outcome, Probation};
 use super::rhythm::PAUSE;
@@ -16,7 +17,7 @@ use super::upstream::Upstream;
 use crate::forward::contest::SILENCE;
 use crate::forward::table::{Cursor, Entry, Input, Reading, Table};
 use crate::log_scope::Scope;
-use crate::wire::{ChannelKey, Family};
+use crate::wire::ChannelKey;
 
 /// In a silence, our joins are repeated ever less often, until it has lasted too long.
 const FIRST_INTERVAL: Duration = Duration::from_secs(1);
@@ -24,7 +25,7 @@ const LAST_INTERVAL: Duration = Duration::from_secs(2);
 const LAST_REPEAT: Duration = Duration::from_secs(10);
 
 /// The joins that one round of looks has repeated. One report carries those of all channels.
-type Repeated = Vec<(Input, Family)>;
+type Repeated = Vec<Input>;
 
 impl Proxy {
     /// About once a second, with every meter up to date.
@@ -65,7 +66,7 @@ impl Proxy {
     fn watch(&mut self, key: ChannelKey, reading: &Reading, repeated: &mut Repeated, now: Instant) {
         let Some(channel) = self.channels.get_mut(&key) else { return };
         let has_arrived = channel.rhythm.observe(reading, now);
-        channel.measure(reading, now);
+        channel.measure(&self.flows.add_to(key, *reading), now);
         let Some(path) = channel.path() else {
             self.needs_sweep |= channel.search.is_some();
             return;
@@ -114,6 +115,7 @@ impl Proxy {
             }
         }
         self.look_by(deadline, now);
+        self.tend_native_paths(key, reading, now);
         if let Some(suspect) = suspect {
             self.judge_suspect(key, suspect, now);
         }
@@ -122,6 +124,42 @@ impl Proxy {
         }
         if has_trials && !is_silent {
             self.judge_trials(key, now);
+        }
+    }
+
+    /// Tells each native upstream of the channel whether it delivers. One that does not gets its
+    /// remedies, also while a fallback plays.
+    fn tend_native_paths(&mut self, key: ChannelKey, reading: &Reading, now: Instant) {
+        let keys = if self.table.contests.is_empty() { Vec::new() } else { self.route_keys(key) };
+        let Some(channel) = self.channels.get_mut(&key) else { return };
+        let (playing, patience) = (channel.playing_path(), channel.rhythm.patience());
+        let is_recent = |at: Instant| now < at + patience;
+        for path in channel.paths.native_mut() {
+            let input = path.input;
+            let upstream = self.upstreams.iter_mut().find(|each| each.id == input.upstream);
+            let Some(upstream) = upstream else { continue };
+            let _scope = upstream.log_scope();
+            let on_link =
+                upstream.mapping_for(key.family()).map_or(Ok(key), |m| m.upstream_key(key));
+            let (Some(native), Ok(on_link)) = (upstream.native_mut(), on_link) else { continue };
+            let member = native.member_for(on_link.group);
+            let trial = Comparison::read(&self.table, &keys, input).map(|trial| trial.last_packet);
+            // Packets that we may not forward still show that the join has worked.
+            let expired = reading.last_ttl_expired.filter(|&(_, from)| from == input.upstream);
+            if playing == Some(input) || trial.max(expired.map(|(at, _)| at)).is_some_and(is_recent)
+            {
+                path.stall = None;
+                member.note_data(on_link.group, now);
+                continue;
+            }
+            let stall = path.stall.get_or_insert_with(|| Stall::new(path.since, now).into());
+            if stall.is_due(now) {
+                let delivers = |entry: &Entry| {
+                    entry.route.input == input && entry.meter.last_packet.is_some_and(is_recent)
+                };
+                let is_alone = !self.table.of_group(key.group).any(|(_, entry)| delivers(entry));
+                member.remedy(on_link, stall, is_alone, now);
+            }
         }
     }
 
@@ -225,7 +263,7 @@ fn judge_best_trial(
     Some(latest.input)
 }
 
-/// The upstream may have restarted, or our address may have changed.
+/// A relay may have restarted, or our address may have changed.
 fn repeat_joins(
     key: ChannelKey,
     channel: &mut Channel,
@@ -243,10 +281,11 @@ fn repeat_joins(
     let _scope = Scope::enter("channel", &key);
     for path in channel.paths.all().iter().filter(|path| now >= path.since + SILENCE) {
         let upstream = upstreams.iter_mut().find(|upstream| upstream.id == path.input.upstream);
-        if let Some(upstream) = upstream.filter(|_| !repeated.contains(&(path.input, key.family())))
+        if let (Some(upstream), Some(relay)) = (upstream, path.input.relay)
+            && !repeated.contains(&path.input)
         {
-            repeated.push((path.input, key.family()));
-            upstream.repeat_joins(path.input.relay, key.family(), now);
+            repeated.push(path.input);
+            upstream.repeat_joins(relay, now);
         }
     }
 }

@@ -24,6 +24,9 @@ reasons! {
         "add an upstream with another relay";
     GroupNotListed { upstream: String } = "group_not_listed",
         "The group is not in the group list of upstream '{upstream}'", "add it with 'list group'";
+    GroupExcluded { upstream: String } = "group_excluded",
+        "The group is in the exclude_group list of upstream '{upstream}'",
+        "take it out of that list";
     SourceNotListed { upstream: String } = "source_not_listed",
         "The source is not in the source list of upstream '{upstream}'",
         "add it with 'list source'";
@@ -31,21 +34,26 @@ reasons! {
         "Upstream '{upstream}' takes only joins that name a source (any_source is 0)",
         "give the source in the player's address or in a channel section";
     SiteScope = "site_scope",
-        "The group's scope is site-local (as for SSDP), so it stays at home",
-        "to fetch it anyway, name it with 'list group' in an upstream, and if that list is new, add \
-         224.0.0.0/4 and ff00::/8 to keep the other groups";
+        "The group is site-local or is used for discovery (as for SSDP), so it stays at home",
+        "to fetch it anyway, name its address with 'list extra_group' in an upstream, or in a \
+         channel section";
     AdminScope = "admin_scope",
         "The group has an administrative scope, which a relay keeps to itself",
-        "to offer it, name it with 'list group' in an upstream, and if that list is new, add \
-         224.0.0.0/4 and ff00::/8 to keep the other groups";
+        "to offer it, name it with 'list extra_group' in an upstream";
     SsmNeedsSource = "ssm_needs_source",
         "The group is source-specific (SSM) but the join names no source",
-        "give the source in the player's address or, for a device that speaks only IGMPv2 or \
-         MLDv1, in a channel section";
+        "give the source in the player's address or in a channel section, or, if your provider \
+         needs none, name the group with 'list extra_group' in its native upstream";
+
+    // Another router has the LAN.
+
     OtherQuerier { querier: IpAddr, family: Family } = "other_querier",
-        "Another router, {querier}, is querier on this LAN and is expected to forward {family} \
-         channels",
-        "if it does not, set forward_non_querier to 1";
+        "Another router, {querier}, is querier on this LAN and has the first turn at each {family} \
+         channel",
+        "amtd forwards what it does not, and with forward_non_querier 1 does not wait for it";
+    OtherForwarder { downstream: String, family: Family } = "other_forwarder",
+        "Another router already delivers {family} streams that '{downstream}' asks for",
+        "for amtd to deliver them, stop the multicast proxy on that router";
 
     // The join cannot be translated.
 
@@ -84,6 +92,12 @@ reasons! {
         "Device {device} does not exist", "check its name, or wait for it to appear";
     DeviceServedTwice { device: String } = "device_served_twice",
         "Device {device} is served by another downstream already", "remove one of the two";
+    DeviceServedByOther { device: String } = "device_served_by_other",
+        "Device {device} is served by another amtd on this machine",
+        "stop that one, or give both a single configuration";
+    DeviceIsPort { device: String, bridge: String } = "device_is_port",
+        "Device {device} is a port of bridge {bridge}, which takes all its packets",
+        "name {bridge} instead";
     NotPermitted = "not_permitted",
         "Not permitted to open its sockets or its device",
         "run amtd as root, or with CAP_NET_RAW and CAP_NET_ADMIN (and CAP_NET_BIND_SERVICE for a \
@@ -194,7 +208,12 @@ reasons! {
          limit the number of channels)";
     NoDataFromUpstream { upstream: String } = "no_data_from_upstream",
         "The channel is joined, but no data has come from upstream '{upstream}'",
-        "check its source and group, that it is on the air, and that your provider carries it";
+        "check its source and group, that it is on the air, and that your provider carries it (if \
+         no channel plays, try igmp_version 2 or mld_version 1)";
+    UpstreamIsLan { upstream: String, device: String } = "upstream_is_lan",
+        "Upstream '{upstream}' is on {device}, which is also served as a LAN",
+        "give it the device that faces your provider (for streams that are sent on that LAN, set \
+         senders in the downstream instead)";
     RelayDataStopped { relay: IpAddr } = "relay_data_stopped",
         "The data from relay {relay} has stopped", "check that the channel is still on the air";
     UpstreamDataStopped { upstream: String } = "upstream_data_stopped",
@@ -203,9 +222,19 @@ reasons! {
     TooBig = "too_big",
         "Packets arrive that are too big for the next link's MTU and may not be fragmented",
         "have the sender use smaller packets";
-    TtlTooLow = "ttl_too_low",
-        "Packets arrive with a TTL (hop limit) of 1, which no router may forward",
+    TtlTooLow { upstream: String } = "ttl_too_low",
+        "Packets arrive from upstream '{upstream}' with a TTL (hop limit) of 1",
+        "set forward_ttl1 to 1 in that upstream, or raise the TTL at the sender";
+    TtlExhausted = "ttl_exhausted",
+        "Packets arrive with a TTL (hop limit) of 1, from a LAN or from a router that has used \
+         forward_ttl1 already",
         "raise the TTL at the sender";
+    SendersIgnored { downstream: String } = "senders_ignored",
+        "The sender is on '{downstream}', whose streams are not passed on",
+        "set senders to 'lans' in that downstream";
+    SenderSilent { downstream: String } = "sender_silent",
+        "The sender is on '{downstream}', but nothing comes from it",
+        "check that it is sending to this group";
 
     // Only `get` and the probe find these.
 
@@ -219,6 +248,11 @@ reasons! {
 }
 
 impl Reason {
+    /// Whether it only says that another router has the LAN, which is no fault.
+    pub(crate) fn is_standby(&self) -> bool {
+        matches!(self, Reason::OtherQuerier { .. } | Reason::OtherForwarder { .. })
+    }
+
     pub(crate) fn relay_silent(relay: SocketAddr) -> Reason {
         Reason::RelaySilent { relay: relay.ip(), port: relay.port() }
     }

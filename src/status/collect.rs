@@ -26,7 +26,11 @@ pub fn collect(proxy: &Proxy, page: Page, now: Instant) -> Status {
         version: env!("CARGO_PKG_VERSION"),
         uptime: 0,
         upstreams: proxy.upstreams.iter().map(|each| upstream(proxy, each, now)).collect(),
-        downstreams: proxy.downstreams.iter().map(|each| downstream(each, page, now)).collect(),
+        downstreams: proxy
+            .downstreams
+            .iter()
+            .map(|each| downstream(proxy, each, page, now))
+            .collect(),
         channels: Vec::new(),
         drops: proxy.table.drops.clone(),
         warnings: warnings(proxy, now),
@@ -34,15 +38,20 @@ pub fn collect(proxy: &Proxy, page: Page, now: Instant) -> Status {
 }
 
 pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) -> status::Channel {
-    let reading = proxy.table.reading(key);
+    let reading = proxy.reading(key);
     let state = channel.state(&reading, now);
     let section = proxy.config().section_of(key, |_| true);
     let asked = channel
         .progress()
         .filter(|_| state != ChannelState::Refused)
         .map(|&(upstream, _)| upstream);
-    let upstream =
-        channel.path().map(|path| path.upstream).or(asked).and_then(|id| proxy.upstream(id));
+    let sent_on = channel.sent_on.and_then(|id| proxy.downstream(id));
+    // While only a sender at home has the channel, the search upstream is beside the point.
+    let is_from_upstream = sent_on.is_none() || proxy.table.reading(key).packets > 0;
+    let input = channel.path().filter(|_| is_from_upstream);
+    let upstream = input.map(|path| path.upstream).or(asked.filter(|_| is_from_upstream));
+    let upstream = upstream.and_then(|id| proxy.upstream(id));
+    let reason = proxy.diagnose(key, &reading, now);
     let (viewers, viewer_count) = viewers(proxy, key);
     status::Channel {
         source: key.source_text(),
@@ -55,11 +64,12 @@ pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) 
         viewer_count,
         name: section.and_then(|section| section.name.clone()),
         port: section.and_then(|section| section.port).or(reading.port),
-        reason: proxy.diagnose(key, &reading, now),
-        site_local: (channel.refusal == Some(Reason::SiteScope)).then_some(true),
+        site_local: (reason == Some(Reason::SiteScope)).then_some(true),
+        reason,
+        sent_on: sent_on.map(|lan| lan.settings.name.clone()),
         upstream: upstream.map(|upstream| upstream.settings.name.clone()),
-        relay: channel.path().and_then(|path| path.relay).map(|relay| relay.ip()),
-        relay_port: channel.path().and_then(|path| path.relay).map(|relay| relay.port()),
+        relay: input.and_then(|path| path.relay).map(|relay| relay.ip()),
+        relay_port: input.and_then(|path| path.relay).map(|relay| relay.port()),
         trials: channel.trials().map(|trial| path(proxy, trial)).collect(),
         last_move: channel.last_move().map(|last| {
             Box::new(status::Move {
@@ -68,7 +78,7 @@ pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) 
                 from: path(proxy, last.from),
             })
         }),
-        passed_over: channel.passed_over().cloned(),
+        passed_over: proxy.passed_over(key, &reading, now),
         first_packet_ms: reading
             .first_packet
             .map(|at| milliseconds(at.saturating_duration_since(channel.since))),
@@ -80,7 +90,7 @@ pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) 
             lost: loss.lost,
             received: loss.received,
         }),
-        path: channel.path().map(|_| PacketPath::User),
+        path: input.map(|_| PacketPath::User),
         path_reason: None,
     }
 }
@@ -151,7 +161,7 @@ fn upstream(proxy: &Proxy, upstream: &Upstream, now: Instant) -> status::Upstrea
         UpstreamSide::Native(native) => {
             status.r#type = "native";
             status.protocols =
-                Some(Family::BOTH.map(|family| native.version(family, now).name(family)));
+                Some(Family::BOTH.map(|family| native.member(family).version(now).name(family)));
             status.source_pool = proxy
                 .table
                 .translators
@@ -187,9 +197,22 @@ fn tunnel(proxy: &Proxy, upstream: &Upstream, tunnel: &Tunnel) -> status::Tunnel
     }
 }
 
-fn downstream(downstream: &Downstream, page: Page, now: Instant) -> status::Downstream {
-    let (state, reason) = downstream.state();
-    let querier = |family| downstream.router(family)?.other_querier();
+fn downstream(
+    proxy: &Proxy,
+    downstream: &Downstream,
+    page: Page,
+    now: Instant,
+) -> status::Downstream {
+    let (state, reason) = proxy.state(downstream);
+    let querier = |family| downstream.other_querier(family);
+    let election = |family: Family| status::Election {
+        family: ["ipv4", "ipv6"][family.index()],
+        is_querier: querier(family).is_none(),
+        state: proxy
+            .standby(downstream, family)
+            .map_or(DownstreamState::Up, |_| DownstreamState::Standby),
+        querier: querier(family).or_else(|| downstream.router(family)?.address()),
+    };
     status::Downstream {
         name: downstream.settings.name.clone(),
         r#type: match downstream.settings.kind {
@@ -202,6 +225,8 @@ fn downstream(downstream: &Downstream, page: Page, now: Instant) -> status::Down
         device: downstream.device().map(|link| link.name.clone()),
         igmp_querier: querier(Family::V4),
         mld_querier: querier(Family::V6),
+        elections: downstream.lan().map(|_| Family::BOTH.map(election)),
+        hides_viewers: downstream.hides_viewers().then_some(true),
         snooping: downstream.bridge().map(|bridge| bridge.snoops),
         relay: downstream.relay().map(|each| relay(each, page, now)),
     }
@@ -258,12 +283,12 @@ fn warnings(proxy: &Proxy, now: Instant) -> Vec<Warning> {
             warn(
                 WarningCode::NoSnooping,
                 format!(
-                    "Bridge {} has multicast snooping off, so every channel floods all its ports and slows Wi-Fi; set igmp_snooping to 1 on it (mcast_snooping, outside OpenWrt).",
+                    "Bridge {} has multicast snooping off, so every channel floods all its ports and slows Wi-Fi; set igmp_snooping to 1 and multicast_querier to 0 on it (mcast_snooping and mcast_querier, outside OpenWrt).",
                     bridge.name
                 ),
             );
         }
-        if let (DownstreamState::Standby, Some(reason)) = downstream.state() {
+        if let Some(reason) = Family::BOTH.into_iter().find_map(|f| proxy.standby(downstream, f)) {
             warn(WarningCode::OtherQuerier, reason.to_string());
         }
         if let Some(message) = downstream.older_querier_message(now) {
@@ -273,19 +298,22 @@ fn warnings(proxy: &Proxy, now: Instant) -> Vec<Warning> {
             warn(WarningCode::LimitReached, downstream.limit_message(limit));
         }
     }
-    for upstream in proxy.upstreams.iter().filter(|upstream| {
-        proxy.table.translators.get(&upstream.id).is_some_and(|t| t.pool_is_full(now))
-    }) {
-        let name = upstream.settings.name.clone();
-        let message = format!(
-            "Every address in the source_pool of upstream '{name}' is taken, so new senders are dropped; use a larger pool."
-        );
-        warnings.push(Warning {
-            code: WarningCode::PoolExhausted,
-            message,
-            section: Some(name),
-            device: None,
-        });
+    for upstream in &proxy.upstreams {
+        let name = &upstream.settings.name;
+        let mut warn = |code, message| {
+            warnings.push(Warning { code, message, section: Some(name.clone()), device: None });
+        };
+        if proxy.table.translators.get(&upstream.id).is_some_and(|each| each.pool_is_full(now)) {
+            warn(
+                WarningCode::PoolExhausted,
+                format!(
+                    "Every address in the source_pool of upstream '{name}' is taken, so new senders are dropped; use a larger pool."
+                ),
+            );
+        }
+        if let Some(reason) = proxy.misplaced(upstream) {
+            warn(WarningCode::UpstreamIsLan, reason.to_string());
+        }
     }
     warnings
 }

@@ -52,6 +52,7 @@ named! {
         NoSnooping = "no_snooping",
         OtherQuerier = "other_querier",
         OlderQuerier = "older_querier",
+        UpstreamIsLan = "upstream_is_lan",
         LimitReached = "limit_reached",
         PoolExhausted = "pool_exhausted",
         NoAddress = "no_address",
@@ -144,9 +145,27 @@ object!(
         /// Another router that won the IGMP or MLD election.
         igmp_querier: IpAddr,
         mld_querier: IpAddr,
+        /// On a LAN, that of IPv4 and that of IPv6.
+        elections: [Election; 2],
+        /// True once a switch has hidden a viewer, after which there is no fast leave.
+        hides_viewers: bool,
         /// On a bridge or one of its VLANs, whether it snoops.
         snooping: bool,
         relay: Relay,
+    }
+);
+
+object!(
+    /// Who queries a LAN in one family, and whether we forward there.
+    Election {
+        /// `ipv4` or `ipv6`.
+        family: &'static str,
+        is_querier: bool,
+        /// `up`, or `standby` while this family is left to another router.
+        state: DownstreamState,
+    } optional {
+        /// Our own address, if we are it.
+        querier: IpAddr,
     }
 );
 
@@ -213,6 +232,8 @@ object!(
         reason: Reason,
         /// True on a refused join that is meant to stay at home, such as SSDP's. It is not a fault.
         site_local: bool,
+        /// The downstream whose sender it plays from.
+        sent_on: String,
         upstream: String,
         relay: IpAddr,
         relay_port: u16,

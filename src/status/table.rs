@@ -8,10 +8,12 @@ mod tests;
 use std::fmt::Display;
 use std::net::IpAddr;
 
-use super::{Channel, ChannelState, Downstream, Loss, Relay, Status, Tunnel, Upstream};
+use super::{
+    Channel, ChannelState, Downstream, DownstreamState, Loss, Relay, Status, Tunnel, Upstream,
+};
 use crate::config::AMT_PORT;
 use crate::config::text::Printable;
-use crate::wire::{DropReason, Drops};
+use crate::wire::{DropReason, Drops, Family};
 use grid::Grid;
 
 /// Viewers named on a channel's row. The rest are counted.
@@ -109,6 +111,16 @@ fn downstreams(downstreams: &[Downstream]) -> String {
         }
         grid.row(row);
         grid.note(downstream.reason.as_ref());
+        for (election, family) in downstream.elections.iter().flatten().zip(Family::BOTH) {
+            let querier = election.querier.filter(|_| !election.is_querier);
+            let verb = if election.state == DownstreamState::Up { "forwards" } else { "stands by" };
+            grid.note(
+                querier.map(|other| format!("{family}: {other} is querier, and amtd {verb}.")),
+            );
+        }
+        grid.note(
+            downstream.hides_viewers.map(|_| "A switch hides viewers, so there is no fast leave."),
+        );
         for site in downstream.relay.iter().flat_map(|relay| &relay.sites) {
             grid.note(Some(format!("This site sends from {} to {}.", site.source, site.groups)));
         }
@@ -140,6 +152,7 @@ fn channels(channels: &[Channel]) -> String {
             viewers(channel),
         ]);
         grid.note(channel.reason.as_ref());
+        grid.note(channel.sent_on.as_ref().map(|lan| format!("Its sender is on {lan}.")));
         let silence = channel.last_packet_ms.filter(|_| channel.state != ChannelState::Playing);
         grid.note(silence.map(|millis| format!("Last packet {} ago.", span(millis / 1000))));
         let relay = channel.relay.map(|relay| relay_text(relay, channel.relay_port));

@@ -2,11 +2,13 @@
 
 pub(crate) mod batch;
 pub mod bpf;
+pub(crate) mod host_stack;
 #[cfg(feature = "demo")]
 pub mod lab;
 pub mod netlink;
 mod option;
 pub(crate) mod packet;
+pub(crate) mod packet_filter;
 pub mod poll;
 pub(crate) mod priority;
 pub(crate) mod signal;

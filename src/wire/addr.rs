@@ -159,9 +159,13 @@ impl FromStr for Prefix {
     }
 }
 
+pub(crate) fn any_contains(prefixes: &[Prefix], address: IpAddr) -> bool {
+    prefixes.iter().any(|prefix| prefix.contains(address))
+}
+
 /// Whether an address is in an option's list of prefixes. An empty list holds everything.
 pub(crate) fn in_list(list: &[Prefix], address: IpAddr) -> bool {
-    list.is_empty() || list.iter().any(|prefix| prefix.contains(address))
+    list.is_empty() || any_contains(list, address)
 }
 
 impl fmt::Display for Prefix {
@@ -206,6 +210,28 @@ pub(crate) fn scope(group: IpAddr) -> Scope {
 /// A multicast address that may cross a router.
 pub fn is_routable_group(address: IpAddr) -> bool {
     address.is_multicast() && scope(address) != Scope::Link
+}
+
+/// A well-known group on which devices announce themselves or look for each other.
+pub(crate) fn is_discovery_group(group: IpAddr) -> bool {
+    match group {
+        IpAddr::V4(v4) => matches!(
+            v4.octets(),
+            // The scope-relative addresses of RFC 2365, among them SSDP, WS-Discovery and SLP.
+            [239, 255, 255, 240..=255]
+            // SLP, its directory agents, HP's devices and CoAP.
+            | [224, 0, 1, 22 | 35 | 60 | 187]
+            // Plex, and BitTorrent's local peer discovery.
+            | [239, 0, 0, 250]
+            | [239, 192, 152, 143]
+        ),
+        // In every scope: all nodes, all routers, SSDP, UPnP, mDNS, CoAP, SLP and DHCP.
+        IpAddr::V6(v6) => matches!(
+            v6.segments(),
+            [0xff00..=0xff0f, 0, 0, 0, 0, 0, 0, 1 | 2 | 0xc | 0xf | 0xfb | 0xfd | 0x116 | 0x123]
+                | [0xff00..=0xff0f, 0, 0, 0, 0, 0, 1, 3]
+        ),
+    }
 }
 
 /// 232.0.0.0/8 or ff3x::/32 (RFC 4607 §1).

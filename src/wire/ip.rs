@@ -24,6 +24,8 @@ pub mod protocol {
     pub const DESTINATION_OPTIONS: u8 = 60;
 }
 
+/// Where [`ttl1_mark`] goes.
+pub(crate) const MARKED_BYTE: usize = 1;
 const V4_TTL: usize = 8;
 const V4_CHECKSUM: std::ops::Range<usize> = 10..12;
 const V6_HOP_LIMIT: usize = 7;
@@ -186,9 +188,20 @@ impl Header {
         }
     }
 
-    /// Takes one off the hop limit, here and in the packet. The caller has checked that it is over 1.
+    /// Whether the packet has [`ttl1_mark`].
+    pub fn has_ttl1_mark(&self, packet: &[u8]) -> bool {
+        let mark = ttl1_mark(self.family());
+        packet[MARKED_BYTE] & mark == mark
+    }
+
+    /// [`Header::decrement_hop_limit`] must follow, as that mends the checksum.
+    pub fn set_ttl1_mark(&self, packet: &mut [u8]) {
+        packet[MARKED_BYTE] |= ttl1_mark(self.family());
+    }
+
+    /// Takes one off the hop limit, here and in the packet, but leaves at least 1.
     pub fn decrement_hop_limit(&mut self, packet: &mut [u8]) {
-        self.hop_limit -= 1;
+        self.hop_limit = self.hop_limit.max(2) - 1;
         match self.family() {
             Family::V4 => {
                 packet[V4_TTL] = self.hop_limit;
@@ -211,6 +224,12 @@ impl Header {
         let sum = Some(sum.bytes(udp).finish()).filter(|&sum| sum != 0).unwrap_or(0xffff);
         udp[UDP_CHECKSUM].copy_from_slice(&sum.to_be_bytes());
     }
+}
+
+/// What says that a router has forwarded a packet without lowering its hop limit: the two lowest bits
+/// of the DSCP. Such values are for local use (RFC 2474 §6), and the packet keeps its class.
+pub(crate) fn ttl1_mark(family: Family) -> u8 {
+    [0x0c, 0xc0][family.index()]
 }
 
 /// Writes the checksum of an IPv4 header, options included.

@@ -30,7 +30,7 @@ impl Watcher {
                 return all;
             }
             let changes = self.node.run(|| self.monitor.handle(&ready));
-            all = Changes { links: all.links | changes.links, routes: all.routes | changes.routes };
+            (all.links, all.routes) = (all.links | changes.links, all.routes | changes.routes);
         }
     }
 
@@ -104,7 +104,7 @@ fn an_overrun_is_followed_by_a_resync() {
     node.connect("new", &peer, "new");
 
     // No route changed, so only a resync reports that one may have.
-    assert_eq!(watcher.settle(), Changes { links: true, routes: true });
+    assert_eq!(watcher.settle(), Changes { links: true, routes: true, ..Changes::default() });
     assert_eq!(watcher.monitor.links(), node.must("read the links", netlink::read_links));
 }
 

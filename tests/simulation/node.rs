@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use amtd::config::{self, Config};
 use amtd::forward::table::{DownstreamId, Input};
-use amtd::forward::{Origin, Sorted, Transmit};
+use amtd::forward::{Origin, Received, Sorted, Transmit};
 use amtd::proxy::{Attachment, Device, Event, Proxy};
 use amtd::status::UpstreamState;
 use amtd::wire::Family;
@@ -102,6 +102,7 @@ impl Node {
             }
             Sorted::Control(received) => self.proxy.handle(received, now),
             Sorted::Dropped(reason) => self.proxy.table.drops.count(reason),
+            Sorted::Sent(sent) => self.proxy.handle(Received::Sighting(sent.sighting), now),
             Sorted::Held => {}
         }
         for mut held in self.proxy.table.contests.take_released() {

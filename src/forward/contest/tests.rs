@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use crate::forward::table::{DownstreamId, Input, Route, Table, UpstreamId};
+use crate::forward::table::{DownstreamId, Input, Route, Table, Ttl1, UpstreamId};
 use crate::forward::{Origin, Sorted};
 use crate::testing::{ip, millis, secs, source};
 use crate::wire::ChannelKey;
@@ -22,7 +22,12 @@ impl Bench {
     fn new() -> Bench {
         let (mut table, key) =
             (Table::default(), ChannelKey::specific(source('a'), ip("232.1.1.1")));
-        let route = |input| Route { input, outputs: vec![DownstreamId(3)], sources: Vec::new() };
+        let route = |input| Route {
+            input,
+            outputs: vec![DownstreamId(3)],
+            sources: Vec::new(),
+            ttl1: Ttl1::Drop,
+        };
         table.set(key, vec![route(OLD), route(NEW)]);
         Bench { table, key, now: Instant::now(), forwarded: Vec::new() }
     }

@@ -81,6 +81,9 @@ pub(crate) struct Route {
     pub mtu: u32,
     /// Zero admits all.
     pub source_count: u32,
+    /// A [`crate::forward::table::Ttl1`].
+    pub ttl1: u32,
+    pub padding: u32,
     pub sources: [Range; MAX_SOURCES],
     /// Ends at the first with no device.
     pub outputs: [Output; MAX_OUTPUTS],

@@ -247,7 +247,7 @@ impl FastPath {
         }
         let port =
             network.ports.upstreams.get(&route.input.upstream).ok_or(PathReason::NoDevice)?;
-        let mut planned = Route { mtu: MAX_PACKET_LEN, ..Route::zeroed() };
+        let mut planned = Route { mtu: MAX_PACKET_LEN, ttl1: route.ttl1 as u32, ..Route::zeroed() };
         let mut outputs = planned.outputs.iter_mut();
         for &downstream in &route.outputs {
             let Some(link) = network.lan(downstream)? else { continue };

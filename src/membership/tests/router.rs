@@ -11,6 +11,7 @@ use crate::wire::gmp::{Datagram, Message, Query, Record, Version};
 use crate::wire::{ChannelKey, DropReason};
 
 const GROUP: &str = "233.1.1.1";
+const SSM_GROUP: &str = "232.1.1.1";
 
 struct Link {
     router: Router,
@@ -40,7 +41,7 @@ impl Link {
     /// Past the start-up queries.
     fn running(settings: Querier) -> Link {
         let mut link = Link::new(settings);
-        link.run(secs(5));
+        link.run(secs(70));
         link.start = link.now;
         link
     }
@@ -108,12 +109,22 @@ fn slow() -> Querier {
 }
 
 #[test]
-fn the_first_queries_are_quick_and_the_rest_regular() {
-    let sent = Link::new(Querier::default()).run(secs(260));
-    assert_eq!(
-        sent,
-        [(0, general(1)), (2000, general(1)), (127_000, general(10)), (252_000, general(10))]
-    );
+fn the_first_queries_are_quick_for_a_minute_and_the_rest_regular() {
+    let sent = Link::new(Querier::default()).run(secs(320));
+    let quick = [0, 2000, 4000, 6000, 9000, 13_500, 20_250, 30_375, 45_562, 68_343];
+    let regular = [(193_343, general(10)), (318_343, general(10))];
+    assert_eq!(sent, [&quick.map(|at| (at, general(1)))[..], &regular].concat());
+}
+
+#[test]
+fn a_port_that_flaps_brings_one_query_a_second() {
+    let mut link = Link::running(Querier::default());
+    let flap = |_| {
+        link.router.query_afresh(link.now);
+        link.run(millis(100))
+    };
+    let sent: Vec<_> = (0..30).flat_map(flap).map(|(at, _)| at).collect();
+    assert_eq!(sent, [0, 1000, 2000, 3000]);
 }
 
 #[test]
@@ -286,25 +297,50 @@ fn real_hosts_of_every_version_join_and_leave() {
 fn a_lower_address_is_querier_until_it_falls_silent() {
     let mut link = Link::running(Querier::default());
     link.hear(host(2), Message::Query(Query::general(secs(10), 3, secs(20)))).unwrap();
-    assert_eq!((link.router.other_querier(), link.router.forwards()), (Some(host(2)), false));
-    link.report(10, Allow, "a");
+    assert_eq!(link.router.other_querier(), Some(host(2)));
     link.report(11, Allow, "a");
-    link.report(10, Block, "a");
     // Its robustness and interval count, not ours: 3 * 20 s + 10 s / 2.
-    assert_eq!(link.run(secs(65)), [(65_000, general(1))]);
-    assert!(link.router.forwards());
-    assert_eq!(link.subscription(), named("a"));
+    link.run(millis(64_999));
+    assert_eq!(link.router.other_querier(), Some(host(2)));
+    assert_eq!(link.run(millis(1)), [(65_000, general(1))]);
+    assert_eq!((link.router.other_querier(), link.subscription()), (None, named("a")));
 }
 
 #[test]
-fn the_queriers_specific_queries_lower_our_timers_unless_they_say_not_to() {
-    for (suppress, left) in [(false, named("b")), (true, named("ab"))] {
+fn no_query_silences_us_for_longer_than_the_usual_time() {
+    let mut link = Link::running(Querier::default());
+    link.hear(host(2), Message::Query(Query::general(secs(10), 7, secs(31_744)))).unwrap();
+    link.run(secs(255));
+    assert_eq!(link.router.other_querier(), None);
+}
+
+#[test]
+fn a_specific_query_elects_nobody_and_counts_only_from_the_querier() {
+    for (is_querier, suppress, left) in
+        [(true, false, named("b")), (true, true, named("ab")), (false, false, named("ab"))]
+    {
         let mut link = Link::running(Querier::default());
         link.report(10, Allow, "ab");
+        if is_querier {
+            link.hear(host(2), general(10)).unwrap();
+        }
         link.hear(host(2), specific("a", suppress)).unwrap();
-        link.run(secs(2));
-        assert_eq!(link.subscription(), left);
+        let asks_too = link.run(secs(2)).contains(&(0, specific("a", false)));
+        assert_eq!((asks_too, link.subscription()), (left == named("b"), left));
+        assert_eq!(link.router.other_querier().is_some(), is_querier);
     }
+}
+
+#[test]
+fn a_member_that_the_other_queriers_queries_do_not_reach_is_asked_in_time() {
+    let mut link = Link::running(Querier::default());
+    link.report(10, Allow, "a");
+    let mut asked = Vec::new();
+    for _ in 0..2 {
+        link.hear(host(2), general(10)).unwrap();
+        asked.extend(link.run(secs(125)).into_iter().filter(|(_, sent)| *sent == general(1)));
+    }
+    assert_eq!(asked, [(240_000, general(1)), (242_000, general(1))]);
 }
 
 #[test]
@@ -321,13 +357,87 @@ fn no_address_and_higher_addresses_never_win() {
 }
 
 #[test]
-fn a_forwarding_non_querier_advertises_itself_to_switches() {
-    let mut link = Link::running(Querier { forward_non_querier: true, ..Querier::default() });
+fn a_non_querier_advertises_itself_to_switches() {
+    let mut link = Link::running(Querier::default());
     link.hear(host(2), general(10)).unwrap();
     let advertisement =
         Message::RouterAdvertisement { period: secs(20), query_interval: secs(125), robustness: 2 };
     assert_eq!(link.run(secs(30)), [(0, advertisement.clone()), (20_000, advertisement)]);
-    assert!(link.router.forwards());
+}
+
+#[test]
+fn an_older_report_keeps_the_sources_that_hosts_had_named_and_changes_nothing_else() {
+    let (mut link, group) = (Link::running(Querier::default()), ip(SSM_GROUP));
+    link.report_on(10, group, Allow, "a").unwrap();
+    link.report_on(11, group, Allow, "b").unwrap();
+    // The first suppresses the second every time.
+    for _ in 0..5 {
+        link.hear(host(10), Message::LegacyReport { version: Version::V2, group }).unwrap();
+        link.run(secs(125));
+        assert_eq!(link.router.subscription(group), named("ab"));
+    }
+    link.hear(host(10), Message::Leave { group }).unwrap();
+    assert_eq!(link.router.subscription(group), named("b"));
+}
+
+#[test]
+fn elsewhere_it_also_asks_for_any_source() {
+    let mut link = Link::running(Querier::default());
+    link.report(10, Allow, "a");
+    link.hear(host(10), Message::LegacyReport { version: Version::V2, group: ip(GROUP) }).unwrap();
+    assert_eq!(link.subscription(), Subscription { named: sources("a"), ..all_except("") });
+}
+
+#[test]
+fn after_an_older_query_or_a_lost_link_a_host_gets_the_source_that_it_named_before() {
+    let causes: [(fn(&mut Router, Instant), _); 3] = [
+        (Router::note_older_query, named("a")),
+        (Router::reset, named("a")),
+        (|_, _| {}, all_except("")),
+    ];
+    for (cause, expected) in causes {
+        let (mut link, group) = (Link::running(Querier::default()), ip(SSM_GROUP));
+        link.report_on(10, group, Allow, "a").unwrap();
+        link.report_on(10, group, Block, "a").unwrap();
+        link.run(secs(3600));
+        cause(&mut link.router, link.now);
+        link.hear(host(10), Message::LegacyReport { version: Version::V2, group }).unwrap();
+        assert_eq!(link.router.subscription(group), expected);
+    }
+}
+
+#[test]
+fn a_host_that_goes_from_any_source_to_a_named_one_with_only_an_allow_is_understood() {
+    let (mut link, group) = (Link::running(Querier::default()), ip(SSM_GROUP));
+    link.report_on(10, group, ToExclude, "").unwrap();
+    link.report_on(10, group, Allow, "a").unwrap();
+    assert_eq!(link.router.subscription(group), named("a"));
+}
+
+#[test]
+fn once_a_hidden_viewer_has_answered_the_queries_decide() {
+    for (join, leave, answer, letters) in
+        [(Allow, Block, IsInclude, "a"), (ToExclude, ToInclude, IsExclude, "")]
+    {
+        let mut link = Link::running(Querier::default());
+        link.report(10, join, letters);
+        link.report(10, leave, letters);
+        link.report(11, join, letters);
+        link.report(11, answer, letters);
+        link.report(11, leave, letters);
+        assert!(link.subscription().is_empty(), "a join that follows a leave shows nothing");
+        link.run(millis(900));
+        link.report(12, answer, letters);
+        link.router.reset(link.now);
+
+        link.report(10, join, letters);
+        let watched = link.subscription();
+        link.report(10, leave, letters);
+        link.run(millis(1999));
+        assert_eq!(link.subscription(), watched);
+        link.run(millis(1));
+        assert!(link.subscription().is_empty());
+    }
 }
 
 #[test]

@@ -9,6 +9,9 @@ use crate::wire::Family;
 pub(super) const LINK_HEADER_LEN: usize = 16;
 pub(super) const ADDRESS_HEADER_LEN: usize = 8;
 const IFLA_BR_MCAST_SNOOPING: u16 = 23;
+const IFLA_BR_MCAST_QUERIER: u16 = 25;
+const IFLA_BR_MCAST_IGMP_VERSION: u16 = 43;
+const IFLA_BR_MCAST_MLD_VERSION: u16 = 44;
 
 /// A network device and its addresses, as the kernel last described them.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,6 +27,10 @@ pub struct Link {
     pub addresses: Vec<LinkAddress>,
     /// On a bridge, whether it snoops IGMP and MLD.
     pub snooping: Option<bool>,
+    /// On a bridge, whether it is set to send IGMPv2 or MLDv1 queries of its own.
+    pub has_older_querier: bool,
+    /// On a port of a bridge or a bond, that device.
+    pub master: Option<u32>,
     /// On a VLAN or macvlan, the device that carries it.
     pub carrier: Option<u32>,
 }
@@ -110,6 +117,13 @@ fn parse_link(payload: &[u8]) -> Option<Link> {
     let kind = info.and_then(|info| attribute(info, libc::IFLA_INFO_KIND));
     let is_vlan = matches!(kind, Some(b"vlan\0" | b"macvlan\0"));
     let is_elsewhere = attribute(attributes, libc::IFLA_LINK_NETNSID).is_some();
+    let is_bridge = kind == Some(b"bridge\0");
+    let bridge = info.filter(|_| is_bridge).and_then(|info| attribute(info, libc::IFLA_INFO_DATA));
+    // A kernel built without snooping leaves these out.
+    let setting = |kind| attribute(bridge?, kind)?.first().copied();
+    let snoops = setting(IFLA_BR_MCAST_SNOOPING) > Some(0);
+    let is_older = setting(IFLA_BR_MCAST_IGMP_VERSION) < Some(3)
+        || setting(IFLA_BR_MCAST_MLD_VERSION) == Some(1);
     Some(Link {
         index: u32_at(header, 4)?,
         name: String::from_utf8_lossy(name).into_owned(),
@@ -122,19 +136,12 @@ fn parse_link(payload: &[u8]) -> Option<Link> {
         },
         mac: mac.unwrap_or_default(),
         addresses: Vec::new(),
-        snooping: info.and_then(parse_snooping),
+        snooping: is_bridge.then_some(snoops),
+        has_older_querier: snoops && setting(IFLA_BR_MCAST_QUERIER) > Some(0) && is_older,
+        master: attribute(attributes, libc::IFLA_MASTER).and_then(|index| u32_at(index, 0)),
         carrier: attribute(attributes, libc::IFLA_LINK)
             .filter(|_| is_vlan && !is_elsewhere)
             .and_then(|index| u32_at(index, 0)),
-    })
-}
-
-fn parse_snooping(link_info: &[u8]) -> Option<bool> {
-    (attribute(link_info, libc::IFLA_INFO_KIND)? == b"bridge\0").then(|| {
-        // A kernel built without snooping leaves the attribute out.
-        attribute(link_info, libc::IFLA_INFO_DATA)
-            .and_then(|bridge| attribute(bridge, IFLA_BR_MCAST_SNOOPING))
-            .is_some_and(|value| value != [0])
     })
 }
 

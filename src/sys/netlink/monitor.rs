@@ -10,10 +10,15 @@ use socket2::{SockFilter, SockRef};
 use super::link::{self, ADDRESS_HEADER_LEN, LINK_HEADER_LEN, Link};
 use super::message::{HEADER_LEN, messages};
 use super::request::{Request, open, receive};
+use crate::sys::option;
 use crate::sys::poll::{Poller, Ready};
 
 /// Bounds one wake-up, so that a storm of changes does not hold up packets.
 const DATAGRAMS_PER_WAKE_UP: usize = 256;
+
+/// From Linux 6.13, the kernel tells of the groups that programs join.
+const RTNLGRP_MCADDR: [libc::c_int; 2] = [37, 38];
+const RTM_NEWMULTICAST: u16 = 56;
 
 /// What the kernel's latest notifications have changed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -22,6 +27,8 @@ pub struct Changes {
     pub links: bool,
     /// A default route came or went, or may have.
     pub routes: bool,
+    /// A program on this machine has joined a group. Older kernels do not say.
+    pub groups: bool,
 }
 
 /// A copy of the kernel's links that keeps itself current. Routes are never read in bulk,
@@ -44,6 +51,9 @@ impl LinkMonitor {
         SockRef::from(&socket).attach_filter(&only_default_routes())?;
         // Subscribing before the dump leaves no gap between the two.
         bind(socket.as_raw_fd(), &NetlinkAddr::new(0, groups as u32))?;
+        for group in RTNLGRP_MCADDR {
+            _ = option::set(&socket, libc::SOL_NETLINK, libc::NETLINK_ADD_MEMBERSHIP, &group);
+        }
         poller.watch(&socket)?;
         let (links, interrupted) = dump()?;
         Ok(LinkMonitor { socket, links, stale: interrupted })
@@ -76,6 +86,7 @@ impl LinkMonitor {
                     for message in messages(datagram) {
                         changes.routes |=
                             matches!(message.kind, libc::RTM_NEWROUTE | libc::RTM_DELROUTE);
+                        changes.groups |= message.kind == RTM_NEWMULTICAST;
                         changes.links |= link::apply(&mut self.links, message);
                     }
                 }
@@ -92,7 +103,8 @@ impl LinkMonitor {
     fn resync(&mut self, changes: &mut Changes) {
         match dump() {
             Ok((links, false)) => {
-                *changes = Changes { links: changes.links || links != self.links, routes: true };
+                changes.links |= links != self.links;
+                (changes.routes, changes.groups) = (true, true);
                 self.links = links;
                 self.stale = false;
             }

@@ -93,6 +93,7 @@ fn settings(input: &mut Input<'_>) -> Config {
             port: None,
             always: Vec::from_iter(input.flag().then(|| "lan".into())),
             relays: Vec::from_iter(input.flag().then(|| entry(input))),
+            is_implicit: false,
         });
     }
     config

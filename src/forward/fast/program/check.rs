@@ -3,7 +3,8 @@
 use super::headers::*;
 use super::*;
 use crate::forward::fast::layout::{PASS_TICKS, TICK_SHIFT};
-use crate::wire::ip::{UDP_HEADER_LEN, protocol};
+use crate::forward::table::Ttl1;
+use crate::wire::ip::{MARKED_BYTE, UDP_HEADER_LEN, protocol, ttl1_mark};
 
 const BPF_F_CURRENT_NETNS: i32 = -1;
 
@@ -30,9 +31,26 @@ impl Builder<'_> {
     pub(super) fn check_packet(&mut self, family: Family) {
         let ip = Ip::inner(family);
         self.check_udp_packet(ip, ip.udp(), 0);
-        self.when(ip.hop_limit(), AtMost, 1, self.pass);
+        self.check_hop_limit(ip);
         self.code.load(R2, route!(mtu));
         self.when(scratch!(len), Above, R2, self.pass_for(PassReason::TooBig));
+    }
+
+    /// Lends a packet that the route takes with a hop limit of 1 the hop that it is about to lose.
+    fn check_hop_limit(&mut self, ip: Ip) {
+        let [lend, enough] = [self.code.label(), self.code.label()];
+        self.when(ip.hop_limit(), Above, 1, enough);
+        self.code.jump_if(R1, Equal, 0, self.pass);
+        self.when(route!(ttl1), Equal, Ttl1::Drop as i32, self.pass);
+        self.code.jump_if(R1, Equal, Ttl1::Forward as i32, lend);
+        let (marked, mark) = (ip.bytes.part(MARKED_BYTE, 1), i32::from(ttl1_mark(ip.family)));
+        self.code.load(R2, marked);
+        self.code.apply(R2, Operation::Or, mark);
+        self.when(marked, Equal, R2, self.pass);
+        self.code.store(marked, R2);
+        self.code.bind(lend);
+        self.code.store(ip.hop_limit(), 2);
+        self.code.bind(enough);
     }
 
     /// Requires a whole UDP packet with a bare header, `extra` bytes longer than the multicast one.

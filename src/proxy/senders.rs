@@ -1,0 +1,230 @@
+//! The streams that are seen on the LANs: those of senders at home, and those of other routers.
+
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use super::Proxy;
+use super::demand::Demand;
+use crate::config::Senders;
+use crate::forward::senders::{Exit, Fate, Lan, Sighting};
+use crate::forward::table::{DownstreamId, Reading};
+use crate::membership::SourceSet;
+use crate::reason::Reason;
+use crate::time::earliest;
+use crate::wire::ChannelKey;
+use crate::wire::addr::{self, Scope};
+
+/// Beyond this many, a sender is forwarded all the same, but status does not show it.
+const MAX_FLOWS: usize = 256;
+/// How long a sender is remembered after its last packet, or after the last of a sample.
+const FLOW_MEMORY: Duration = Duration::from_secs(15);
+const SAMPLE_MEMORY: Duration = Duration::from_secs(120);
+
+/// The senders at home whose groups somebody wants.
+#[derive(Debug, Default)]
+pub(super) struct Flows(Vec<Flow>);
+
+#[derive(Debug)]
+struct Flow {
+    source: IpAddr,
+    group: IpAddr,
+    lan: DownstreamId,
+    fate: Fate,
+    port: Option<u16>,
+    packets: u64,
+    bytes: u64,
+    first_packet: Instant,
+    last_packet: Instant,
+}
+
+impl Flows {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Those of a channel that are passed on.
+    pub fn forwarded(&self, key: ChannelKey) -> impl Iterator<Item = (IpAddr, DownstreamId)> {
+        let flows = self.of(key).filter(|flow| flow.fate == Fate::Forwarded);
+        flows.map(|flow| (flow.source, flow.lan))
+    }
+
+    /// Adds what they have sent of a channel to what has come from upstream.
+    pub fn add_to(&self, key: ChannelKey, mut reading: Reading) -> Reading {
+        for flow in self.of(key).filter(|flow| flow.fate == Fate::Forwarded) {
+            reading.packets += flow.packets;
+            reading.bytes += flow.bytes;
+            reading.first_packet = earliest([reading.first_packet, Some(flow.first_packet)]);
+            reading.last_packet = reading.last_packet.max(Some(flow.last_packet));
+            reading.port = reading.port.or(flow.port);
+        }
+        reading
+    }
+
+    fn of(&self, key: ChannelKey) -> impl Iterator<Item = &Flow> {
+        let is_of = move |flow: &&Flow| key.source.is_none_or(|source| source == flow.source);
+        self.0.iter().filter(move |flow| flow.group == key.group).filter(is_of)
+    }
+
+    /// Returns whether the flow is new, or has met another fate.
+    fn note(&mut self, Sighting { lan, header, port, fate }: Sighting, now: Instant) -> bool {
+        let (source, group, bytes) = (header.source, header.destination, header.len as u64);
+        let known = self.0.iter_mut().find(|flow| (flow.source, flow.group) == (source, group));
+        if let Some(flow) = known {
+            (flow.packets, flow.bytes) = (flow.packets + 1, flow.bytes + bytes);
+            (flow.lan, flow.last_packet) = (lan, now);
+            return std::mem::replace(&mut flow.fate, fate) != fate;
+        }
+        let has_room = self.0.len() < MAX_FLOWS;
+        let (first_packet, last_packet, packets) = (now, now, 1);
+        let flow =
+            Flow { source, group, lan, fate, port, packets, bytes, first_packet, last_packet };
+        self.0.extend(has_room.then_some(flow));
+        has_room
+    }
+}
+
+impl Proxy {
+    /// All that a channel has had, from upstream and from senders at home.
+    pub fn reading(&self, key: ChannelKey) -> Reading {
+        self.flows.add_to(key, self.table.reading(key))
+    }
+
+    pub(super) fn handle_sighting(&mut self, sighting: Sighting, now: Instant) {
+        let (source, group) = (sighting.header.source, sighting.header.destination);
+        let keys = [ChannelKey::specific(source, group), ChannelKey::any_source(group)];
+        let mut has_news = false;
+        for key in keys {
+            let Some(channel) = self.channels.get(&key) else { continue };
+            match sighting.fate {
+                Fate::Discovery => {}
+                Fate::Foreign if !channel.askers.contains(&sighting.lan) => {}
+                Fate::Foreign => {
+                    let our_source = self.table.get(&key).and_then(|entry| entry.meter.source);
+                    let at_home = self.flows.forwarded(keys[0]).next().map(|(source, _)| source);
+                    let ours = (self.reading(key).packets, at_home.or(our_source));
+                    let lan = self.downstreams.iter_mut().find(|each| each.id == sighting.lan);
+                    if let Some(lan) = lan.filter(|lan| lan.gives_way()) {
+                        let _scope = lan.log_scope();
+                        has_news |= lan.rivals.hear(key, source, ours, now);
+                    }
+                }
+                Fate::Ignored | Fate::TtlExpired | Fate::Forwarded => {
+                    has_news = self.flows.note(sighting, now);
+                    break;
+                }
+            }
+        }
+        if has_news {
+            self.changed.push(group);
+            self.has_news = true;
+        }
+    }
+
+    /// About once a second, with every meter up to date.
+    pub(super) fn watch_lans(&mut self, now: Instant) {
+        self.flows.0.retain(|flow| {
+            let memory = if flow.fate == Fate::Ignored { SAMPLE_MEMORY } else { FLOW_MEMORY };
+            let is_recent = now < flow.last_packet + memory;
+            self.changed.extend((!is_recent).then_some(flow.group));
+            is_recent
+        });
+        let ours = |key| self.flows.add_to(key, self.table.reading(key)).packets;
+        for downstream in &mut self.downstreams {
+            let _scope = downstream.log_scope();
+            downstream.rivals.judge(&ours, &mut self.changed, &mut self.rng, now);
+            if downstream.has_other_querier() {
+                for (&key, entry) in self.table.iter() {
+                    if entry.meter.packets > 0 && entry.route.outputs.contains(&downstream.id) {
+                        downstream.rivals.note_own_delivery(key);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Tells the packet path of the LANs, and of the links that their streams may leave by.
+    pub(super) fn install_lans(&mut self) {
+        let senders = &mut self.table.senders;
+        senders.lans.clear();
+        for downstream in &self.downstreams {
+            if let Some(link) = downstream.lan() {
+                senders.lans.push(Lan {
+                    id: downstream.id,
+                    device: link.index,
+                    senders: downstream.settings.senders,
+                    subnets: link.subnets.clone(),
+                    own: link.own.clone(),
+                });
+            }
+        }
+        senders.exits.clear();
+        for upstream in self.upstreams.iter().filter(|upstream| upstream.native().is_some()) {
+            if let Some(link) = upstream.device() {
+                senders.exits.push(Exit {
+                    id: upstream.id,
+                    device: link.index,
+                    family: upstream.mapping().map(|mapping| mapping.settings.family),
+                    policy: upstream.settings.policy.clone(),
+                });
+            }
+        }
+        // What is no longer passed on must not keep a channel from its upstreams.
+        let is_on =
+            |id| senders.lans.iter().any(|lan| lan.id == id && lan.senders != Senders::Ignore);
+        self.flows.0.retain(|flow| is_on(flow.lan) == (flow.fate != Fate::Ignored));
+    }
+
+    /// Tells the packet path who wants what the senders at home send to a group.
+    pub(super) fn install_senders(&mut self, group: IpAddr, demands: &[Demand]) {
+        let mut viewers = Vec::new();
+        if self.table.senders.is_in_use() {
+            let mut sources = SourceSet::default();
+            for Demand { subscription, .. } in demands {
+                sources = sources.union(&subscription.named);
+                sources = sources.union(subscription.all_except.as_ref().unwrap_or(&sources));
+            }
+            let takes_any_source = self.takes_any_sender(group);
+            for source in [None].into_iter().chain(sources.addresses().map(Some)) {
+                let key = ChannelKey { group, source };
+                let gets = |demand: &&Demand| {
+                    demand.gets(key, takes_any_source)
+                        && (!demand.is_relay || addr::scope(group) == Scope::Global)
+                };
+                let outputs: Vec<_> =
+                    demands.iter().filter(gets).map(|each| each.downstream).collect();
+                if source.is_some() || !outputs.is_empty() {
+                    viewers.push((key, outputs));
+                }
+            }
+        }
+        self.table.senders.replace_group(group, viewers);
+    }
+
+    /// Whether a join that names no source gets the senders at home (RFC 4604 §2.2).
+    pub(super) fn takes_any_sender(&self, group: IpAddr) -> bool {
+        !addr::is_ssm(group) || self.config.names(group)
+    }
+
+    /// Why a channel's sender at home, if it has one, does not reach a viewer elsewhere.
+    pub(super) fn diagnose_sender(&self, key: ChannelKey) -> Option<Reason> {
+        let lans = &self.table.senders.lans;
+        let flow = self.flows.of(key).next();
+        let is_its_lan = |lan: &&Lan| match flow {
+            Some(flow) => flow.lan == lan.id,
+            None => key.source.is_some_and(|source| lan.has(source)),
+        };
+        let lan = lans.iter().find(is_its_lan).filter(|_| !addr::is_discovery_group(key.group))?;
+        // With an upstream on that LAN, its senders come in as any provider's do.
+        let is_upstream = self.table.senders.exits.iter().any(|exit| exit.device == lan.device);
+        if is_upstream || self.channel(key)?.askers.iter().all(|&asker| asker == lan.id) {
+            return None;
+        }
+        let downstream = self.downstream(lan.id)?.settings.name.clone();
+        match (lan.senders, flow.map(|flow| flow.fate)) {
+            (Senders::Ignore, _) => Some(Reason::SendersIgnored { downstream }),
+            (_, Some(Fate::TtlExpired)) => Some(Reason::TtlExhausted),
+            (_, Some(_)) => None,
+            (_, None) => Some(Reason::SenderSilent { downstream }),
+        }
+    }
+}
