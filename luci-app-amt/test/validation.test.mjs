@@ -118,6 +118,7 @@ test('the form and amtd check agree on options that depend on each other', async
 		[ down('relay', {}), down('relay', { port: '2269' }) ],
 		[ down('lan', {}, 'lan'), channel({ always: [ 'lan' ] }) ],
 		[ down('lan', {}), channel({ always: [ 'eth8' ] }) ],
+		[ up('native', {}), down('lan', {}, 'lan'), channel({ group: '232.1.1.1', always: [ 'lan' ] }) ],
 		[ down('local', {}), channel({ always: [ 'amt0' ] }) ],
 		[ down('lan', { device: 'tv' }), down('lan', {}, 'tv'), channel({ always: [ 'tv_2' ] }) ],
 		[ down('lan', { enabled: '0' }, 'lan'), channel({ group: '232.0.0.0/8', always: [ 'lan' ] }) ]

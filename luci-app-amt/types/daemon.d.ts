@@ -1,4 +1,4 @@
-// What the pages read of the replies from ubus. The originals are src/control/status.rs and src/control/probe.rs.
+// What the pages read of the replies from ubus. The originals are src/status/model.rs and src/status/probe.rs.
 
 interface Status {
 	version: string;
@@ -37,6 +37,7 @@ interface Downstream {
 	state: string;
 	reason?: string;
 	device?: string;
+	bridge_queries?: boolean;
 	relay?: Relay;
 }
 
@@ -73,7 +74,9 @@ interface Channel extends Path {
 	name?: string;
 	port?: number;
 	reason?: string;
+	reason_code?: string;
 	site_local?: boolean;
+	sent_on?: string;
 	trials?: Path[];
 	last_move?: Move;
 	passed_over?: string;

@@ -110,6 +110,9 @@ impl Downstream {
         let is_older = |bridge: Option<&Bridge>| bridge.is_some_and(|each| each.has_older_querier);
         let turns_older = is_older(bridge) && !is_older(before);
         let is_new_link = old != self.device().map(|link| link.index);
+        if needs_query {
+            log::debug!("querying afresh, as its bridge has changed");
+        }
         for router in self.routers_mut() {
             if is_new_link {
                 router.reset(now);

@@ -228,6 +228,7 @@ fn downstream(
         elections: downstream.lan().map(|_| Family::BOTH.map(election)),
         hides_viewers: downstream.hides_viewers().then_some(true),
         snooping: downstream.bridge().map(|bridge| bridge.snoops),
+        bridge_queries: downstream.bridge().and_then(|each| each.has_older_querier.then_some(true)),
         relay: downstream.relay().map(|each| relay(each, page, now)),
     }
 }

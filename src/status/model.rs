@@ -151,6 +151,8 @@ object!(
         hides_viewers: bool,
         /// On a bridge or one of its VLANs, whether it snoops.
         snooping: bool,
+        /// True if that bridge is set to send IGMPv2 or MLDv1 queries of its own.
+        bridge_queries: bool,
         relay: Relay,
     }
 );

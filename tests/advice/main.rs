@@ -13,7 +13,9 @@ mod devices;
 mod discovery;
 mod dns;
 mod fast_path;
+mod lans;
 mod limits;
+mod providers;
 mod relays;
 mod settings;
 mod sockets;
@@ -30,7 +32,9 @@ const TESTED: &[&[Code]] = &[
     devices::TESTED,
     discovery::TESTED,
     dns::TESTED,
+    lans::TESTED,
     limits::TESTED,
+    providers::TESTED,
     relays::TESTED,
     settings::TESTED,
     sockets::TESTED,

@@ -25,25 +25,6 @@ fn site_local_groups_stay_home_unless_a_group_entry_lies_inside_them() {
 }
 
 #[test]
-fn the_remedy_for_a_groups_scope_costs_no_other_channel() {
-    let home = Home::new();
-    let tv = home.host("tv");
-    let (relay, gateway) = home.start(gateway_settings());
-    let scoped = Channel::new(SOURCE_V4, "239.255.1.1");
-    let [v4, v6] = ssm_channels();
-    let _sources = [v4, v6, scoped].map(|channel| home.source.send(channel));
-    let viewers = [v4, v6, scoped].map(|channel| tv.watch(channel));
-    let listed = ["239.255.1.1", "224.0.0.0/4", "ff00::/8"];
-    let remedy = "add 224.0.0.0/4 and ff00::/8";
-
-    assert_reason(&gateway.wait_for_channel(scoped.group, "refused"), remedy);
-    gateway.reload(gateway_settings().list("isp.group", &listed));
-    assert_reason(&relay.wait_for_channel(scoped.group, "refused"), remedy);
-    relay.reload(relay_settings().list("core.group", &listed));
-    assert_all_flawless(&viewers);
-}
-
-#[test]
 fn a_source_list_narrows_an_any_source_join() {
     let home = Home::new();
     let tv = home.host("tv");

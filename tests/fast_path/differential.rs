@@ -1,13 +1,13 @@
 //! Both paths get the same generated packets, and must give the same output and the same counts.
 
-use amtd::lab::wait_until;
+use amtd::lab::{Settings, wait_until};
 use amtd::sys::netlink::Framing;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use serde_json::{Value, json};
 
 use super::packets;
-use super::rig::{Lane, Rig};
+use super::rig::{self, Lane, Rig};
 
 /// Lanes of each kind. An odd packet sends its channel on a detour, so each gets a lane of its own.
 const LANES: u8 = 60;
@@ -110,6 +110,31 @@ fn generated_packets_without_a_link_header() {
     for seed in SEEDS..2 * SEEDS {
         generated_packets(Framing::Bare, seed);
     }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn forward_ttl1() {
+    let [fast, user] = ["auto", "off"].map(|fast_path| {
+        let mut rig = Rig::new(Framing::Ethernet, fast_path, 2);
+        let allow = |settings: Settings, way| settings.set(&format!("way{way}.forward_ttl1"), 1);
+        rig.gateway.reload((0..3).fold(rig::settings(fast_path, 3), allow));
+        let mut random = StdRng::seed_from_u64(4);
+        for is_marked in [false, true].repeat(8) {
+            send_plain(&mut rig, fast_path, |rig| {
+                for lane in Lane::all(2) {
+                    rig.send(lane, &packets::last_hop(lane, is_marked, &mut random));
+                }
+                Lane::all(2).filter(|lane| !is_marked || lane.way.is_some()).count()
+            });
+        }
+        Outcome::of(&rig, 2)
+    });
+    fast.assert_same(&user);
+    assert_eq!(
+        user.drops["ttl_expired"],
+        8 * Lane::all(2).filter(|lane| lane.way.is_none()).count()
+    );
 }
 
 #[test]

@@ -39,6 +39,19 @@ pub fn plain(lane: Lane, ports: Ports, random: &mut StdRng) -> Vec<u8> {
     ports.wrap(lane.way, &resealed(packet))
 }
 
+/// A packet with a hop limit of 1 and any traffic class, with or without the mark of `forward_ttl1`.
+pub fn last_hop(lane: Lane, is_marked: bool, random: &mut StdRng) -> Vec<u8> {
+    let mut packet = udp_packet(lane.source(), lane.group(), PORT, 1, &bytes(random, 100));
+    let mark = [0x0c, 0xc0][lane.family.index()];
+    packet[1] = loop {
+        let class: u8 = random.random();
+        if (class & mark == mark) == is_marked {
+            break class;
+        }
+    };
+    resealed(packet)
+}
+
 /// What the lane's number stands for, as one or two packets on the WAN with their family.
 pub fn odd(lane: Lane, ports: Ports, random: &mut StdRng) -> (Family, Vec<Vec<u8>>) {
     let mut packet = lane.packet(&bytes(random, 200));

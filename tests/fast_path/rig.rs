@@ -179,7 +179,7 @@ impl Rig {
     }
 }
 
-fn settings(fast_path: &str, numbers: u8) -> Settings {
+pub fn settings(fast_path: &str, numbers: u8) -> Settings {
     let mut settings = Settings::default().section("amt", "main").set("main.fast_path", fast_path);
     for way in WAYS {
         let number = position(way);

@@ -24,6 +24,10 @@ impl Record {
     pub fn new(kind: u8, group: IpAddr, sources: &[IpAddr]) -> Record {
         Record { kind, group, sources: sources.to_vec() }
     }
+
+    pub fn is_leave(&self) -> bool {
+        self.kind == BLOCK || (self.kind == TO_INCLUDE && self.sources.is_empty())
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -72,6 +76,12 @@ pub fn records(frame: &Frame) -> Vec<Record> {
     }
 }
 
+/// In any version.
+pub fn is_leave_of(frame: &Frame, group: IpAddr) -> bool {
+    Gmp::of(frame) == Some(Gmp::Leave(group))
+        || records(frame).iter().any(|record| record.group == group && record.is_leave())
+}
+
 pub fn is_general_query(frame: &Frame) -> bool {
     matches!(Gmp::of(frame), Some(Gmp::Query(group)) if group.is_unspecified())
 }
@@ -96,6 +106,13 @@ pub fn query(from: IpAddr, interval_seconds: u8) -> Vec<u8> {
 /// An IGMPv2 or MLDv1 general query, to be answered within 1 s.
 pub fn old_query(from: IpAddr) -> Vec<u8> {
     general_query(from, &[])
+}
+
+/// An IGMPv3 or MLDv2 query for one group, to be answered within 1 s.
+pub fn group_query(from: IpAddr, group: IpAddr) -> Vec<u8> {
+    let head =
+        if from.is_ipv4() { &[0x11, 10, 0, 0][..] } else { &[130, 0, 0, 0, 0x03, 0xe8, 0, 0] };
+    packet(from, group, [head, &octets(group), &[2, 125, 0, 0]].concat())
 }
 
 fn general_query(from: IpAddr, tail: &[u8]) -> Vec<u8> {

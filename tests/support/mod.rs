@@ -45,6 +45,54 @@ pub fn add_lan(home: &Home, bridge: &str) -> Node {
     home.host_on(bridge, &format!("{bridge}-tv"))
 }
 
+/// The same with subnets of its own, 198.18.0.0/24 and 2001:db8:2::/64, and a host at .20 and ::20.
+pub fn add_routed_lan(home: &Home, bridge: &str) -> Node {
+    let host = Node::new(&format!("{bridge}-host"));
+    home.router.add_bridge(bridge, true);
+    home.router.add_addresses(bridge, "198.18.0.1/24 2001:db8:2::1/64");
+    home.router.plug(bridge, host.name(), &host, "eth0");
+    host.add_addresses("eth0", "198.18.0.20/24 2001:db8:2::20/64");
+    host
+}
+
+/// Channels that the host of [`add_routed_lan`] sends, one of each family.
+pub fn camera_channels() -> [Channel; 2] {
+    [Channel::new("198.18.0.20", "233.252.0.9"), Channel::new("2001:db8:2::20", "ff0e::db8:0:9")]
+}
+
+/// Queriers that win against the router of [`raise_lan_address`].
+pub const LOW_QUERIERS: [&str; 2] = ["203.0.113.2", "fe80::1"];
+
+pub fn raise_lan_address(home: &Home) {
+    home.router.remove_addresses("br-lan", "203.0.113.1/24");
+    home.router.add_addresses("br-lan", "203.0.113.100/24");
+}
+
+/// A second router on `br-lan`, with higher addresses than the first and its own way to the relay.
+pub fn add_second_router(home: &Home) -> Node {
+    let second = Node::new("second");
+    home.router.plug("br-lan", "second", &second, "br-lan");
+    second.add_addresses("br-lan", "203.0.113.200/24 2001:db8:1::200/64");
+    second.sysctl("ipv6/conf/br-lan/addr_gen_mode", 1);
+    for own in second.link("br-lan").addresses {
+        if own.address.to_string().starts_with("fe80") {
+            second.remove_addresses("br-lan", &format!("{}/64", own.address));
+        }
+    }
+    second.add_addresses("br-lan", "fe80::ffff:0:0:2/64");
+    home.relay.connect("access2", &second, "wan");
+    home.relay.add_addresses("access2", "198.18.9.1/24");
+    second.add_addresses("wan", "198.18.9.2/24");
+    second.add_route("default", "198.18.9.1");
+    second
+}
+
+/// Turns a bridge's own querier on or off, as netifd does: in the kernel's default versions.
+pub fn set_bridge_querier(node: &Node, bridge: &str, is_on: bool) {
+    const QUERIER: u16 = 25;
+    node.change_bridge(bridge, |options| options.bytes(QUERIER, &[is_on.into()]));
+}
+
 /// A plain proxy on the router: the upstream `iptv` on `wan`, and the downstream `lan`.
 pub fn native_settings() -> Settings {
     Settings::default()

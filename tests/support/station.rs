@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use amtd::lab::{Channel, Frame, Home, Source, Worker};
 use amtd::wire::ip::udp_packet;
 
-use super::gmp;
+use super::gmp::{self, Gmp};
 
 const STEP: Duration = Duration::from_millis(5);
 
@@ -27,6 +27,22 @@ pub struct Schedule {
     pub interval: Duration,
     pub burst: u32,
     pub payload: fn(u32) -> Vec<u8>,
+    pub hop_limit: u8,
+    pub habit: Habit,
+}
+
+/// How the provider reads reports. It never queries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Habit {
+    /// It knows only IGMPv3 and MLDv2.
+    Plain,
+    /// It knows only IGMPv2 and MLDv1.
+    Older,
+    /// It ignores current-state records.
+    CountsChanges,
+    /// It ignores every join until it has had a leave.
+    NeedsLeave,
+    MissesLeaves,
 }
 
 impl Schedule {
@@ -39,6 +55,8 @@ impl Schedule {
         interval: Duration::from_millis(10),
         burst: 1,
         payload: |number| Source::payload(number, 1316),
+        hop_limit: 16,
+        habit: Habit::Plain,
     };
     pub const PROVIDER: Schedule = Schedule { relays: false, ..Schedule::BOTH };
     pub const RELAYS: Schedule = Schedule { provider: false, ..Schedule::BOTH };
@@ -68,7 +86,7 @@ impl Station {
             thread::sleep(STEP);
             let (now, (schedule, provided)) = (Instant::now(), &mut *shared.lock().unwrap());
             for frame in reports.take(Frame::is_membership) {
-                provided.hear(&frame, channel, now);
+                provided.hear(&frame, channel, &mut schedule.habit, now);
             }
             if schedule.on_air && last_burst.is_none_or(|at| now >= at + schedule.interval) {
                 let numbers = next_number..next_number + schedule.burst;
@@ -82,8 +100,13 @@ impl Station {
             for (index, queue) in queues.iter_mut().enumerate() {
                 while queue.front().is_some_and(|&(at, _)| now >= at + schedule.lags[index]) {
                     let payload = (schedule.payload)(queue.pop_front().unwrap().1);
-                    let packet =
-                        udp_packet(channel.source, channel.group, channel.port, 16, &payload);
+                    let packet = udp_packet(
+                        channel.source,
+                        channel.group,
+                        channel.port,
+                        schedule.hop_limit,
+                        &payload,
+                    );
                     if index == 0 && schedule.provider && has_started {
                         provided.packets += 1;
                         provider(&packet);
@@ -100,20 +123,36 @@ impl Station {
         self.state.lock().unwrap().0 = schedule;
     }
 
+    /// The provider loses its state, as in a restart.
+    pub fn forget(&self, habit: Habit) {
+        let (schedule, provided) = &mut *self.state.lock().unwrap();
+        (schedule.habit, provided.joined_at) = (habit, None);
+    }
+
     pub fn provided(&self) -> Provided {
         self.state.lock().unwrap().1
     }
 }
 
 impl Provided {
-    fn hear(&mut self, frame: &Frame, channel: Channel, now: Instant) {
-        for record in gmp::records(frame).iter().filter(|record| record.group == channel.group) {
-            let is_leave = record.kind == gmp::BLOCK
-                || (record.kind == gmp::TO_INCLUDE && record.sources.is_empty());
-            if is_leave {
-                self.leaves += usize::from(self.joined_at.take().is_some());
-            } else {
-                self.joined_at.get_or_insert(now);
+    fn hear(&mut self, frame: &Frame, channel: Channel, habit: &mut Habit, now: Instant) {
+        let record = |kind, group| vec![gmp::Record::new(kind, group, &[])];
+        let records = match (Gmp::of(frame), *habit == Habit::Older) {
+            (Some(Gmp::Report(records)), false) => records,
+            (Some(Gmp::OldReport(group)), true) => record(gmp::TO_EXCLUDE, group),
+            (Some(Gmp::Leave(group)), true) => record(gmp::TO_INCLUDE, group),
+            _ => Vec::new(),
+        };
+        for record in records.iter().filter(|record| record.group == channel.group) {
+            match *habit {
+                Habit::MissesLeaves if record.is_leave() => {}
+                Habit::NeedsLeave if record.is_leave() => *habit = Habit::Plain,
+                Habit::NeedsLeave => {}
+                Habit::CountsChanges if record.kind <= gmp::IS_EXCLUDE => {}
+                _ if record.is_leave() => {
+                    self.leaves += usize::from(self.joined_at.take().is_some())
+                }
+                _ => _ = self.joined_at.get_or_insert(now),
             }
         }
     }

@@ -147,3 +147,34 @@ fn a_changed_nat_mapping_is_noticed() {
 fn with_the_g_flag_the_old_mappings_tunnel_is_torn_down() {
     the_nat_picks_a_new_port(1);
 }
+
+/// A VLAN's `egress_qos_mapping` reads the same number as nftables does.
+#[test]
+fn row_34_our_reports_have_the_priority_of_the_kernels_own_and_streams_have_none() {
+    let home = Home::new();
+    let (tv, camera) = (home.host("tv"), add_routed_lan(&home, "cams"));
+    let rules = r#"table netdev qos {
+        chain out {
+            type filter hook egress device "wan" priority 0;
+            meta l4proto igmp meta priority != 0:7 drop
+            icmpv6 type mld2-listener-report meta priority != 0:7 drop
+            meta l4proto udp meta priority != 0:0 drop
+        }
+    }"#;
+    home.router.exec("nft", &[rules]);
+    let wan = home.relay.capture("access");
+    let _proxy = home.router.daemon(with_lan(native_settings(), "cams").set("cams.senders", "all"));
+    let kernels = ssm_channels().map(|each| {
+        home.router.join(Some("wan"), each.destination(), Filter::Include(&[each.source]))
+    });
+    let ours = asm_channels().map(|channel| tv.watch_any(channel));
+
+    for Channel { group, .. } in ssm_channels().into_iter().chain(asm_channels()) {
+        wan.wait_for("a report", |frame| {
+            gmp::records(frame).iter().any(|each| each.group == group)
+        });
+    }
+    let _source = camera.send(camera_channels()[0]);
+    wan.wait_for("the stream", |frame| frame.is_data_for(camera_channels()[0].group));
+    drop((kernels, ours));
+}

@@ -29,32 +29,20 @@ fn row_12_a_querier_with_no_address_and_the_routers_own_bridge_never_win() {
 }
 
 #[test]
-fn row_12_a_real_lower_address_wins_and_status_names_it_and_the_setting() {
+fn row_12_a_real_lower_address_wins_and_status_names_it_for_each_family() {
     let home = Home::new();
-    home.router.remove_addresses("br-lan", "203.0.113.1/24");
-    home.router.add_addresses("br-lan", "203.0.113.100/24");
-    home.router.set_snooping("br-lan", false);
-    let (tv, rival) = (home.host("tv"), home.host("rival"));
-    let (_relay, gateway) = home.start(gateway_settings());
-    let _sources = ssm_channels().map(|channel| home.source.send(channel));
-    let viewers = ssm_channels().map(|channel| tv.watch(channel));
-    assert_all_flawless(&viewers);
+    raise_lan_address(&home);
+    let inject = home.host("rival").injector("eth0");
+    let gateway = home.router.daemon(gateway_settings());
+    let election = |family, querier, is_querier, state| json!({ "family": family, "querier": querier, "is_querier": is_querier, "state": state });
+    gateway.wait_for("/downstreams/0/elections/0", election("ipv4", "203.0.113.100", true, "up"));
 
-    let inject = rival.injector("eth0");
-    for lower in ["203.0.113.2", "fe80::1"].iter() {
-        inject(&gmp::query(ip(lower), 125));
-    }
-
-    for viewer in viewers.iter() {
-        viewer.assert_stops();
-    }
-    let lan = &gateway.wait_for("/downstreams/0/state", "standby")["downstreams"][0];
-    assert_eq!([&lan["igmp_querier"], &lan["mld_querier"]], ["203.0.113.2", "fe80::1"]);
-    assert_reason(lan, "203.0.113.2");
-    assert_reason(lan, "forward_non_querier");
-
-    gateway.reload(gateway_settings().set("lan.forward_non_querier", 1));
-    assert_all_recover(&viewers);
+    inject(&gmp::query(ip("fe80::1"), 125));
+    let status = gateway
+        .wait_for("/downstreams/0/elections/1", election("ipv6", "fe80::1", false, "standby"));
+    assert_eq!(status["downstreams"][0]["elections"][0]["state"], "up");
+    assert_reason(&status["downstreams"][0], "fe80::1");
+    assert!(gateway.command(&["status"]).expect_success().contains("IPv6: fe80::1 is querier"));
 }
 
 #[test]

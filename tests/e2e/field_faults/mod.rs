@@ -3,7 +3,12 @@
 //! The firewall and NAT of the first are in `tests/system`.
 
 mod diagnosis;
+mod lans;
 mod network;
 mod paths;
+mod providers;
+mod ranges;
 mod relay;
+mod senders;
+mod ttl;
 mod viewers;

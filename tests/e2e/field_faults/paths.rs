@@ -56,7 +56,6 @@ impl Both {
         for (viewer, station) in self.viewers.iter().zip(&self.stations) {
             wait_until("every packet", || viewer.tally().received == station.provided().packets);
             assert!(viewer.tally().is_flawless(), "{:?}", viewer.tally());
-            assert_eq!(station.provided().leaves, 0);
         }
     }
 
@@ -105,6 +104,7 @@ fn row_19_a_provider_that_starts_slowly_is_heard_at_once() {
     let both =
         Both::start(Schedule { provider_start: Duration::from_millis(3500), ..Schedule::PROVIDER });
     assert_all_flawless(&both.viewers);
+    assert_eq!(both.stations.each_ref().map(|station| station.provided().leaves), [0, 0]);
     both.switch_to(OFF_AIR);
     both.assert_has_all_that_the_provider_sent();
 }

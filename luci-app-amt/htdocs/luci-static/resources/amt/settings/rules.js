@@ -209,9 +209,11 @@ function* channelFaults(section, all) {
 	if (always.every(name => all.some(other => other['.name'] == name && !config.isEnabled(other))))
 		return;
 
+	const native = all.some(other => other['.type'] == 'upstream' && config.isEnabled(other) && config.typeOf(other) == 'native');
+
 	if (group.length < 8 * group.bytes.length)
 		yield [ 'always', _('This needs one group, not a prefix.') ];
-	else if (!sources.length && address.isSourceSpecific(group.bytes))
+	else if (!sources.length && !native && address.isSourceSpecific(group.bytes))
 		yield [ 'always', _('The group is source-specific, so this needs a source.') ];
 }
 

@@ -40,6 +40,7 @@ function paths(channel) {
 
 	return [
 		upstream && (move || why || trials.length) ? _('Through %s.').format(words.path(channel)) : [],
+		channel.sent_on ? _('Its sender is on %s.').format(channel.sent_on) : [],
 		move ? words.move(move) : [],
 		why ?? [],
 		trials.length ? _('Also trying %s.').format(trials.map(words.path).join(', ')) : []

@@ -55,7 +55,8 @@ function outage({ upstreams, downstreams }) {
  * @returns {Notice | undefined}
  */
 function channelFault(status) {
-	const wanted = status.channels.filter(channel => !channel.site_local);
+	/* A channel that another router delivers does play. */
+	const wanted = status.channels.filter(channel => !channel.site_local && channel.reason_code != 'other_forwarder');
 	const silent = wanted.filter(channel => channel.state != 'playing');
 	const worst = silent.find(channel => channel.state == 'stalled') ?? silent[0];
 
@@ -72,7 +73,8 @@ function channelFault(status) {
 			: _('%d of %d channels are not playing, among them “%s”.').format(silent.length, wanted.length, name),
 		text: worst.reason,
 		/* The test goes through a relay, so it says nothing about a native upstream. */
-		link: worst.state == 'refused' || native ? links.settings('upstreams') : links.probe(address.formatStream('amt', streamOf(worst)))
+		link: worst.reason_code == 'senders_ignored' ? links.settings('downstreams')
+			: worst.state == 'refused' || native ? links.settings('upstreams') : links.probe(address.formatStream('amt', streamOf(worst)))
 	};
 }
 
@@ -82,8 +84,9 @@ function channelFault(status) {
  */
 function downstreamFault(status) {
 	const idle = status.downstreams.find(downstream => downstream.state != 'up');
+	const title = idle?.state == 'standby' ? _('“%s” is left to another router.') : _('“%s” gets no channels.');
 
-	return idle && { tone: 'warn', title: _('“%s” gets no channels.').format(idle.name), text: idle.reason, link: links.settings('downstreams') };
+	return idle && { tone: 'warn', title: title.format(idle.name), text: idle.reason, link: links.settings('downstreams') };
 }
 
 /**
@@ -114,13 +117,22 @@ function advice(status, { code, message, section, device }) {
 		return {
 			tone: 'warn',
 			title: _('Channels flood every port and radio of %s.').format(device),
-			text: _('Under Devices, configure the bridge and turn on “Enable IGMP snooping” in its advanced options.'),
+			text: _('Under Devices, configure the bridge. In its advanced options, turn on “Enable IGMP snooping” and turn off “Enable multicast querier”.'),
 			link: links.interfaces()
 		};
 	}
 
-	/* No page can put these right: the form does not show an unknown option. */
-	if (code == 'receive_overflow' || code == 'config')
+	if (code == 'older_querier' && status.downstreams.some(downstream => downstream.name == section && downstream.bridge_queries)) {
+		return {
+			tone: 'warn',
+			title: _('The bridge of %s keeps players from naming the source of a channel.').format(device),
+			text: _('Under Devices, configure the bridge. In its advanced options, turn off “Enable multicast querier”.'),
+			link: links.interfaces()
+		};
+	}
+
+	/* No page can put these right: the form shows neither an unknown option nor another switch. */
+	if (code == 'receive_overflow' || code == 'config' || code == 'older_querier')
 		return { tone: 'warn', text: message };
 
 	if (code == 'reload_failed')
