@@ -85,6 +85,8 @@ cross_cargo() (
 	RUSTFLAGS+=' --cfg=fix_y2038'
 	# A packaged binary neither moves nor unwinds, and the means to would cost flash.
 	[ "$command" = test ] || RUSTFLAGS+=' -C relocation-model=static -C force-unwind-tables=no'
+	# Even when it optimises for size, LLVM copies large `#[inline]` functions into each caller.
+	[ "$command" = test ] || RUSTFLAGS+=' -C llvm-args=-inlinehint-threshold=50'
 	unset CARGO_ENCODED_RUSTFLAGS
 	cargo-zigbuild "$command" --locked --no-default-features --target "$target" "$@"
 )
