@@ -65,6 +65,20 @@ test('a channel that has had a choice shows its path, its trials and its last mo
 		`Playing Through public (relay [2001:db8::1]:2269). The data from iptv stopped. Also trying ${MARKUP}, public (relay 192.0.2.1).`);
 });
 
+test('the advice on a bridge keeps its querier off, and a channel that another router delivers is no fault', async () => {
+	const status = recorded('playing');
+	const [ { name: section, device } ] = status.downstreams;
+
+	status.downstreams[0].bridge_queries = true;
+	status.warnings = [ 'no_snooping', 'older_querier' ].map(code => ({ code, message: '', section, device }));
+	Object.assign(status.channels[0], { state: 'refused', reason_code: 'other_forwarder' });
+
+	const page = await openStatus(status);
+
+	assert.match(await verdict(page).innerText(), /^Working, with 2 warnings below/);
+	assert.equal(await page.locator('.amt-notice').filter({ hasText: 'turn off “Enable multicast querier”' }).count(), 2);
+});
+
 test('with nothing playing, the page says how to start', async () => {
 	const page = await openStatus(recorded('idle'));
 

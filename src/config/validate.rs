@@ -37,6 +37,7 @@ pub(crate) fn build(raw: &[uci::Section], problems: &mut Problems) -> (Config, E
         let downstream = downstream(section, &config, problems);
         config.downstreams.extend(downstream);
     }
+    check_native_links(&sections.upstreams, &config, problems);
     for section in &mut sections.channels {
         check_always(section, &sections.downstreams, &disabled, problems);
         let channel = channel(section, &config, problems);
@@ -181,6 +182,26 @@ fn upstream(section: &mut Section, earlier: &Config, problems: &mut Problems) ->
         forward_ttl1: section.flag("forward_ttl1"),
         versions: [version(section, "igmp_version", "2"), version(section, "mld_version", "1")],
         kind,
+    }
+}
+
+/// A native upstream belongs on a served LAN only if it translates, or feeds a relay.
+fn check_native_links(sections: &[Section], config: &Config, problems: &mut Problems) {
+    let downstreams = || config.downstreams.iter();
+    if downstreams().any(|downstream| matches!(downstream.kind, DownstreamKind::Relay(_))) {
+        return;
+    }
+    for (section, upstream) in sections.iter().zip(&config.upstreams) {
+        let link =
+            upstream.interface.clone().filter(|_| upstream.kind == UpstreamKind::Native(None));
+        let lan = link.map(DownstreamKind::Lan);
+        if let Some(lan) = downstreams().find(|downstream| Some(&downstream.kind) == lan.as_ref()) {
+            let option = if section.has("network") { "network" } else { "device" };
+            let name = Quoted(&lan.name);
+            let message =
+                format!("downstream {name} serves it; name the one that faces your provider");
+            section.warn(option, &message, problems);
+        }
     }
 }
 

@@ -1,12 +1,13 @@
-//! Why a channel does not play.
+//! Why a channel does not play, and why a downstream gets nothing from us.
 
 use std::time::{Duration, Instant};
 
 use super::channel::{ChannelState, Progress};
-use super::{Proxy, Upstream};
-use crate::forward::table::{Input, Reading};
+use super::downstream::DownstreamState;
+use super::{Downstream, Proxy, Upstream};
+use crate::forward::table::{DownstreamId, Input, Reading};
 use crate::reason::Reason;
-use crate::wire::ChannelKey;
+use crate::wire::{ChannelKey, Family};
 
 /// How long a packet that could not be forwarded stays a channel's reason.
 const FAULT_MEMORY: Duration = Duration::from_secs(5);
@@ -59,6 +60,30 @@ impl Proxy {
             upstream: upstream.settings.name.clone(),
             device: link.name.clone(),
         })
+    }
+
+    /// Why a downstream is left to another router in one family, if it is.
+    pub fn standby(&self, downstream: &Downstream, family: Family) -> Option<Reason> {
+        downstream.standby(family).filter(|_| !self.forwards_to(downstream.id, Some(family)))
+    }
+
+    /// A downstream's state and, unless that is `Up`, the reason.
+    pub fn state(&self, downstream: &Downstream) -> (DownstreamState, Option<Reason>) {
+        let standby = Family::BOTH.into_iter().find_map(|family| downstream.standby(family));
+        match (downstream.attachment.reason(), standby) {
+            (Some(reason), _) => (DownstreamState::Down, Some(reason.clone())),
+            (None, Some(reason)) if !self.forwards_to(downstream.id, None) => {
+                (DownstreamState::Standby, Some(reason))
+            }
+            (None, _) => (DownstreamState::Up, None),
+        }
+    }
+
+    /// Whether we put any channel of a family, or of either, on a downstream.
+    fn forwards_to(&self, id: DownstreamId, family: Option<Family>) -> bool {
+        let mut entries =
+            self.table.iter().filter(|(key, _)| family.is_none_or(|f| f == key.family()));
+        entries.any(|(_, entry)| entry.meter.packets > 0 && entry.route.outputs.contains(&id))
     }
 
     fn diagnose_ttl(&self, reading: &Reading, now: Instant) -> Option<Reason> {

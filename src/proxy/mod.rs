@@ -38,7 +38,6 @@ use rand::rngs::StdRng;
 pub use self::attachment::{Attachment, Bridge, Device};
 use self::channel::{Channel, ChannelState};
 pub(crate) use self::downstream::Downstream;
-use self::downstream::DownstreamState;
 use self::memory::Memory;
 pub use self::native::HostStack;
 use self::paths::Path;
@@ -51,7 +50,6 @@ use crate::amt::{Gateway, Relay};
 use crate::config::Config;
 use crate::forward::table::{Cursor, DownstreamId, Input, Table, UpstreamId};
 use crate::forward::{Relays, Transmit};
-use crate::reason::Reason;
 use crate::time::{RateLimit, earliest, is_due};
 use crate::wire::{ChannelKey, Family};
 
@@ -340,30 +338,6 @@ impl Proxy {
 
     pub fn downstream(&self, id: DownstreamId) -> Option<&Downstream> {
         self.downstreams.iter().find(|downstream| downstream.id == id)
-    }
-
-    /// Whether we put any channel of a family, or of either, on a downstream.
-    pub fn forwards_to(&self, id: DownstreamId, family: Option<Family>) -> bool {
-        let mut entries =
-            self.table.iter().filter(|(key, _)| family.is_none_or(|f| f == key.family()));
-        entries.any(|(_, entry)| entry.meter.packets > 0 && entry.route.outputs.contains(&id))
-    }
-
-    /// Why a downstream is left to another router in one family, if it is.
-    pub fn standby(&self, downstream: &Downstream, family: Family) -> Option<Reason> {
-        downstream.standby(family).filter(|_| !self.forwards_to(downstream.id, Some(family)))
-    }
-
-    /// A downstream's state and, unless that is `Up`, the reason.
-    pub fn state(&self, downstream: &Downstream) -> (DownstreamState, Option<Reason>) {
-        let standby = Family::BOTH.into_iter().find_map(|family| downstream.standby(family));
-        match (downstream.attachment.reason(), standby) {
-            (Some(reason), _) => (DownstreamState::Down, Some(reason.clone())),
-            (None, Some(reason)) if !self.forwards_to(downstream.id, None) => {
-                (DownstreamState::Standby, Some(reason))
-            }
-            (None, _) => (DownstreamState::Up, None),
-        }
     }
 
     /// The parts that the packet path works on.

@@ -32,7 +32,7 @@ fn read(path: &str) -> String {
 
 /// In `igmp`, a device's line is followed by an indented one for each group, whose address is
 /// printed as the machine would load it. In `igmp6`, each line has a device and a group.
-fn parse_groups(table: &str, device: u32, family: Family) -> Vec<IpAddr> {
+pub fn parse_groups(table: &str, device: u32, family: Family) -> Vec<IpAddr> {
     let (mut groups, mut is_ours) = (Vec::new(), false);
     for line in table.lines() {
         let mut words = line.split_ascii_whitespace();

@@ -2,7 +2,7 @@
 
 pub(crate) mod batch;
 pub mod bpf;
-pub(crate) mod host_stack;
+pub mod host_stack;
 #[cfg(feature = "demo")]
 pub mod lab;
 pub mod netlink;

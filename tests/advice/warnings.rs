@@ -6,13 +6,14 @@ use crate::harness::{Advice, advice};
 use crate::scene::*;
 use crate::support::amt::{Amt, numbered};
 use crate::support::relay::{Script, ScriptedRelay};
+use crate::support::station::{Schedule, Station};
 use crate::support::*;
 
 advice! {
     mod warning: Warning {
         no_address { address_added, listen_corrected },
         receive_overflow,
-        config { switched_off, mistyped_option, mistyped_section, relay_without_an_amt_upstream },
+        config { switched_off, mistyped_option, mistyped_section, relay_without_an_amt_upstream, upstream_on_the_lan },
         reload_failed,
     }
 }
@@ -91,6 +92,15 @@ fn relay_without_an_amt_upstream(advice: &mut Advice) {
     let (router, viewer) = scene.start(&settings);
     advice.expect(&router, "add one");
     router.reload(settings.section("upstream", "isp"));
+    advice.plays(&viewer);
+}
+
+fn upstream_on_the_lan(advice: &mut Advice) {
+    let scene = Scene::new();
+    let _provider = Station::start(&scene.home, scene.channel, Schedule::PROVIDER);
+    let (router, viewer) = scene.start(&native_settings().set("iptv.device", "br-lan"));
+    advice.expect(&router, "name the one that faces your provider");
+    router.reload(native_settings());
     advice.plays(&viewer);
 }
 

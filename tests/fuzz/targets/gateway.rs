@@ -12,10 +12,10 @@ use amtd::proxy::{Attachment, Device, Proxy};
 use amtd::status::{self, collect};
 use amtd::status::{Format, Page};
 use amtd::time::earliest;
-use amtd::wire::Family;
 use amtd::wire::amt::{Credential, Flags, Message};
-use amtd::wire::gmp::{self, Datagram, Query};
+use amtd::wire::gmp::{self, Datagram, Query, Version};
 use amtd::wire::ip::{self};
+use amtd::wire::{Family, Prefix};
 
 use super::input::{self, Input};
 use super::{Timed, rng};
@@ -39,7 +39,8 @@ pub fn run(bytes: &[u8]) {
         match input.below(16) {
             0..=3 => gateway.hear_host(&mut input),
             4..=8 => gateway.hear_relay(&mut input),
-            9..=10 => gateway.receive_data(&mut input),
+            9 => gateway.receive_data(&mut input),
+            10 => gateway.see_on_lan(&mut input),
             11..=12 => gateway.run_for(input.pause()),
             13 => gateway.apply(&settings(&mut input)),
             _ => gateway.disturb(&mut input),
@@ -81,14 +82,16 @@ fn settings(input: &mut Input<'_>) -> Config {
     });
     upstream.policy.any_source = !input.flag();
     if input.flag() {
-        let native = config::Upstream::new("native", UpstreamKind::Native(None));
+        let mut native = config::Upstream::new("native", UpstreamKind::Native(None));
+        native.versions = [input.pick(&[None, Some(Version::V2), Some(Version::V3)]); 2];
+        native.forward_ttl1 = input.flag();
         config.upstreams.insert(input.below(2).into(), native);
     }
     if input.flag() {
         let family = input.family();
         config.channels.push(config::Channel {
             name: None,
-            group: amtd::wire::Prefix::host(input.group(family)),
+            group: Prefix::host(input.group(family)),
             sources: Vec::from_iter(input.flag().then(|| input::source(family, 1))),
             port: None,
             always: Vec::from_iter(input.flag().then(|| "lan".into())),
@@ -96,6 +99,7 @@ fn settings(input: &mut Input<'_>) -> Config {
             is_implicit: false,
         });
     }
+    config.downstreams[0].senders = input.pick(config::Senders::ALL);
     config
 }
 
@@ -106,6 +110,8 @@ fn link(index: u32) -> Attachment {
         mtu: 1500,
         sources: own.map(Some),
         own: own.into(),
+        // The first source is at home, and the others are another router's.
+        subnets: Family::BOTH.map(|family| Prefix::host(input::source(family, 1))).into(),
         ..Device::default()
     })
 }
@@ -203,9 +209,23 @@ impl Gateway {
         self.receive(Origin::Upstream(from), datagram);
     }
 
+    fn see_on_lan(&mut self, input: &mut Input<'_>) {
+        let (lan, family) = (self.proxy.downstreams[usize::from(input.flag())].id, input.family());
+        let (source, group) = (input.source(family), input.group(family));
+        let packet = ip::udp_packet(source, group, 5004, input.pick(&[8, 8, 8, 1]), &[]);
+        for _ in 0..=input.below(10) {
+            self.receive(Origin::Downstream(lan), packet.clone());
+        }
+    }
+
     fn receive(&mut self, origin: Origin, mut datagram: Vec<u8>) {
-        if let Sorted::Control(received) = self.proxy.table.sort(origin, &mut datagram, self.now) {
-            self.proxy.handle(received, self.now);
+        match self.proxy.table.sort(origin, &mut datagram, self.now) {
+            Sorted::Control(received) => self.proxy.handle(received, self.now),
+            Sorted::Sent(sent) => {
+                assert!(!sent.outputs.contains(&sent.sighting.lan), "a packet returns to its LAN");
+                self.proxy.handle(Received::Sighting(sent.sighting), self.now);
+            }
+            Sorted::Data { .. } | Sorted::Dropped(_) | Sorted::Held => {}
         }
         for held in self.proxy.table.contests.take_released() {
             self.receive(Origin::Upstream(held.input), held.datagram);

@@ -9,7 +9,8 @@ use amtd::services::socket::encoding;
 use amtd::services::ubus::{Networks, methods};
 use amtd::status;
 use amtd::status::Page;
-use amtd::sys::netlink;
+use amtd::sys::{host_stack, netlink};
+use amtd::wire::Family;
 use amtd::wire::ubus::{Builder, Field, Message, Value};
 
 use super::Timed;
@@ -88,6 +89,9 @@ pub fn netlink(bytes: &[u8]) {
     }
     let text = String::from_utf8_lossy(bytes);
     assert!(!engine::dns::parse_settings(&text, &text).0.is_empty());
+    for family in Family::BOTH {
+        assert!(host_stack::parse_groups(&text, 1, family).iter().all(|each| each.is_multicast()));
+    }
 }
 
 fn read_ubus(message: &Message<'_>) {
