@@ -38,9 +38,7 @@ impl JoinPolicy {
 impl Config {
     /// Whether a `channel` section names the group, so that the rules for its range give way.
     pub fn names(&self, group: IpAddr) -> bool {
-        // Every join asks this, and there can be thousands of sections.
-        let matters = is_kept_at_home(group) || addr::is_ssm(group);
-        matters && self.channels.iter().any(|each| !each.is_implicit && names(&each.group, group))
+        self.channels.iter().any(|each| !each.is_implicit && names(&each.group, group))
     }
 }
 

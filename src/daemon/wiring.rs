@@ -69,7 +69,7 @@ impl<'a> Wiring<'a> {
             let mut port = ports.downstreams.remove(&id);
             let attached = match &downstream.settings.kind {
                 DownstreamKind::Lan(interface) => {
-                    self.lan(interface, downstream.settings.senders, ports, &mut port)
+                    self.lan(interface, &downstream.settings, ports, &mut port)
                 }
                 DownstreamKind::Local(local) => self.local(local, &mut port),
                 DownstreamKind::Relay(relay) => self.relay(relay, &mut port),
@@ -125,7 +125,8 @@ impl<'a> Wiring<'a> {
                 let mut native = self.link_port(old, link, Filter::Upstream)?;
                 self.socket(native.set_tap(tap, link, self.poller))?;
                 *port = Some(UpstreamPort::Native(native));
-                Ok(Attachment::Device(device(link)))
+                // On a bridge's port only the fast path gets packets, which may be enough.
+                Ok(Attachment::Device(Device { port_of: self.bridge_over(link), ..device(link) }))
             }
         }
     }
@@ -149,7 +150,7 @@ impl<'a> Wiring<'a> {
     fn lan(
         &mut self,
         interface: &Interface,
-        senders: Senders,
+        settings: &config::Downstream,
         others: &Ports,
         port: &mut Option<DownstreamPort>,
     ) -> Attached {
@@ -157,6 +158,9 @@ impl<'a> Wiring<'a> {
             .take()
             .and_then(|port| if let DownstreamPort::Lan(port) = port { Some(port) } else { None });
         let link = self.find(interface)?;
+        if let Some(bridge) = self.bridge_over(link) {
+            return Err(Reason::DeviceIsPort { device: link.name.clone(), bridge });
+        }
         // Two networks can be on one device, which would then get every packet twice.
         if others.downstreams.values().any(|other| other.is_lan_on(Some(link.index))) {
             self.needs_retry = true;
@@ -167,7 +171,7 @@ impl<'a> Wiring<'a> {
         let mut lan = Device { bridge: self.bridge(carrier.unwrap_or(link)), ..device(link) };
         let filter = Filter::Lan {
             own_mac: (link.framing == Framing::Ethernet).then_some(link.mac),
-            sampled: if senders == Senders::Ignore { lan.subnets.clone() } else { Vec::new() },
+            sampled: sampled_sources(settings, &lan),
         };
         let opened = self.link_port(old, link, filter)?;
         if !opened.claim() {
@@ -280,15 +284,17 @@ impl<'a> Wiring<'a> {
                 found.ok_or_else(|| Reason::NetworkDown { network: network.clone() })?
             }
         };
-        let link = self.links.iter().find(|link| link.name == *device);
-        let device = device.clone();
-        let Some(link) = link else { return Err(Reason::DeviceMissing { device }) };
-        let master = self.links.iter().find(|master| Some(master.index) == link.master);
-        match master.filter(|master| master.snooping.is_some()) {
-            Some(bridge) => Err(Reason::DeviceIsPort { device, bridge: bridge.name.clone() }),
-            None if link.up => Ok(link),
-            None => Err(Reason::DeviceDown { device }),
+        match self.links.iter().find(|link| link.name == *device) {
+            Some(link) if link.up => Ok(link),
+            Some(_) => Err(Reason::DeviceDown { device: device.clone() }),
+            None => Err(Reason::DeviceMissing { device: device.clone() }),
         }
+    }
+
+    /// The name of the bridge that a device is a port of.
+    fn bridge_over(&self, link: &Link) -> Option<String> {
+        let master = self.links.iter().find(|master| Some(master.index) == link.master)?;
+        master.snooping.map(|_| master.name.clone())
     }
 
     fn socket<T>(&mut self, result: io::Result<T>) -> Result<T, Reason> {
@@ -323,6 +329,19 @@ fn link_local_of([a, b, c, d, e, f]: [u8; 6]) -> IpAddr {
     [0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f].into()
 }
 
+/// The sources on a LAN whose streams we neither forward nor give way to. A sample of them is enough.
+fn sampled_sources(settings: &config::Downstream, lan: &Device) -> Vec<Prefix> {
+    let prefixes = |list: [(IpAddr, u8); 2]| list.map(|(start, len)| Prefix::new(start, len));
+    let others = match (settings.senders, settings.querier.forward_non_querier) {
+        (Senders::Lans | Senders::All, _) => return Vec::new(),
+        (Senders::Ignore, true) => prefixes(Family::BOTH.map(|family| (family.unspecified(), 0))),
+        (Senders::Ignore, false) => {
+            prefixes([([169, 254, 0, 0].into(), 16), ([0xfe80, 0, 0, 0, 0, 0, 0, 0].into(), 10)])
+        }
+    };
+    others.into_iter().flatten().chain(lan.subnets.iter().copied()).collect()
+}
+
 fn device(link: &Link) -> Device {
     let usable = || link.addresses.iter().filter(|own| !own.tentative).map(|own| own.address);
     let is_link_local =
@@ -339,5 +358,6 @@ fn device(link: &Link) -> Device {
             .filter_map(|own| Prefix::new(own.address, own.prefix_len))
             .collect(),
         bridge: None,
+        port_of: None,
     }
 }

@@ -47,7 +47,7 @@ impl<R: Relays> Delivery<'_, R> {
                 self.table.drops.count(reason);
                 None
             }
-            Sorted::Data { .. } | Sorted::Held => None,
+            Sorted::Data { .. } | Sorted::Held | Sorted::Ignored => None,
         }
     }
 
@@ -129,7 +129,7 @@ impl<R: Relays> Delivery<'_, R> {
     ) -> Result<(), DropReason> {
         let (header, packet) = match self.table.sort(Origin::Upstream(input), datagram, self.now) {
             Sorted::Data { header, range, .. } => (header, &datagram[range]),
-            Sorted::Held => return Ok(()),
+            Sorted::Held | Sorted::Ignored => return Ok(()),
             Sorted::Control(_) | Sorted::Sent(_) => return Err(DropReason::ControlAsData),
             Sorted::Dropped(reason) => return Err(reason),
         };

@@ -319,7 +319,7 @@ impl Buffers {
                 }
             }
             Sorted::Control(received) => self.received.push(received),
-            Sorted::Held | Sorted::Sent(_) => {}
+            Sorted::Held | Sorted::Ignored | Sorted::Sent(_) => {}
             Sorted::Dropped(reason) if translated && is_unwanted(reason) => {}
             Sorted::Dropped(reason) => table.drops.count(reason),
         }

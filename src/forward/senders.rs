@@ -89,10 +89,15 @@ impl SenderTable {
         self.lans.iter().any(|lan| lan.senders != Senders::Ignore)
     }
 
+    pub(super) fn ignores(&self, id: DownstreamId) -> bool {
+        self.lans.iter().all(|lan| lan.id != id || lan.senders == Senders::Ignore)
+    }
+
     /// Says which downstreams want what of a group. `viewers` are in the order of their keys.
     pub fn replace_group(&mut self, group: IpAddr, viewers: Vec<(ChannelKey, Vec<DownstreamId>)>) {
         let start = self.viewers.partition_point(|(key, _)| key.group < group);
-        self.viewers.retain(|(key, _)| key.group != group);
+        let end = self.viewers.partition_point(|(key, _)| key.group <= group);
+        self.viewers.drain(start..end);
         for (index, entry) in (start..).zip(viewers) {
             self.viewers.insert(index, entry);
         }

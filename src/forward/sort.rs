@@ -20,6 +20,8 @@ pub enum Sorted<'t> {
     Data { header: Header, range: Range<usize>, outputs: &'t [DownstreamId] },
     /// A stream's packet from a LAN. If it goes anywhere, it is ready to.
     Sent(Sent),
+    /// It was never meant for us, so it is no drop.
+    Ignored,
     /// For [`crate::proxy::Proxy::handle`].
     Control(Received),
     /// For the caller to count.
@@ -38,6 +40,7 @@ impl Table {
             Origin::Downstream(lan) => {
                 return match Header::parse_data(datagram) {
                     Ok(header) => Sorted::Sent(self.sort_sent(lan, header, datagram)),
+                    Err(DropReason::BadSource) if self.senders.ignores(lan) => Sorted::Ignored,
                     Err(DropReason::BadSource) => Sorted::Dropped(DropReason::BadSource),
                     Err(_) => control(datagram),
                 };

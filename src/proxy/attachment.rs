@@ -46,6 +46,8 @@ pub struct Device {
     pub own: Vec<IpAddr>,
     pub subnets: Vec<Prefix>,
     pub bridge: Option<Bridge>,
+    /// The bridge that a native upstream's device is a port of.
+    pub port_of: Option<String>,
 }
 
 /// The bridge that a LAN's device is, or is a VLAN of.

@@ -36,6 +36,7 @@ impl Demand {
     /// Whether the route for `key` leads here: by name or, if such joins count, as part of (*,G).
     pub fn gets(&self, key: ChannelKey, any_source_counts: bool) -> bool {
         let as_any_source = any_source_counts
+            && self.standby(key) != Some(Standby::Delivered)
             && self.is_served(ChannelKey::any_source(key.group))
             && key.source.is_none_or(|source| self.subscription.admits(source));
         as_any_source || (key.source.is_some() && self.is_served(key))

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::channel::{ChannelState, Progress};
 use super::downstream::DownstreamState;
-use super::{Downstream, Proxy, Upstream};
+use super::{Device, Downstream, Proxy, Upstream};
 use crate::forward::table::{DownstreamId, Input, Reading};
 use crate::reason::Reason;
 use crate::wire::{ChannelKey, Family};
@@ -105,6 +105,9 @@ impl Proxy {
         let upstream = self.upstream(path.upstream)?;
         if let Some(reason) = upstream.attachment.reason().cloned().or(self.misplaced(upstream)) {
             return Some(reason);
+        }
+        if let Some(Device { name, port_of: Some(bridge), .. }) = upstream.device() {
+            return Some(Reason::DeviceIsPort { device: name.clone(), bridge: bridge.clone() });
         }
         let crosses = upstream.mapping_for(key.family()).is_some();
         let translator = self.table.translators.get(&upstream.id).filter(|_| crosses);

@@ -113,9 +113,12 @@ impl Proxy {
         let is_named = self.config.names(key.group);
         let join = Join { key, for_relay, is_named, relays: self.config.relays_of(key) };
         let refusal = refusal(&self.upstreams, join).or(standby);
-        let gets_it = |&(source, _): &(IpAddr, _)| {
+        let gets_it = |&(source, lan): &(IpAddr, _)| {
             let key = ChannelKey::specific(source, key.group);
-            served().any(|demand| self.table.senders.viewers(key).contains(&demand.downstream))
+            served().any(|demand| {
+                demand.downstream != lan
+                    && self.table.senders.viewers(key).contains(&demand.downstream)
+            })
         };
         let sent_on = self.flows.forwarded(key).find(gets_it).map(|(_, lan)| lan);
         let channel = self.channels.entry(key).or_insert_with(|| {

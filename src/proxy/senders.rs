@@ -1,92 +1,26 @@
 //! The streams that are seen on the LANs: those of senders at home, and those of other routers.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use super::Proxy;
 use super::demand::Demand;
+use super::{Proxy, Upstream, policy};
 use crate::config::Senders;
 use crate::forward::senders::{Exit, Fate, Lan, Sighting};
-use crate::forward::table::{DownstreamId, Reading};
+use crate::forward::table::{self, Reading};
 use crate::membership::SourceSet;
 use crate::reason::Reason;
-use crate::time::earliest;
 use crate::wire::ChannelKey;
 use crate::wire::addr::{self, Scope};
 
-/// Beyond this many, a sender is forwarded all the same, but status does not show it.
-const MAX_FLOWS: usize = 256;
-/// How long a sender is remembered after its last packet, or after the last of a sample.
-const FLOW_MEMORY: Duration = Duration::from_secs(15);
-const SAMPLE_MEMORY: Duration = Duration::from_secs(120);
-
-/// The senders at home whose groups somebody wants.
-#[derive(Debug, Default)]
-pub(super) struct Flows(Vec<Flow>);
-
-#[derive(Debug)]
-struct Flow {
-    source: IpAddr,
-    group: IpAddr,
-    lan: DownstreamId,
-    fate: Fate,
-    port: Option<u16>,
-    packets: u64,
-    bytes: u64,
-    first_packet: Instant,
-    last_packet: Instant,
-}
-
-impl Flows {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    /// Those of a channel that are passed on.
-    pub fn forwarded(&self, key: ChannelKey) -> impl Iterator<Item = (IpAddr, DownstreamId)> {
-        let flows = self.of(key).filter(|flow| flow.fate == Fate::Forwarded);
-        flows.map(|flow| (flow.source, flow.lan))
-    }
-
-    /// Adds what they have sent of a channel to what has come from upstream.
-    pub fn add_to(&self, key: ChannelKey, mut reading: Reading) -> Reading {
-        for flow in self.of(key).filter(|flow| flow.fate == Fate::Forwarded) {
-            reading.packets += flow.packets;
-            reading.bytes += flow.bytes;
-            reading.first_packet = earliest([reading.first_packet, Some(flow.first_packet)]);
-            reading.last_packet = reading.last_packet.max(Some(flow.last_packet));
-            reading.port = reading.port.or(flow.port);
-        }
-        reading
-    }
-
-    fn of(&self, key: ChannelKey) -> impl Iterator<Item = &Flow> {
-        let is_of = move |flow: &&Flow| key.source.is_none_or(|source| source == flow.source);
-        self.0.iter().filter(move |flow| flow.group == key.group).filter(is_of)
-    }
-
-    /// Returns whether the flow is new, or has met another fate.
-    fn note(&mut self, Sighting { lan, header, port, fate }: Sighting, now: Instant) -> bool {
-        let (source, group, bytes) = (header.source, header.destination, header.len as u64);
-        let known = self.0.iter_mut().find(|flow| (flow.source, flow.group) == (source, group));
-        if let Some(flow) = known {
-            (flow.packets, flow.bytes) = (flow.packets + 1, flow.bytes + bytes);
-            (flow.lan, flow.last_packet) = (lan, now);
-            return std::mem::replace(&mut flow.fate, fate) != fate;
-        }
-        let has_room = self.0.len() < MAX_FLOWS;
-        let (first_packet, last_packet, packets) = (now, now, 1);
-        let flow =
-            Flow { source, group, lan, fate, port, packets, bytes, first_packet, last_packet };
-        self.0.extend(has_room.then_some(flow));
-        has_room
-    }
-}
-
 impl Proxy {
-    /// All that a channel has had, from upstream and from senders at home.
+    /// All that a channel has had, from upstream and from the senders at home that it plays from.
     pub fn reading(&self, key: ChannelKey) -> Reading {
-        self.flows.add_to(key, self.table.reading(key))
+        let reading = self.table.reading(key);
+        match self.channels.get(&key).and_then(|channel| channel.sent_on) {
+            Some(_) => self.flows.add_to(key, reading),
+            None => reading,
+        }
     }
 
     pub(super) fn handle_sighting(&mut self, sighting: Sighting, now: Instant) {
@@ -99,9 +33,14 @@ impl Proxy {
                 Fate::Discovery => {}
                 Fate::Foreign if !channel.askers.contains(&sighting.lan) => {}
                 Fate::Foreign => {
-                    let our_source = self.table.get(&key).and_then(|entry| entry.meter.source);
-                    let at_home = self.flows.forwarded(keys[0]).next().map(|(source, _)| source);
-                    let ours = (self.reading(key).packets, at_home.or(our_source));
+                    let entry = self.table.lookup(source, group).filter(|entry| {
+                        entry.meter.source == Some(source)
+                            && entry.route.outputs.contains(&sighting.lan)
+                    });
+                    let is_ours = entry.is_some() || self.flows.forwarded(keys[0]).next().is_some();
+                    let first_source = self.table.get(&key).and_then(|entry| entry.meter.source);
+                    let our_source = if is_ours { Some(source) } else { first_source };
+                    let ours = (self.reading(key).packets, our_source);
                     let lan = self.downstreams.iter_mut().find(|each| each.id == sighting.lan);
                     if let Some(lan) = lan.filter(|lan| lan.gives_way()) {
                         let _scope = lan.log_scope();
@@ -122,12 +61,11 @@ impl Proxy {
 
     /// About once a second, with every meter up to date.
     pub(super) fn watch_lans(&mut self, now: Instant) {
-        self.flows.0.retain(|flow| {
-            let memory = if flow.fate == Fate::Ignored { SAMPLE_MEMORY } else { FLOW_MEMORY };
-            let is_recent = now < flow.last_packet + memory;
-            self.changed.extend((!is_recent).then_some(flow.group));
-            is_recent
-        });
+        self.flows.expire(
+            &|group| table::of_group(&self.channels, group).next().is_some(),
+            &mut self.changed,
+            now,
+        );
         let ours = |key| self.flows.add_to(key, self.table.reading(key)).packets;
         for downstream in &mut self.downstreams {
             let _scope = downstream.log_scope();
@@ -171,7 +109,7 @@ impl Proxy {
         // What is no longer passed on must not keep a channel from its upstreams.
         let is_on =
             |id| senders.lans.iter().any(|lan| lan.id == id && lan.senders != Senders::Ignore);
-        self.flows.0.retain(|flow| is_on(flow.lan) == (flow.fate != Fate::Ignored));
+        self.flows.retain(&|flow| is_on(flow.lan) == (flow.fate != Fate::Ignored));
     }
 
     /// Tells the packet path who wants what the senders at home send to a group.
@@ -184,11 +122,13 @@ impl Proxy {
                 sources = sources.union(subscription.all_except.as_ref().unwrap_or(&sources));
             }
             let takes_any_source = self.takes_any_sender(group);
+            let exposes = |upstream: &Upstream| policy::exposes(&upstream.settings.policy, group);
+            let is_public =
+                addr::scope(group) == Scope::Global || self.upstreams.iter().any(exposes);
             for source in [None].into_iter().chain(sources.addresses().map(Some)) {
                 let key = ChannelKey { group, source };
                 let gets = |demand: &&Demand| {
-                    demand.gets(key, takes_any_source)
-                        && (!demand.is_relay || addr::scope(group) == Scope::Global)
+                    demand.gets(key, takes_any_source) && (!demand.is_relay || is_public)
                 };
                 let outputs: Vec<_> =
                     demands.iter().filter(gets).map(|each| each.downstream).collect();
@@ -208,7 +148,7 @@ impl Proxy {
     /// Why a channel's sender at home, if it has one, does not reach a viewer elsewhere.
     pub(super) fn diagnose_sender(&self, key: ChannelKey) -> Option<Reason> {
         let lans = &self.table.senders.lans;
-        let flow = self.flows.of(key).next();
+        let flow = self.flows.of(key).max_by_key(|flow| flow.is_active);
         let is_its_lan = |lan: &&Lan| match flow {
             Some(flow) => flow.lan == lan.id,
             None => key.source.is_some_and(|source| lan.has(source)),
@@ -220,7 +160,7 @@ impl Proxy {
             return None;
         }
         let downstream = self.downstream(lan.id)?.settings.name.clone();
-        match (lan.senders, flow.map(|flow| flow.fate)) {
+        match (lan.senders, flow.filter(|flow| flow.is_active).map(|flow| flow.fate)) {
             (Senders::Ignore, _) => Some(Reason::SendersIgnored { downstream }),
             (_, Some(Fate::TtlExpired)) => Some(Reason::TtlExhausted),
             (_, Some(_)) => None,

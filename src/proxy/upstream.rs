@@ -17,7 +17,7 @@ use crate::forward::translator::Mapping;
 use crate::log_scope::Scope;
 use crate::names::named;
 use crate::reason::Reason;
-use crate::wire::Family;
+use crate::wire::{Family, addr};
 
 /// A place that channels can be fetched from.
 pub struct Upstream {
@@ -192,7 +192,10 @@ impl Upstream {
             let key = mapping.upstream_key(join.key)?;
             // An IPv6 host can spell any IPv4 group. The other way, the operator's prefix sets the scope.
             if key.family() == Family::V4 || policy.excludes(key.group) {
-                let on_link = Join { key, is_named: false, ..join };
+                let is_named =
+                    join.is_named || addr::any_contains(&policy.extra_groups, join.key.group);
+                let is_named = is_named && !addr::is_discovery_group(key.group);
+                let on_link = Join { key, is_named, ..join };
                 policy::check_range(policy, name, on_link, any_source_ssm)?;
             }
         }

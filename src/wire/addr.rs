@@ -221,8 +221,7 @@ pub(crate) fn is_discovery_group(group: IpAddr) -> bool {
             [239, 255, 255, 240..=255]
             // SLP, its directory agents, HP's devices and CoAP.
             | [224, 0, 1, 22 | 35 | 60 | 187]
-            // Plex, and BitTorrent's local peer discovery.
-            | [239, 0, 0, 250]
+            // BitTorrent's local peer discovery.
             | [239, 192, 152, 143]
         ),
         // In every scope: all nodes, all routers, SSDP, UPnP, mDNS, CoAP, SLP and DHCP.

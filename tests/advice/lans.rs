@@ -3,6 +3,7 @@
 use crate::harness::{Advice, advice};
 use crate::scene::*;
 use crate::support::gmp;
+use crate::support::station::{Schedule, Station};
 use crate::support::*;
 
 advice! {
@@ -10,9 +11,9 @@ advice! {
         other_querier,
         other_forwarder,
         device_served_by_other,
-        device_is_port,
+        device_is_port { of_the_lan, of_the_upstream },
         senders_ignored { with_the_source_named, with_no_source_named },
-        sender_silent,
+        sender_silent { never_heard, has_stopped },
     }
     mod warning: Warning {
         no_snooping,
@@ -55,7 +56,19 @@ fn device_served_by_other(advice: &mut Advice) {
     advice.plays(&viewer);
 }
 
-fn device_is_port(advice: &mut Advice) {
+fn of_the_upstream(advice: &mut Advice) {
+    let scene = Scene::new();
+    scene.home.router.add_bridge("br-wan", false);
+    scene.home.router.add_port("br-wan", "wan");
+    let _provider = Station::start(&scene.home, scene.channel, Schedule::PROVIDER);
+    let settings = native_settings().set("main.fast_path", "off");
+    let (proxy, viewer) = scene.start(&settings);
+    advice.expect(&proxy, "name br-wan instead");
+    proxy.reload(settings.set("iptv.device", "br-wan"));
+    advice.plays(&viewer);
+}
+
+fn of_the_lan(advice: &mut Advice) {
     let scene = Scene::new();
     let (gateway, viewer) = scene.start(&gateway_settings().set("lan.device", "tv"));
     advice.expect(&gateway, "name br-lan instead");
@@ -84,7 +97,20 @@ fn with_no_source_named(advice: &mut Advice) {
     senders_ignored(advice, Node::watch_any);
 }
 
-fn sender_silent(advice: &mut Advice) {
+fn has_stopped(advice: &mut Advice) {
+    let home = Home::new();
+    let (tv, camera, [channel, _]) =
+        (home.host("tv"), add_routed_lan(&home, "cams"), camera_channels());
+    let proxy = home.router.daemon(with_lan(native_settings(), "cams").set("cams.senders", "lans"));
+    let (viewer, source) = (tv.watch_any(channel), camera.send(channel));
+    viewer.assert_plays();
+    drop(source);
+    advice.expect(&proxy, "check that it is sending to this group");
+    let _source = camera.send(channel);
+    advice.plays(&viewer);
+}
+
+fn never_heard(advice: &mut Advice) {
     let home = Home::new();
     let (tv, camera, [channel, _]) =
         (home.host("tv"), add_routed_lan(&home, "cams"), camera_channels());

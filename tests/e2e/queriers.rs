@@ -100,6 +100,24 @@ fn row_38_a_querier_gives_way_to_a_router_that_always_forwards() {
 }
 
 #[test]
+fn row_38_it_gives_way_also_where_another_lan_names_the_source() {
+    let home = Home::new();
+    home.router.set_snooping("br-lan", false);
+    let (tv, guest, second) = (home.host("tv"), add_lan(&home, "guest"), add_second_router(&home));
+    let (_relay, first) = home.start(with_lan(gateway_settings(), "guest"));
+    let _second = second.daemon(gateway_settings().set("lan.forward_non_querier", 1));
+    let [channel, _] = asm_channels();
+    let _source = home.source.send(channel);
+    let guests = guest.watch(channel);
+    guests.assert_flawless();
+    let viewers = [tv.watch_any(channel)];
+
+    first.wait_for("/downstreams/0/state", "standby");
+    assert_all_recover(&viewers);
+    guests.assert_flawless();
+}
+
+#[test]
 fn row_38_each_router_delivers_what_the_other_cannot() {
     let home = Home::new();
     let (tv, second) = (home.host("tv"), add_second_router(&home));

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use crate::config::Translation;
 use crate::reason::Reason;
-use crate::wire::addr::{self, Scope};
+use crate::wire::addr;
 use crate::wire::translate::{embed, extract};
 use crate::wire::{ChannelKey, Family, Prefix};
 
@@ -78,7 +78,7 @@ impl Mapping {
             let prefixes: Vec<String> = prefixes.map(|prefix| prefix.to_string()).collect();
             return Err(Reason::GroupOutsidePrefixes { prefixes: prefixes.join(" or ") });
         };
-        if !v4.is_multicast() || addr::scope(v4.into()) <= Scope::Site {
+        if !addr::is_routable_group(v4.into()) {
             Err(Reason::EmbeddedGroupUnusable { group: v4 })
         } else if addr::is_ssm(v4.into()) && !has_source {
             Err(Reason::EmbeddedGroupNeedsSource { group: v4 })

@@ -129,13 +129,8 @@ fn row_42_a_bridges_port_a_served_lan_and_a_second_daemon_are_each_named() {
     let second = home.router.daemon(gateway_settings());
     second.wait_for("/downstreams/0/reason_code", "device_served_by_other");
     viewer.assert_flawless();
-    second.reload(native_settings().set("iptv.device", "tv").set("lan.device", "tv"));
-    for section in ["/upstreams/0", "/downstreams/0"] {
-        second.wait_for(
-            &format!("{section}/reason_values"),
-            json!({ "device": "tv", "bridge": "br-lan" }),
-        );
-    }
+    second.reload(native_settings().set("lan.device", "tv"));
+    second.wait_for("/downstreams/0/reason_values", json!({ "device": "tv", "bridge": "br-lan" }));
     second.reload(native_settings().set("lan.device", "wan"));
     assert!(wait_for_warning(&second, "upstream_is_lan").contains("wan"));
     viewer.assert_flawless();

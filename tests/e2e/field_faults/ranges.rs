@@ -118,3 +118,25 @@ fn exclude_group_wins_and_sends_the_channel_to_the_next_upstream() {
         viewer.assert_stops();
     }
 }
+
+#[test]
+fn row_29_a_named_group_also_plays_through_a_translator() {
+    let (v4, v6) =
+        (on_access_link(Channel::new(SOURCE_V4, "239.255.1.1")), "ff0e::db8:239.255.1.1");
+    let settings = native_settings()
+        .set("iptv.translate", "to_ipv4")
+        .set("iptv.asm_prefix", "ff0e::db8:0:0/96");
+    for named in [
+        settings.clone().list("iptv.extra_group", &["239.255.1.1"]),
+        settings.clone().list("iptv.extra_group", &[v6]),
+        with_channels(settings.clone(), &[v6]),
+    ] {
+        let home = Home::new();
+        let (tv, proxy) = (home.host("tv"), home.router.daemon(&settings));
+        let _source = home.relay.send_as(v4, access_stream());
+        let viewer = tv.watch_any(Channel { group: ip(v6), ..v4 });
+        proxy.wait_for("/channels/0/reason_code", "site_scope");
+        proxy.reload(named);
+        viewer.assert_flawless();
+    }
+}

@@ -120,3 +120,49 @@ fn row_43_merged_packets_arrive_one_by_one() {
         wait_until("eight packets", || viewer.tally().received == 8);
     }
 }
+
+#[test]
+fn row_43_a_viewer_that_sends_to_its_own_group_does_not_make_a_dark_channel_play() {
+    let home = Home::new();
+    let (camera, [channel, _]) = (add_routed_lan(&home, "cams"), camera_channels());
+    let proxy = home.router.daemon(with_cams(native_settings(), "lans"));
+    let (_viewer, _reports) = (camera.watch_any(channel), camera.send(channel));
+    let status = proxy.wait_for_drops("not_joined", 150);
+    assert_eq!(status["channels"][0]["reason_code"], "no_data_from_upstream");
+}
+
+#[test]
+fn row_43_a_relay_offers_a_scoped_stream_from_a_lan_only_once_it_is_named() {
+    let home = Home::new();
+    let (tv, channel) = (home.host("tv"), Channel::new(SOURCE_V4, "239.1.1.1"));
+    home.relay.add_bridge("unused", false);
+    let settings = with_lan(relay_settings().set("core.device", "unused"), "studio")
+        .set("studio.device", "core")
+        .set("studio.senders", "lans");
+    let (relay, _gateway) = (home.relay.daemon(&settings), home.router.daemon(gateway_settings()));
+    let (viewer, _source) = (tv.watch_any(channel), home.source.send(channel));
+    relay.wait_for_drops("not_joined", 50);
+    relay.wait_for("/channels/0/reason_code", "admin_scope");
+    viewer.assert_gets_nothing();
+
+    relay.reload(settings.list("core.extra_group", &["239.1.1.1"]));
+    viewer.assert_flawless();
+}
+
+#[test]
+fn streams_between_the_hosts_of_a_lan_seldom_wake_the_daemon_and_are_no_drops() {
+    let home = Home::new();
+    let tv = home.host("tv");
+    let (proxy, inject) = (home.router.daemon(native_settings()), tv.injector("eth0"));
+    let before = proxy.wake_ups();
+    for source in ["203.0.113.20", "169.254.3.3", "2001:db8:1::20", "fe80::20"].map(ip) {
+        let Channel { group, port, .. } = asm_channels()[usize::from(source.is_ipv6())];
+        for _ in 0..500 {
+            inject(&udp_packet(source, group, port, 9, b"audio"));
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+    }
+    let wake_ups = proxy.wake_ups() - before;
+    assert!(wake_ups < 250, "{wake_ups}");
+    assert_eq!(proxy.status()["drops"]["bad_source"], 0);
+}

@@ -225,7 +225,7 @@ impl Gateway {
                 assert!(!sent.outputs.contains(&sent.sighting.lan), "a packet returns to its LAN");
                 self.proxy.handle(Received::Sighting(sent.sighting), self.now);
             }
-            Sorted::Data { .. } | Sorted::Dropped(_) | Sorted::Held => {}
+            Sorted::Data { .. } | Sorted::Dropped(_) | Sorted::Held | Sorted::Ignored => {}
         }
         for held in self.proxy.table.contests.take_released() {
             self.receive(Origin::Upstream(held.input), held.datagram);
