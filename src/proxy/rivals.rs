@@ -11,7 +11,6 @@ use log::debug;
 use rand::Rng;
 use rand::rngs::StdRng;
 
-use crate::time::doubled;
 use crate::wire::{ChannelKey, Family};
 
 /// How long a querier that may be a router has to start a channel before we do.
@@ -21,14 +20,21 @@ const SILENCE: Duration = Duration::from_millis(1200);
 const LONGEST_GAP: Duration = Duration::from_secs(15);
 /// This many packets are a stream, and no stray.
 const STREAM: u64 = 3;
-/// How long a querier lets a stream come twice, so that the other router has had time to stop.
-const QUERIER_PATIENCE: Duration = Duration::from_secs(5);
-/// With patience, at least this many packets are compared.
-const SAMPLE: u64 = 8;
+/// Patience is counted in beats, which are a rival's packets at least this far apart. So two routers
+/// that draw different numbers stop at different packets, however slow or bursty the stream is.
+const BEAT: Duration = Duration::from_millis(100);
+/// Enough for a router that stops after [`STREAM`] packets to have done so.
+const LEAST_BEATS: u32 = 5;
+const DRAWN_BEATS: u32 = 16;
+/// A querier adds these, so that it outlasts every draw.
+const QUERIER_BEATS: u32 = DRAWN_BEATS + 2;
+/// With this many packets before a rival's first, we were there first.
+const HEAD_START: u64 = 8;
 /// A rival that stops this soon after us was giving way too, or was our own echo.
 const COLLISION: Duration = Duration::from_millis(500);
-/// One that goes on for this long was neither.
-const PROVEN: Duration = Duration::from_secs(10);
+/// After this many in a row it is an echo, and for a long while we give way to nobody.
+const ECHO_COLLISIONS: u32 = 3;
+const ECHO_MEMORY: Duration = Duration::from_secs(3600);
 
 /// The other routers on one LAN.
 #[derive(Debug, Default)]
@@ -37,6 +43,9 @@ pub(super) struct Rivals {
     claims: Vec<(ChannelKey, Claim)>,
     /// For each family, the other querier, and whether the LAN has proved to have another router.
     queriers: [(Option<IpAddr>, Option<bool>); 2],
+    /// Below [`DRAWN_BEATS`], and new at each look.
+    draw: u32,
+    echoes_until: Option<Instant>,
 }
 
 /// What we know of another router's stream of one channel.
@@ -45,12 +54,23 @@ struct Claim {
     standby_since: Option<Instant>,
     source: Option<IpAddr>,
     last_packet: Option<Instant>,
+    /// Its longest recent gap, and when it last had one like that.
     gap: Duration,
-    /// While we forward: when we first heard it, our count of packets by then, and its count since.
-    overlap: Option<(Instant, u64, u64)>,
-    /// How often in a row it has stopped together with us, and the patience that we drew for that.
+    gap_at: Option<Instant>,
+    overlap: Option<Overlap>,
+    /// How often in a row it has stopped together with us.
     collisions: u32,
-    patience: Duration,
+}
+
+/// A time in which we forward, and hear a rival too.
+#[derive(Debug)]
+struct Overlap {
+    /// Our count of packets at its start, and the rival's count since.
+    ours_before: u64,
+    theirs: u64,
+    /// What is left of our patience.
+    beats: u32,
+    next_beat: Instant,
 }
 
 /// Why we do not forward a channel that the LAN asks for.
@@ -121,7 +141,8 @@ impl Rivals {
         let standing_by = standing_by.filter(|claim| claim.standby_since.is_some());
         // Another sender to the same group is no reason to stop the one that plays.
         let known = key.source.or(standing_by.map_or(our_source, |claim| claim.source));
-        if known.map_or(is_querier, |known| known != source) {
+        let is_echo = standing_by.is_none() && self.echoes_until > Some(now);
+        if is_echo || known.map_or(is_querier, |known| known != source) {
             return false;
         }
         let index = position.unwrap_or_else(|index| {
@@ -131,15 +152,10 @@ impl Rivals {
         let claim = &mut self.claims[index].1;
         let before = claim.standby();
         claim.source = Some(source);
-        if let Some(last) = claim.last_packet.replace(now) {
-            claim.gap = claim.gap.max(now.saturating_duration_since(last)).min(LONGEST_GAP);
-        }
-        if before.is_none() {
-            let (_, _, theirs) = claim.overlap.get_or_insert((now, ours, 0));
-            *theirs += 1;
-            if *theirs >= STREAM && claim.patience(is_querier).is_zero() {
-                claim.stand_by(key, now);
-            }
+        let is_new = claim.note_packet(now);
+        if before.is_none() && claim.is_outlasted(is_new, ours, is_querier, self.draw, now) {
+            debug!("channel {key}: another router delivers it, so we stand by");
+            claim.standby_since = Some(now);
         }
         let after = claim.standby();
         if after.is_some() {
@@ -148,22 +164,37 @@ impl Rivals {
         after != before
     }
 
-    /// About once a second. `ours` gives the packets that we have had of a channel.
+    /// About once a second, and when a standby may end.
     pub fn judge(
         &mut self,
-        ours: &dyn Fn(ChannelKey) -> u64,
+        _ours: &dyn Fn(ChannelKey) -> u64,
         changed: &mut Vec<IpAddr>,
         rng: &mut StdRng,
         now: Instant,
     ) {
+        self.draw = rng.random_range(0..DRAWN_BEATS);
         for (key, claim) in &mut self.claims {
-            let is_querier = self.queriers[key.family().index()].0.is_none();
-            let before = claim.standby();
-            match claim.standby_since {
-                Some(since) => claim.judge_standby(*key, since, rng, now),
-                None => claim.judge_overlap(*key, ours(*key), is_querier, now),
+            let is_recent = claim.last_packet.is_some_and(|last| now < last + LONGEST_GAP);
+            let Some(since) = claim.standby_since else {
+                if !is_recent {
+                    (claim.last_packet, claim.overlap) = (None, None);
+                }
+                continue;
+            };
+            if claim.standby_end() > Some(now) {
+                continue;
             }
-            changed.extend((claim.standby() != before).then_some(key.group));
+            debug!("channel {key}: no other router delivers it, so we do");
+            let has_collided = claim.last_packet.is_some_and(|last| last < since + COLLISION);
+            claim.collisions = if has_collided { claim.collisions + 1 } else { 0 };
+            claim.standby_since = None;
+            if claim.collisions >= ECHO_COLLISIONS {
+                debug!("channel {key}: the LAN seems to send our own packets back");
+                self.echoes_until = Some(now + ECHO_MEMORY);
+            }
+            // The other router may be gone, and must show itself again to keep its first turn.
+            self.queriers[key.family().index()].1 = None;
+            changed.push(key.group);
         }
     }
 
@@ -196,50 +227,43 @@ impl Claim {
         Some(self.last_packet.map_or(since + FIRST_TURN, |last| last + SILENCE + 2 * self.gap))
     }
 
-    fn patience(&self, is_querier: bool) -> Duration {
-        self.patience + if is_querier { QUERIER_PATIENCE } else { Duration::ZERO }
-    }
-
-    fn stand_by(&mut self, key: ChannelKey, now: Instant) {
-        debug!("channel {key}: another router delivers it, so we stand by");
-        (self.standby_since, self.overlap) = (Some(now), None);
-    }
-
-    fn judge_standby(&mut self, key: ChannelKey, since: Instant, rng: &mut StdRng, now: Instant) {
-        if self.standby_end() > Some(now) {
-            if self.last_packet > Some(since + PROVEN) {
-                (self.collisions, self.patience) = (0, Duration::ZERO);
-            }
-            // Each long gap renews it, so only a stream that has become steady loses it.
-            if self.last_packet.is_some_and(|last| now < last + COLLISION) {
-                self.gap = self.gap * 7 / 8;
-            }
-            return;
+    /// Returns whether it is the first for a long time.
+    fn note_packet(&mut self, now: Instant) -> bool {
+        let Some(last) = self.last_packet.replace(now) else { return true };
+        let gap = now.saturating_duration_since(last);
+        if 2 * gap >= self.gap || self.gap_at.is_none_or(|at| now > at + LONGEST_GAP) {
+            (self.gap, self.gap_at) = (gap.min(LONGEST_GAP), Some(now));
         }
-        debug!("channel {key}: no other router delivers it, so we do");
-        self.standby_since = None;
-        if self.last_packet.is_some_and(|last| last < since + COLLISION) {
-            // As on Ethernet, a random and growing wait makes one of us go first next time.
-            let draw = Duration::from_millis(rng.random_range(100..1100));
-            self.patience = doubled(draw, 2 * self.collisions.min(5));
-            self.collisions += 1;
-        } else {
-            (self.last_packet, self.gap) = (None, Duration::ZERO);
-        }
+        false
     }
 
     /// We give way to a stream that has kept up with ours for as long as our patience lasts.
-    fn judge_overlap(&mut self, key: ChannelKey, ours: u64, is_querier: bool, now: Instant) {
-        let Some((since, ours_before, theirs)) = self.overlap else { return };
-        let ours = ours.saturating_sub(ours_before);
-        if now < since + self.patience(is_querier) || ours.max(theirs) < SAMPLE {
-            return;
+    fn is_outlasted(
+        &mut self,
+        is_new: bool,
+        ours: u64,
+        is_querier: bool,
+        draw: u32,
+        now: Instant,
+    ) -> bool {
+        let overlap = self.overlap.get_or_insert_with(|| {
+            // The time in which it sent nothing is no part of its rhythm.
+            self.gap = Duration::ZERO;
+            // As on Ethernet, the range of the draw grows with each collision.
+            let drawn = LEAST_BEATS + (draw << self.collisions.min(ECHO_COLLISIONS));
+            let beats = match is_querier {
+                true => drawn + QUERIER_BEATS,
+                // A newcomer is patient, or is a router that never gives way.
+                false if is_new && ours >= HEAD_START && self.collisions == 0 => 0,
+                false => drawn,
+            };
+            Overlap { ours_before: ours, theirs: 0, beats, next_beat: now }
+        });
+        overlap.theirs += 1;
+        if now >= overlap.next_beat {
+            (overlap.beats, overlap.next_beat) = (overlap.beats.saturating_sub(1), now + BEAT);
         }
-        let goes_on = self.last_packet.is_some_and(|last| now < last + COLLISION + self.gap);
-        if goes_on && 4 * theirs >= 3 * ours {
-            self.stand_by(key, now);
-        } else {
-            (self.overlap, self.last_packet, self.gap) = (None, None, Duration::ZERO);
-        }
+        let over = self.overlap.take_if(|each| each.beats == 0 && each.theirs >= STREAM);
+        over.is_some_and(|over| 4 * over.theirs >= 3 * ours.saturating_sub(over.ours_before))
     }
 }

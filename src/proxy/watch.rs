@@ -158,7 +158,7 @@ impl Proxy {
                     entry.route.input == input && entry.meter.last_packet.is_some_and(is_recent)
                 };
                 let is_alone = !self.table.of_group(key.group).any(|(_, entry)| delivers(entry));
-                member.remedy(on_link, stall, is_alone, now);
+                member.remedy(on_link, stall, is_alone, path.has_delivered, now);
             }
         }
     }

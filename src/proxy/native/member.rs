@@ -216,6 +216,7 @@ impl Member {
         key: ChannelKey,
         stall: &mut Stall,
         is_alone: bool,
+        has_delivered: bool,
         now: Instant,
     ) {
         let ChannelKey { group, source } = key;
@@ -245,7 +246,8 @@ impl Member {
             debug!("{group}: trying {} as well", Version::V2.name(self.family));
             self.older.force_version(Some(Version::V2), now);
             self.older.set(group, filter, now);
-            self.older_tried_at = Some(now);
+            // A stream that has played may only have paused, so its return proves nothing.
+            self.older_tried_at = (!has_delivered).then_some(now);
         }
         stall.step(now);
     }
