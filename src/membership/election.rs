@@ -178,10 +178,12 @@ impl Election {
             Some(other) => (other.robustness, other.interval),
             None => (settings.robustness, settings.query_interval),
         };
+        // One stray query that states a short interval must not end memberships before the next real one.
+        let ours = settings.query_interval * settings.robustness.into();
         Timing {
             robustness,
             query_interval,
-            membership_interval: query_interval * robustness.into()
+            membership_interval: ours.max(query_interval * robustness.into())
                 + settings.query_response_interval,
             last_member_interval: settings.last_member_interval,
             hides_viewers,

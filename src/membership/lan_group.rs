@@ -125,6 +125,12 @@ impl LanGroup {
         self.listener(host).filter(|state| !state.is_exclude()).map(GroupState::requested)
     }
 
+    /// Whether its hosts have yet to answer a specific query. Linux lets an older report suppress
+    /// even an IGMPv3 or MLDv2 answer to that (§7.2.2).
+    pub fn is_queried(&self) -> bool {
+        self.next_query.is_some() || self.awaited_listeners.is_some()
+    }
+
     /// An older report suppresses those of the other hosts, so it renews what each of them had.
     pub fn prolong_listeners(&mut self, until: Instant) {
         self.awaited_listeners = None;

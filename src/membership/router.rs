@@ -261,7 +261,9 @@ impl Router {
         let named = group.as_ref().and_then(|group| group.named_by(host));
         let named = named.or_else(|| self.named_sources.recall(host, record.group, now));
         if let Some(group) = group
-            && (named.is_some() || self.named_sources.expects_older_reports(now))
+            && (named.is_some()
+                || group.is_queried()
+                || self.named_sources.expects_older_reports(now))
         {
             let before = group.subscription();
             self.host_table.subtract(group);

@@ -31,7 +31,7 @@ impl Stall {
     }
 
     pub(super) fn leaves_first(&self) -> bool {
-        self.steps > 0 && self.steps % LEAVE_STEPS == 0
+        self.steps > 0 && self.steps.is_multiple_of(LEAVE_STEPS)
     }
 
     pub(super) fn step(&mut self, now: Instant) {
