@@ -1,6 +1,6 @@
 //! A multicast network that is joined with IGMP and MLD: the provider's, or the one behind a relay.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
@@ -8,12 +8,29 @@ use amtd::config::Querier;
 use amtd::membership::Router;
 use amtd::time::earliest;
 use amtd::wire::Family;
-use amtd::wire::gmp::Datagram;
+use amtd::wire::gmp::{Datagram, Message, RecordType, Version};
 
 use crate::node::neighbour;
 use crate::referee::{Flow, Referee};
 
+/// How a network departs from the RFCs. By default it does not.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Habits {
+    pub never_queries: bool,
+    /// It ignores the reports of every other version.
+    pub only_version: Option<Version>,
+    /// It ignores current-state records, and so forgets a join after a membership interval.
+    pub counts_only_changes: bool,
+    pub misses_leaves: bool,
+}
+
 pub struct Feed {
+    pub habits: Habits,
+    /// The groups that it does not send until they have been left.
+    pub stuck: BTreeSet<IpAddr>,
+    /// How many messages it has been sent, and the group of each record that leaves something.
+    pub messages: usize,
+    pub leaves: Vec<IpAddr>,
     /// While this is false it sends nothing, but still answers.
     pub is_up: bool,
     /// The groups that it never has.
@@ -36,11 +53,45 @@ impl Feed {
             router
         });
         let (lacks, start_delay, lag, joins, joined) = Default::default();
-        Feed { is_up: true, lacks, start_delay, lag, joins, joined, routers }
+        let (habits, stuck, messages, leaves) = Default::default();
+        Feed {
+            habits,
+            stuck,
+            messages,
+            leaves,
+            is_up: true,
+            lacks,
+            start_delay,
+            lag,
+            joins,
+            joined,
+            routers,
+        }
     }
 
     pub fn hear(&mut self, packet: &[u8], now: Instant) {
-        let report = Datagram::parse(packet).unwrap();
+        use RecordType::*;
+        let mut report = Datagram::parse(packet).unwrap();
+        let (version, mut records) = report.message.clone().into_records().unwrap();
+        let is_leave = |kind| matches!(kind, ToInclude | Block);
+        let left = records.iter().filter(|record| is_leave(record.kind)).map(|record| record.group);
+        self.messages += 1;
+        self.leaves.extend(left.clone());
+        if self.habits.only_version.is_some_and(|only| only != version) {
+            return;
+        }
+        for group in left {
+            self.stuck.remove(&group);
+        }
+        records.retain(|record| match record.kind {
+            IsInclude | IsExclude => !self.habits.counts_only_changes,
+            kind => !(is_leave(kind) && self.habits.misses_leaves),
+        });
+        match &mut report.message {
+            _ if records.is_empty() => return,
+            Message::Report(all) => *all = records,
+            _ => {}
+        }
         self.routers[Family::of(report.source).index()].handle(report, now).unwrap();
         self.note_joins(now);
     }
@@ -52,7 +103,8 @@ impl Feed {
             for router in &mut self.routers {
                 router.handle_timeout(now);
                 router.take_changed();
-                queries.extend(router.take_packets());
+                let packets = router.take_packets().into_iter();
+                queries.extend(packets.filter(|_| !self.habits.never_queries));
             }
             self.note_joins(now);
         }
@@ -69,9 +121,13 @@ impl Feed {
 
     /// The flows that it would send now, if they are on the air.
     pub fn flows(&self, now: Instant) -> Vec<Flow> {
-        let started = self.joined.iter().filter(|&(_, &since)| now >= since + self.start_delay);
-        let flows = started.map(|(&flow, _)| flow);
-        flows.filter(|flow| self.is_up && !self.lacks.contains(&flow.group)).collect()
+        self.joined.keys().copied().filter(|&flow| self.sends(flow, now)).collect()
+    }
+
+    pub fn sends(&self, flow: Flow, now: Instant) -> bool {
+        let has_it = !self.lacks.contains(&flow.group) && !self.stuck.contains(&flow.group);
+        let has_started = |&since: &Instant| now >= since + self.start_delay;
+        self.is_up && has_it && self.joined.get(&flow).is_some_and(has_started)
     }
 
     fn note_joins(&mut self, now: Instant) {

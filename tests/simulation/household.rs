@@ -39,8 +39,8 @@ const RELAY_LISTS: [&str; 5] = [
     "list relay 192.0.2.1\noption negotiate off",
 ];
 
-struct Household {
-    world: World,
+pub struct Household {
+    pub world: World,
     has_provider: bool,
     relays: &'static str,
 }
@@ -62,7 +62,7 @@ fn each_lan_gets_what_it_asks_for_all_week_and_nothing_is_left() {
 }
 
 impl Household {
-    fn new(seed: u64) -> Household {
+    pub fn new(seed: u64) -> Household {
         use Version::*;
         let relays = RELAY_LISTS[seed as usize % RELAY_LISTS.len()];
         let mut world = World::new(seed, &gateway_config(relays, ""));
@@ -123,7 +123,7 @@ impl Household {
     }
 
     /// Few groups, so that hosts meet in them.
-    fn tune(&mut self, host: usize) {
+    pub fn tune(&mut self, host: usize) {
         let World { rng, hosts, .. } = &mut self.world;
         let family = Family::of(hosts[host].address);
         let interest = match hosts[host].version {
@@ -139,7 +139,7 @@ impl Household {
     }
 
     /// With the same relays, so it must not cost a packet.
-    fn reload(&mut self) {
+    pub fn reload(&mut self) {
         let config = self.config();
         self.world.gateway.reload(&config, self.world.now);
     }

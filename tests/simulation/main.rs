@@ -1,4 +1,5 @@
-//! A gateway, a provider, two relays and the hosts of a home, in virtual time and from a seed.
+//! A gateway, a provider, two relays and the hosts of a home, in virtual time and from a seed. That
+//! is the [`world`]. A [`segment`] is one LAN with its switches and several routers.
 //!
 //! The daemons are real [`amtd::proxy::Proxy`]s with the real checks on packets. Only the sockets
 //! and the clock are replaced.
@@ -8,9 +9,16 @@ mod feed;
 mod host;
 mod household;
 mod node;
+mod providers;
 mod referee;
+mod routers;
 mod rule;
 mod scenarios;
+mod segment;
+mod strays;
+mod switch;
+mod switches;
+mod tally;
 mod world;
 
 use std::net::IpAddr;
@@ -26,6 +34,10 @@ fn seeds(count: u64) -> Range<u64> {
 
 const fn seconds(count: u64) -> Duration {
     Duration::from_secs(count)
+}
+
+const fn millis(count: u64) -> Duration {
+    Duration::from_millis(count)
 }
 
 fn ip(text: &str) -> IpAddr {

@@ -6,7 +6,7 @@ use std::time::Instant;
 use amtd::config::{self, Config};
 use amtd::forward::table::{DownstreamId, Input};
 use amtd::forward::{Origin, Received, Sorted, Transmit};
-use amtd::proxy::{Attachment, Device, Event, Proxy};
+use amtd::proxy::{Attachment, Bridge, Device, Event, HostStack, Proxy};
 use amtd::status::UpstreamState;
 use amtd::wire::Family;
 use rand::SeedableRng;
@@ -19,6 +19,10 @@ const MAX_REPEATS: usize = 8;
 
 pub struct Node {
     pub proxy: Proxy,
+    /// Its number as a [`neighbour`], on every link.
+    pub number: u8,
+    /// The ports that are up, if its LANs are bridges.
+    pub ports: Option<Vec<u32>>,
     pub wake_ups: usize,
     /// What it would log.
     pub events: Vec<Event>,
@@ -44,18 +48,32 @@ pub fn parse_config(text: &str) -> Config {
 
 impl Node {
     pub fn start(config: &Config, rng: &mut StdRng, now: Instant) -> Node {
-        let mut node =
-            Node { proxy: Proxy::new(StdRng::from_rng(rng)), wake_ups: 0, events: Vec::new() };
+        let mut node = Node::new(2, HostStack::default(), rng);
         node.reload(config, now);
         node
     }
 
+    /// It has no settings yet.
+    pub fn new(number: u8, stack: HostStack, rng: &mut StdRng) -> Node {
+        let mut proxy = Proxy::new(StdRng::from_rng(rng));
+        proxy.host_stack = stack;
+        Node { proxy, number, ports: None, wake_ups: 0, events: Vec::new() }
+    }
+
     /// Applies settings, and brings every link up.
     pub fn reload(&mut self, config: &Config, now: Instant) {
-        let own = Family::BOTH.map(|family| neighbour(family, 2));
+        let own = Family::BOTH.map(|family| neighbour(family, self.number));
+        let subnets = ["203.0.113.0/24", "2001:db8:1::/64"].map(|text| text.parse().unwrap());
+        let bridge = self.ports.clone().map(|ports| Bridge {
+            name: "br".into(),
+            snoops: true,
+            has_older_querier: false,
+            ports,
+        });
         let link = |index| {
             let (sources, own) = (own.map(Some), own.into());
-            Attachment::Device(Device { index, mtu: 1500, sources, own, ..Device::default() })
+            let (name, subnets, bridge) = (String::new(), subnets.into(), bridge.clone());
+            Attachment::Device(Device { name, index, mtu: 1500, sources, own, subnets, bridge })
         };
         let proxy = &mut self.proxy;
         proxy.reconfigure(config, now);

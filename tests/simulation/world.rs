@@ -333,7 +333,7 @@ impl World {
         (ip(address), self.public_port).into()
     }
 
-    fn send_on_lan(&mut self, lan: usize, packet: Vec<u8>, to_gateway: bool) {
+    pub fn send_on_lan(&mut self, lan: usize, packet: Vec<u8>, to_gateway: bool) {
         let datagram = Datagram::parse(&packet).unwrap();
         for index in 0..self.hosts.len() {
             let Host { address, lan: its_lan, ref groups, .. } = self.hosts[index];
