@@ -10,6 +10,7 @@ mod demand;
 mod diagnosis;
 pub(crate) mod downstream;
 mod flows;
+mod links;
 mod memory;
 mod native;
 mod offers;
@@ -52,7 +53,7 @@ use crate::config::Config;
 use crate::forward::table::{Cursor, DownstreamId, Input, Table, UpstreamId};
 use crate::forward::{Relays, Transmit};
 use crate::time::{RateLimit, earliest, is_due};
-use crate::wire::{ChannelKey, Family};
+use crate::wire::ChannelKey;
 
 /// How often channels are looked at while there are any.
 const TICK: Duration = Duration::from_secs(1);
@@ -172,16 +173,6 @@ impl Proxy {
             }
         }
         self.has_news = true;
-    }
-
-    /// A program on this machine has joined a group.
-    pub fn handle_local_join(&mut self) {
-        for native in self.upstreams.iter_mut().filter_map(Upstream::native_mut) {
-            for member in native.members.iter_mut() {
-                member.forget_stack();
-            }
-            self.has_news |= native.is_member();
-        }
     }
 
     /// Repeats the handshake and the reports of every tunnel in use.
@@ -349,26 +340,6 @@ impl Proxy {
     fn relay_mut(&mut self, id: DownstreamId) -> Option<&mut Relay> {
         self.has_news = true;
         self.downstreams.iter_mut().find(|downstream| downstream.id == id)?.relay_mut()
-    }
-
-    /// Tells the native upstreams what has come unasked, and follows their versions.
-    fn follow_links(&mut self, now: Instant) {
-        let may_join =
-            Family::BOTH.map(|family| self.changed.iter().any(|&g| Family::of(g) == family));
-        let mut has_changed = false;
-        for upstream in &mut self.upstreams {
-            let id = upstream.id;
-            for &(_, key) in self.table.unwanted.iter().filter(|&&(from, _)| from == id) {
-                if let (Some(native), Some(source)) = (upstream.native_mut(), key.source) {
-                    native.member_for(key.group).note_unwanted(source, key.group);
-                }
-            }
-            has_changed |= upstream.follow_link(may_join, now);
-        }
-        self.table.unwanted.clear();
-        if has_changed {
-            self.review_all();
-        }
     }
 
     /// Brings the next look at the channels forward to `deadline`, if that is before a regular one.

@@ -5,6 +5,7 @@
 //! only says who gives way first. `docs/protocol.md` has the rule in words.
 
 use std::net::IpAddr;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use log::debug;
@@ -97,7 +98,7 @@ impl Rivals {
 
     /// The channels of a group that we do not forward.
     pub fn standby_in(&self, group: IpAddr) -> Vec<(ChannelKey, Standby)> {
-        let claims = self.claims.iter().filter(|(key, _)| key.group == group);
+        let claims = self.claims[self.of_group(group)].iter();
         claims.filter_map(|(key, claim)| Some((*key, claim.standby()?))).collect()
     }
 
@@ -114,7 +115,11 @@ impl Rivals {
         is_new: &dyn Fn(ChannelKey) -> bool,
         now: Instant,
     ) {
-        self.claims.retain(|(key, _)| key.group != group || keys.contains(key));
+        for index in self.of_group(group).rev() {
+            if !keys.contains(&self.claims[index].0) {
+                self.claims.remove(index);
+            }
+        }
         if self.expected_forwarder(Family::of(group)).is_none() {
             return;
         }
@@ -165,13 +170,7 @@ impl Rivals {
     }
 
     /// About once a second, and when a standby may end.
-    pub fn judge(
-        &mut self,
-        _ours: &dyn Fn(ChannelKey) -> u64,
-        changed: &mut Vec<IpAddr>,
-        rng: &mut StdRng,
-        now: Instant,
-    ) {
+    pub fn judge(&mut self, changed: &mut Vec<IpAddr>, rng: &mut StdRng, now: Instant) {
         self.draw = rng.random_range(0..DRAWN_BEATS);
         for (key, claim) in &mut self.claims {
             let is_recent = claim.last_packet.is_some_and(|last| now < last + LONGEST_GAP);
@@ -209,6 +208,11 @@ impl Rivals {
     /// When the first standby may end.
     pub fn deadline(&self) -> Option<Instant> {
         self.claims.iter().filter_map(|(_, claim)| claim.standby_end()).min()
+    }
+
+    fn of_group(&self, group: IpAddr) -> Range<usize> {
+        let (Ok(start) | Err(start)) = self.position(ChannelKey::any_source(group));
+        start..start + self.claims[start..].iter().take_while(|(key, _)| key.group == group).count()
     }
 
     fn position(&self, key: ChannelKey) -> Result<usize, usize> {

@@ -237,8 +237,8 @@ impl Proxy {
                 gateway.subscribe(group, &filters, now);
             }
             UpstreamSide::Native(native) => {
-                let merged = Filter::merge(filters.iter().map(|(_, filter)| filter));
-                native.member_for(link_group).subscribe(link_group, merged, now);
+                let filters: Vec<_> = filters.into_iter().map(|(_, filter)| filter).collect();
+                native.member_for(link_group).subscribe(link_group, &filters, now);
             }
         }
     }

@@ -66,10 +66,9 @@ impl Proxy {
             &mut self.changed,
             now,
         );
-        let ours = |key| self.flows.add_to(key, self.table.reading(key)).packets;
         for downstream in &mut self.downstreams {
             let _scope = downstream.log_scope();
-            downstream.rivals.judge(&ours, &mut self.changed, &mut self.rng, now);
+            downstream.rivals.judge(&mut self.changed, &mut self.rng, now);
             if downstream.has_other_querier() {
                 for (&key, entry) in self.table.iter() {
                     if entry.meter.packets > 0 && entry.route.outputs.contains(&downstream.id) {

@@ -207,6 +207,33 @@ fn a_range_is_opened_by_naming_it_and_exclude_group_wins() {
 }
 
 #[test]
+fn a_named_source_is_still_reported_beside_an_any_source_join_that_a_router_may_ignore() {
+    let mut home = Home::new(&native("wan", "list group 232.0.0.0/8"));
+    home.report(0, Allow, SSM, "a");
+    home.play(0, 'a', SSM, 2);
+    assert_eq!(home.report(1, ToExclude, SSM, ""), ["wan: ToExclude()", "wan: Allow(a)"]);
+    home.play(0, 'a', SSM, 2);
+    assert_eq!(home.report(0, Allow, SSM, "b"), ["wan: ToExclude()", "wan: Allow(ab)"]);
+}
+
+#[test]
+fn no_timer_stays_due_when_a_link_with_a_shared_group_goes_down() {
+    let mut home = Home::new("");
+    home.proxy.host_stack.groups = |_, _| vec![ip(ASM)];
+    home.load(&native("wan", ""));
+    home.report(0, ToExclude, ASM, "");
+    home.proxy.attach_upstream(
+        home.proxy.upstreams[0].id,
+        Attachment::Down(Reason::NoDevice),
+        home.now,
+    );
+    home.run(Duration::ZERO);
+    home.now += secs(10);
+    home.proxy.advance(home.now);
+    assert!(home.proxy.deadline(home.now) > Some(home.now));
+}
+
+#[test]
 fn a_channel_section_maps_any_source_joins_and_can_play_unwatched() {
     let channels = "config channel\n option group '232.0.0.0/8'\n list source '198.51.100.97'\n list source '198.51.100.98'\n\
                     config channel\n option group '232.9.9.9'\n list source '198.51.100.99'\n list always 'b'\n";

@@ -8,7 +8,6 @@ use log::debug;
 use super::Proxy;
 use super::channel::{Channel, Silence};
 use super::debug::describe;
-use super::native::Stall;
 use super::offers::Rank;
 use super::probation::{Comparison, Outcome, Probation};
 use super::rhythm::PAUSE;
@@ -127,42 +126,6 @@ impl Proxy {
         }
     }
 
-    /// Tells each native upstream of the channel whether it delivers. One that does not gets its
-    /// remedies, also while a fallback plays.
-    fn tend_native_paths(&mut self, key: ChannelKey, reading: &Reading, now: Instant) {
-        let keys = if self.table.contests.is_empty() { Vec::new() } else { self.route_keys(key) };
-        let Some(channel) = self.channels.get_mut(&key) else { return };
-        let (playing, patience) = (channel.playing_path(), channel.rhythm.patience());
-        let is_recent = |at: Instant| now < at + patience;
-        for path in channel.paths.native_mut() {
-            let input = path.input;
-            let upstream = self.upstreams.iter_mut().find(|each| each.id == input.upstream);
-            let Some(upstream) = upstream else { continue };
-            let _scope = upstream.log_scope();
-            let on_link =
-                upstream.mapping_for(key.family()).map_or(Ok(key), |m| m.upstream_key(key));
-            let (Some(native), Ok(on_link)) = (upstream.native_mut(), on_link) else { continue };
-            let member = native.member_for(on_link.group);
-            let trial = Comparison::read(&self.table, &keys, input).map(|trial| trial.last_packet);
-            // Packets that we may not forward still show that the join has worked.
-            let expired = reading.last_ttl_expired.filter(|&(_, from)| from == input.upstream);
-            if playing == Some(input) || trial.max(expired.map(|(at, _)| at)).is_some_and(is_recent)
-            {
-                path.stall = None;
-                member.note_data(on_link.group, now);
-                continue;
-            }
-            let stall = path.stall.get_or_insert_with(|| Stall::new(path.since, now).into());
-            if stall.is_due(now) {
-                let delivers = |entry: &Entry| {
-                    entry.route.input == input && entry.meter.last_packet.is_some_and(is_recent)
-                };
-                let is_alone = !self.table.of_group(key.group).any(|(_, entry)| delivers(entry));
-                member.remedy(on_link, stall, is_alone, path.has_delivered, now);
-            }
-        }
-    }
-
     /// If it has delivered since, the source had paused, and another path was only a little ahead.
     fn judge_suspect(&mut self, key: ChannelKey, suspect: Input, now: Instant) {
         let has_failed = Comparison::read(&self.table, &self.route_keys(key), suspect).is_none();
@@ -214,7 +177,7 @@ impl Proxy {
     }
 
     /// A channel's own route. With (*,G), also those of the sources that a downstream excludes.
-    fn route_keys(&self, key: ChannelKey) -> Vec<ChannelKey> {
+    pub(super) fn route_keys(&self, key: ChannelKey) -> Vec<ChannelKey> {
         let keys = self.table.of_group(key.group).map(|(&route, _)| route);
         keys.filter(|&route| route == key || (key.source.is_none() && !self.has_path(route)))
             .collect()

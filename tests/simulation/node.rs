@@ -73,7 +73,16 @@ impl Node {
         let link = |index| {
             let (sources, own) = (own.map(Some), own.into());
             let (name, subnets, bridge) = (String::new(), subnets.into(), bridge.clone());
-            Attachment::Device(Device { name, index, mtu: 1500, sources, own, subnets, bridge })
+            Attachment::Device(Device {
+                name,
+                index,
+                mtu: 1500,
+                sources,
+                own,
+                subnets,
+                bridge,
+                port_of: None,
+            })
         };
         let proxy = &mut self.proxy;
         proxy.reconfigure(config, now);
@@ -121,7 +130,7 @@ impl Node {
             Sorted::Control(received) => self.proxy.handle(received, now),
             Sorted::Dropped(reason) => self.proxy.table.drops.count(reason),
             Sorted::Sent(sent) => self.proxy.handle(Received::Sighting(sent.sighting), now),
-            Sorted::Held => {}
+            Sorted::Held | Sorted::Ignored => {}
         }
         for mut held in self.proxy.table.contests.take_released() {
             forwarded.extend(self.receive(Origin::Upstream(held.input), &mut held.datagram, now));

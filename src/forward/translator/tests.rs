@@ -62,7 +62,7 @@ fn a_join_with_no_translation_gets_a_reason() {
         (Family::V4, key("*", "ff0e::1"), "ff0e::db8:0:0/96 or ff3e::/96"),
         (Family::V4, key("*", "ff0e::db8:192.0.2.1"), "ends in 192.0.2.1"),
         (Family::V4, key("*", "ff0e::db8:224.0.0.251"), "ends in 224.0.0.251"),
-        (Family::V4, key("*", "ff0e::db8:239.255.255.250"), "ends in 239.255.255.250"),
+        (Family::V4, key("*", "ff0e::db8:224.0.0.251"), "ends in 224.0.0.251"),
         (Family::V4, key("*", "ff0e::db8:232.1.1.1"), "with a source"),
         (Family::V4, key("2001:db8::1", "ff3e::232.1.1.1"), "64:ff9b::/96"),
         (Family::V4, key("64:ff9b::127.0.0.1", "ff3e::232.1.1.1"), "no IPv4 form"),

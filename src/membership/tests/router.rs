@@ -390,7 +390,8 @@ fn elsewhere_it_also_asks_for_any_source() {
 
 #[test]
 fn after_an_older_query_or_a_lost_link_a_host_gets_the_source_that_it_named_before() {
-    let causes: [(fn(&mut Router, Instant), _); 3] = [
+    type Cause = fn(&mut Router, Instant);
+    let causes: [(Cause, _); 3] = [
         (Router::note_older_query, named("a")),
         (Router::reset, named("a")),
         (|_, _| {}, all_except("")),

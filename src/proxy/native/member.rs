@@ -9,10 +9,10 @@ use rand::rngs::StdRng;
 use super::leaves::Leaves;
 use super::neighbours::{HostStack, Neighbours, narrows};
 use super::stall::Stall;
-use crate::membership::{Filter, Host};
+use crate::membership::{Filter, Host, SourceSet};
 use crate::proxy::Device;
 use crate::time::{RateLimit, earliest};
-use crate::wire::gmp::{Datagram, Message, Query, Record, RecordType, Version};
+use crate::wire::gmp::{self, Datagram, Message, Query, Record, RecordType, Version};
 use crate::wire::{ChannelKey, DropReason, Family, addr};
 
 /// What a querier that does not state its interval is taken to use (RFC 3376 §8.2).
@@ -38,6 +38,9 @@ pub struct Member {
     /// know, so to speak both can cost no channel, even if the fallback was a mistake.
     older: Host,
     older_tried_at: Option<Instant>,
+    /// The sources that are wanted by name in source-specific groups that are also joined with none.
+    /// A router may ignore the second kind of join (RFC 4604 §3.1), so the first is reported as well.
+    also_named: Vec<(IpAddr, SourceSet)>,
     /// Whether `older` has brought data, and so gets every group from the start.
     has_fallen_back: bool,
     proven_until: Option<Instant>,
@@ -58,6 +61,8 @@ pub struct Member {
     /// Leaves that go out ahead of what the two hosts have to say.
     urgent: Vec<Message>,
     remedies: RateLimit,
+    /// Channels that have never played get only half of those, so that they cannot starve the rest.
+    first_starts: RateLimit,
 }
 
 impl Member {
@@ -67,6 +72,7 @@ impl Member {
             host: Host::new(family),
             older: Host::new(family),
             older_tried_at: None,
+            also_named: Vec::new(),
             has_fallen_back: false,
             proven_until: None,
             querier_until: None,
@@ -82,6 +88,7 @@ impl Member {
             leaves: Leaves::default(),
             urgent: Vec::new(),
             remedies: RateLimit::default(),
+            first_starts: RateLimit::default(),
         }
     }
 
@@ -112,7 +119,22 @@ impl Member {
         }
     }
 
-    pub(in crate::proxy) fn subscribe(&mut self, group: IpAddr, filter: Filter, now: Instant) {
+    /// Joins what `filters` add up to.
+    pub(in crate::proxy) fn subscribe(&mut self, group: IpAddr, filters: &[Filter], now: Instant) {
+        let filter = Filter::merge(filters.iter());
+        let mut named = SourceSet::default();
+        if filter.is_exclude() && addr::is_ssm(group) {
+            for each in filters.iter().filter(|each| !each.is_exclude()) {
+                named = named.union(each.sources());
+            }
+        }
+        let known = self.also_named.iter().position(|(each, _)| *each == group);
+        let known = known.map(|index| self.also_named.swap_remove(index).1).unwrap_or_default();
+        if !named.difference(&known).is_empty() {
+            self.host.rejoin_group(group, now);
+        }
+        self.also_named.extend((!named.is_empty()).then_some((group, named)));
+
         let is_older = self.older.filter(group).is_some();
         if self.host.filter(group).is_some_and(|old| filter.union(old) != filter) {
             self.leaves.add(group, is_older, now);
@@ -126,7 +148,6 @@ impl Member {
     /// Reads the kernel's state if what we know is old. With no membership there is no tick, so then
     /// it is read only when a join `may_follow`.
     pub(in crate::proxy) fn read_stack(&mut self, link: &Device, may_follow: bool, now: Instant) {
-        self.shared_until.take_if(|until| *until <= now);
         let is_old = self.stack_read_at.is_none_or(|at| now >= at + STACK_AGE);
         if !(if self.is_member() { is_old } else { may_follow }) {
             return;
@@ -221,7 +242,8 @@ impl Member {
     ) {
         let ChannelKey { group, source } = key;
         let Some(filter) = self.host.filter(group).cloned() else { return };
-        if !self.remedies.allow(REMEDY_RATE, now) {
+        let has_turn = has_delivered || self.first_starts.allow(REMEDY_RATE / 2, now);
+        if !has_turn || !self.remedies.allow(REMEDY_RATE, now) {
             return;
         }
         let is_unshared = !self.neighbours.want(group, now);
@@ -283,6 +305,7 @@ impl Member {
         for host in [&mut self.host, &mut self.older] {
             messages.append(&mut host.take_messages(mtu, now, rng));
         }
+        messages.append(&mut self.report_named_sources(&messages, mtu));
         let can_harm = |message: &Message| match message {
             Message::Report(records) => records.iter().any(narrows),
             message => matches!(message, Message::Leave { .. }),
@@ -291,6 +314,7 @@ impl Member {
             self.neighbours.local = (self.stack.groups)(link.index, self.family);
             messages.retain_mut(|message| self.neighbours.spare_local(message));
         }
+        self.shared_until.take_if(|until| *until <= now);
         if self.neighbours.local.iter().any(|&group| self.host.filter(group).is_some()) {
             self.shared_until = Some(now + SHARING_LINGERS);
         }
@@ -320,6 +344,24 @@ impl Member {
         if self.host.version(now) != Version::V3 {
             self.end_fallback();
         }
+    }
+
+    /// What must follow each EXCLUDE record in `messages`.
+    fn report_named_sources(&self, messages: &[Message], mtu: usize) -> Vec<Message> {
+        let mut further = Vec::new();
+        for message in messages {
+            let Message::Report(records) = message else { continue };
+            for record in records.iter().filter(|record| record.kind.is_exclude()) {
+                let is_change = record.kind == RecordType::ToExclude;
+                let kind = if is_change { RecordType::Allow } else { RecordType::IsInclude };
+                if let Some((group, named)) =
+                    self.also_named.iter().find(|each| each.0 == record.group)
+                {
+                    further.push(Record { kind, group: *group, sources: named.to_vec() });
+                }
+            }
+        }
+        gmp::pack_reports(self.family, further, mtu)
     }
 
     fn may_try_older(&self, group: IpAddr, now: Instant) -> bool {
