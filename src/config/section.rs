@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
-use super::options::{Spec, Table};
+use super::options::{Spec, TABLES, Table};
 use super::problems::Problems;
 use super::text::{Quoted, either, nearest};
 use super::value::Value;
@@ -101,13 +101,17 @@ impl Section {
         let (name, line) = (Quoted(&entry.name), entry.values[0].line);
         let specs = table.options.iter().filter(|spec| spec.name == entry.name);
         let types: Vec<&str> = specs.flat_map(|spec| spec.types).copied().collect();
-        let message = if types.is_empty() {
+        let has_it = |table: &&Table| table.options.iter().any(|spec| spec.name == entry.name);
+        let sections: Vec<&str> = TABLES.iter().filter(has_it).map(|each| each.section).collect();
+        let message = if !types.is_empty() {
+            let (own, types) = (self.keyword("type"), either(&types));
+            format!("option {name} is ignored: it applies to type {types}, and this is {own}")
+        } else if !sections.is_empty() {
+            format!("option {name} is ignored: it belongs in {} sections", either(&sections))
+        } else {
             let names: Vec<&str> = self.fields.iter().map(|field| field.spec.name).collect();
             let (guess, _) = nearest(&entry.name, &names).unwrap_or_default();
             format!("unknown option {name} is ignored; the nearest valid one is '{guess}'")
-        } else {
-            let (own, types) = (self.keyword("type"), either(&types));
-            format!("option {name} is ignored: it applies to type {types}, and this is {own}")
         };
         problems.warn(line, format_args!("{self}: {message}"));
     }

@@ -207,6 +207,7 @@ fn what_is_ignored_gets_a_warning() {
     for (end, expected) in [
         ("o realy 192.0.2.1\n", "'realy' is ignored; the nearest valid one is 'relay'"),
         ("o translate to_ipv4\n", "it applies to type native, and this is amt"),
+        ("o senders lans\n", "it belongs in downstream sections"),
         ("o relay anycst\n", "is 'anycast' meant?"),
         ("o relay 6rd\no relay driad\n", "write 'list'"),
         ("c chanel\n", "the nearest valid one is 'channel'"),

@@ -89,7 +89,7 @@ impl SenderTable {
         self.lans.iter().any(|lan| lan.senders != Senders::Ignore)
     }
 
-    pub(super) fn ignores(&self, id: DownstreamId) -> bool {
+    pub fn ignores(&self, id: DownstreamId) -> bool {
         self.lans.iter().all(|lan| lan.id != id || lan.senders == Senders::Ignore)
     }
 

@@ -384,7 +384,7 @@ impl LanGroup {
     }
 
     /// §7.3.2: the version of the oldest hosts present, unless all speak IGMPv3 or MLDv2.
-    fn older_version(&self, now: Instant) -> Option<Version> {
+    pub fn older_version(&self, now: Instant) -> Option<Version> {
         if self.v1_host_present > Some(now) {
             Some(Version::V1)
         } else if self.v2_host_present > Some(now) {

@@ -182,6 +182,11 @@ impl Router {
         self.groups.get(&group).map(LanGroup::subscription).unwrap_or_default()
     }
 
+    /// Whether some host reports a group in IGMPv1, IGMPv2 or MLDv1.
+    pub fn has_older_host(&self, group: IpAddr, now: Instant) -> bool {
+        self.groups.get(&group).is_some_and(|group| group.older_version(now).is_some())
+    }
+
     /// The hosts known to watch a channel.
     pub fn viewers(&self, key: ChannelKey) -> impl Iterator<Item = IpAddr> + '_ {
         let listeners = self.groups.get(&key.group).map_or(&[][..], LanGroup::listeners);

@@ -154,7 +154,7 @@ impl Channel {
     }
 
     pub fn last_move(&self) -> Option<Move> {
-        self.paths.last_move.as_deref().copied()
+        self.paths.last_move.as_deref().copied().filter(|_| self.path().is_some())
     }
 
     /// Why it plays from a fallback although a better path is not even joined.
@@ -278,7 +278,7 @@ impl Channel {
         let wait_until = self.search.as_ref().and_then(|search| search.wait_until);
         let timers = match self.silence {
             Some(silence) => [Some(self.trial_at), wait_until, silence.repeat_at],
-            None => [self.rhythm.deadline(), None, None],
+            None => [self.rhythm.deadline(), self.rhythm.breaks_off_at(), None],
         };
         earliest(timers.map(|timer| timer.filter(|&at| at > now)))
     }

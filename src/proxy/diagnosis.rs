@@ -29,7 +29,7 @@ impl Proxy {
             Some(refusal) if refusal.is_standby() => None,
             _ => self.diagnose_sender(key),
         };
-        let reason = reason.or(channel.refusal.clone()).or(self.diagnose_ttl(reading, now));
+        let reason = reason.or(self.diagnose_refusal(key, now)).or(self.diagnose_ttl(reading, now));
         if reason.is_some() {
             return reason;
         }
@@ -84,6 +84,18 @@ impl Proxy {
         let mut entries =
             self.table.iter().filter(|(key, _)| family.is_none_or(|f| f == key.family()));
         entries.any(|(_, entry)| entry.meter.packets > 0 && entry.route.outputs.contains(&id))
+    }
+
+    /// To ask for a source would mislead a viewer whose player has one, but may not say so.
+    fn diagnose_refusal(&self, key: ChannelKey, now: Instant) -> Option<Reason> {
+        let channel = self.channel(key)?;
+        let mut askers = channel.askers.iter().filter_map(|&id| self.downstream(id));
+        match (&channel.refusal, askers.find(|lan| lan.has_forced_older_report(key.group, now))) {
+            (Some(Reason::SsmNeedsSource), Some(lan)) => {
+                Some(Reason::SourceUnheard { downstream: lan.settings.name.clone() })
+            }
+            (refusal, _) => refusal.clone(),
+        }
     }
 
     fn diagnose_ttl(&self, reading: &Reading, now: Instant) -> Option<Reason> {

@@ -32,6 +32,8 @@ pub struct Downstream {
     limits: Vec<(Limit, Instant)>,
     /// Who last sent an IGMPv1, IGMPv2 or MLDv1 query, in which protocol, and when.
     older_query: Option<(IpAddr, &'static str, Instant)>,
+    /// When the hosts get over the last such query, that of our own bridge included.
+    older_until: Option<Instant>,
     pub(super) rivals: Rivals,
 }
 
@@ -76,6 +78,7 @@ impl Downstream {
             attachment,
             limits: Vec::new(),
             older_query: None,
+            older_until: None,
             rivals: Rivals::default(),
         }
     }
@@ -125,7 +128,7 @@ impl Downstream {
         }
         if turns_older {
             // Its first query may have come before this news.
-            self.older_query = None;
+            (self.older_query, self.older_until) = (None, Some(now + OLDER_QUERIER_PRESENT));
             log::warn!("{}", self.older_querier_message(now).unwrap_or_default());
         }
         let sources = self.device().map(|link| link.sources);
@@ -299,6 +302,12 @@ impl Downstream {
         }
     }
 
+    /// Whether a query may be the reason why a group is reported in an older version.
+    pub(super) fn has_forced_older_report(&self, group: IpAddr, now: Instant) -> bool {
+        let router = self.router(Family::of(group));
+        self.older_until > Some(now) && router.is_some_and(|each| each.has_older_host(group, now))
+    }
+
     pub fn older_querier_message(&self, now: Instant) -> Option<String> {
         if let Some(Bridge { name, .. }) = self.bridge().filter(|bridge| bridge.has_older_querier) {
             return Some(format!(
@@ -332,6 +341,7 @@ impl Downstream {
         if let Some(router) = self.routers_mut().get_mut(family.index()) {
             router.note_older_query(now);
         }
+        self.older_until = Some(now + OLDER_QUERIER_PRESENT);
         let is_known = self.older_querier_message(now).is_some();
         let has_older_bridge = self.bridge().is_some_and(|bridge| bridge.has_older_querier);
         if !(has_older_bridge && (is_own || from.is_unspecified())) {

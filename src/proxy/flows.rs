@@ -22,7 +22,7 @@ pub(super) struct Flows(Vec<Flow>);
 /// One sender to one group.
 #[derive(Debug)]
 pub(super) struct Flow {
-    source: IpAddr,
+    pub source: IpAddr,
     group: IpAddr,
     pub lan: DownstreamId,
     pub fate: Fate,

@@ -46,6 +46,7 @@ impl Proxy {
         let Some(channel) = self.channels.get_mut(&key) else { return };
         let (playing, patience) = (channel.playing_path(), channel.rhythm.patience());
         let is_recent = |at: Instant| now < at + patience;
+        let has_broken_off = channel.rhythm.breaks_off_at().is_some_and(|at| at <= now);
         for path in channel.paths.native_mut() {
             let input = path.input;
             let upstream = self.upstreams.iter_mut().find(|each| each.id == input.upstream);
@@ -61,8 +62,12 @@ impl Proxy {
             let trial = Comparison::read(&self.table, &keys, input).map(|trial| trial.last_packet);
             // Packets that we may not forward still show that the join has worked.
             let expired = reading.last_ttl_expired.filter(|&(_, from)| from == input.upstream);
-            if playing == Some(input) || trial.max(expired.map(|(at, _)| at)).is_some_and(is_recent)
-            {
+            let is_playing = playing == Some(input);
+            if is_playing && has_broken_off {
+                if path.stall.is_some() {
+                    continue;
+                }
+            } else if is_playing || trial.max(expired.map(|(at, _)| at)).is_some_and(is_recent) {
                 path.stall = None;
                 member.note_data(on_link.group, now);
                 continue;

@@ -41,6 +41,8 @@ pub(super) struct Rhythm {
     last_packet: Option<Instant>,
     packets: u64,
     is_first_burst: bool,
+    /// The present pause has a known cause.
+    is_outage: bool,
 }
 
 impl Rhythm {
@@ -56,7 +58,9 @@ impl Rhythm {
             let mean_gap = (last - before) / packets.clamp(1, u32::MAX.into()) as u32;
             let pause = self.silence.max(mean_gap);
             let since = *self.unbroken_since.get_or_insert(last);
-            if pause >= PAUSE {
+            if std::mem::take(&mut self.is_outage) {
+                self.unbroken_since = Some(last);
+            } else if pause >= PAUSE {
                 self.note_pause(pause, before.saturating_duration_since(since));
                 self.unbroken_since = Some(last);
             } else if last >= since + UNBROKEN + 2 * self.run {
@@ -65,6 +69,11 @@ impl Rhythm {
         }
         self.silence = now.saturating_duration_since(last);
         has_arrived
+    }
+
+    /// The channel has no path, or its link is down. That says nothing of the stream.
+    pub fn note_outage(&mut self) {
+        self.is_outage = true;
     }
 
     /// The last pause has turned out to be the fault of a path.
@@ -85,6 +94,13 @@ impl Rhythm {
     /// When patience runs out, if the stream was pausing at the last look.
     pub fn deadline(&self) -> Option<Instant> {
         self.last_packet.filter(|_| self.silence >= PAUSE).map(|last| last + self.patience())
+    }
+
+    /// When a pause that ends an unbroken run is worth one fresh join, rhythm or not. A provider
+    /// that forgets our join at regular times must not teach us to wait for it.
+    pub fn breaks_off_at(&self) -> Option<Instant> {
+        let (since, last) = self.unbroken_since.zip(self.last_packet)?;
+        (self.silence >= PAUSE && last >= since + UNBROKEN).then_some(last + LEAST_PATIENCE)
     }
 
     /// `reading` may be newer than the last look.

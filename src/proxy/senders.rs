@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use super::demand::Demand;
+use super::flows::Flow;
 use super::{Proxy, Upstream, policy};
 use crate::config::Senders;
 use crate::forward::senders::{Exit, Fate, Lan, Sighting};
@@ -31,7 +32,13 @@ impl Proxy {
             let Some(channel) = self.channels.get(&key) else { continue };
             match sighting.fate {
                 Fate::Discovery => {}
-                Fate::Foreign if !channel.askers.contains(&sighting.lan) => {}
+                // Only for status. A forged packet must not take the place of a real sender.
+                Fate::Foreign if !channel.askers.contains(&sighting.lan) => {
+                    let is_new = self.flows.of(keys[0]).all(|flow| flow.fate == Fate::Foreign);
+                    if is_new && !self.table.senders.ignores(sighting.lan) {
+                        self.flows.note(sighting, now);
+                    }
+                }
                 Fate::Foreign => {
                     let entry = self.table.lookup(source, group).filter(|entry| {
                         entry.meter.source == Some(source)
@@ -147,7 +154,9 @@ impl Proxy {
     /// Why a channel's sender at home, if it has one, does not reach a viewer elsewhere.
     pub(super) fn diagnose_sender(&self, key: ChannelKey) -> Option<Reason> {
         let lans = &self.table.senders.lans;
-        let flow = self.flows.of(key).max_by_key(|flow| flow.is_active);
+        let flow =
+            self.flows.of(key).max_by_key(|flow| (flow.is_active, flow.fate != Fate::Foreign));
+        let flow = flow.filter(|flow| flow.is_active || flow.fate != Fate::Foreign);
         let is_its_lan = |lan: &&Lan| match flow {
             Some(flow) => flow.lan == lan.id,
             None => key.source.is_some_and(|source| lan.has(source)),
@@ -159,9 +168,12 @@ impl Proxy {
             return None;
         }
         let downstream = self.downstream(lan.id)?.settings.name.clone();
-        match (lan.senders, flow.filter(|flow| flow.is_active).map(|flow| flow.fate)) {
+        match (lan.senders, flow.filter(|flow| flow.is_active)) {
             (Senders::Ignore, _) => Some(Reason::SendersIgnored { downstream }),
-            (_, Some(Fate::TtlExpired)) => Some(Reason::TtlExhausted),
+            (_, Some(Flow { fate: Fate::TtlExpired, .. })) => Some(Reason::TtlExhausted),
+            (_, Some(&Flow { fate: Fate::Foreign, source, .. })) => {
+                Some(Reason::SenderOffLan { source, downstream })
+            }
             (_, Some(_)) => None,
             (_, None) => Some(Reason::SenderSilent { downstream }),
         }

@@ -217,6 +217,35 @@ fn a_named_source_is_still_reported_beside_an_any_source_join_that_a_router_may_
 }
 
 #[test]
+fn a_lowered_keepalive_applies_at_once() {
+    let mut home = Home::new(&native("wan", "option keepalive 120"));
+    home.report(0, ToExclude, ASM, "");
+    home.play(0, 'a', ASM, 5);
+    home.load(&native("wan", "option keepalive 10"));
+    home.run(Duration::ZERO);
+    let deadline = home.proxy.upstreams[0].native().unwrap().deadline();
+    assert!(deadline.unwrap() <= home.now + secs(10));
+}
+
+#[test]
+fn the_time_in_which_a_link_is_down_is_no_part_of_the_rhythm() {
+    let mut home = Home::new(&native("wan", ""));
+    home.report(0, ToExclude, ASM, "");
+    home.play(0, 'a', ASM, 5);
+    let key = ChannelKey::any_source(ip(ASM));
+    let patience = home.proxy.channel(key).unwrap().rhythm.patience();
+    for _ in 0..3 {
+        let id = home.proxy.upstreams[0].id;
+        home.proxy.attach_upstream(id, Attachment::Down(Reason::NoDevice), home.now);
+        home.run(secs(10));
+        home.load(&native("wan", ""));
+        home.run(Duration::ZERO);
+        home.play(0, 'a', ASM, 5);
+        assert_eq!(home.proxy.channel(key).unwrap().rhythm.patience(), patience);
+    }
+}
+
+#[test]
 fn no_timer_stays_due_when_a_link_with_a_shared_group_goes_down() {
     let mut home = Home::new("");
     home.proxy.host_stack.groups = |_, _| vec![ip(ASM)];

@@ -67,12 +67,16 @@ impl Proxy {
         let has_arrived = channel.rhythm.observe(reading, now);
         channel.measure(&self.flows.add_to(key, *reading), now);
         let Some(path) = channel.path() else {
+            channel.rhythm.note_outage();
             self.needs_sweep |= channel.search.is_some();
             return;
         };
         let Some(upstream) = self.upstreams.iter_mut().find(|each| each.id == path.upstream) else {
             return;
         };
+        if upstream.attachment.reason().is_some() {
+            channel.rhythm.note_outage();
+        }
         // What came before a silence began may have come by a path that it has lost since.
         let is_news = |&last: &Instant| channel.silence.is_none_or(|silence| last > silence.since);
         let last_packet = reading.last_packet.filter(is_news);

@@ -44,6 +44,10 @@ reasons! {
         "The group is source-specific (SSM) but the join names no source",
         "give the source in the player's address or in a channel section, or, if your provider \
          needs none, name the group with 'list extra_group' in its native upstream";
+    SourceUnheard { downstream: String } = "source_unheard",
+        "After an IGMPv2 or MLDv1 query on '{downstream}', its devices cannot name the source that \
+         this group needs",
+        "give the source in a channel section, or try again five minutes after the last such query";
 
     // Another router has the LAN.
 
@@ -235,6 +239,9 @@ reasons! {
     SenderSilent { downstream: String } = "sender_silent",
         "The sender is on '{downstream}', but nothing comes from it",
         "check that it is sending to this group";
+    SenderOffLan { source: IpAddr, downstream: String } = "sender_off_lan",
+        "{source} sends to this group on '{downstream}', but is not in that LAN's subnets",
+        "give the sender an address in one of them";
 
     // Only `get` and the probe find these.
 

@@ -14,6 +14,8 @@ advice! {
         device_is_port { of_the_lan, of_the_upstream },
         senders_ignored { with_the_source_named, with_no_source_named },
         sender_silent { never_heard, has_stopped },
+        sender_off_lan,
+        source_unheard { channel_section, later },
     }
     mod warning: Warning {
         no_snooping,
@@ -119,6 +121,56 @@ fn never_heard(advice: &mut Advice) {
     advice.expect(&proxy, "check that it is sending to this group");
     let _source = camera.send(channel);
     advice.plays(&viewer);
+}
+
+fn sender_off_lan(advice: &mut Advice) {
+    let home = Home::new();
+    let (tv, camera, [channel, _]) =
+        (home.host("tv"), add_routed_lan(&home, "cams"), camera_channels());
+    let proxy = home.router.daemon(with_lan(native_settings(), "cams").set("cams.senders", "lans"));
+    camera.add_addresses("eth0", "198.19.0.20/24");
+    let (viewer, source) =
+        (tv.watch_any(channel), camera.send(Channel::new("198.19.0.20", "233.252.0.9")));
+    advice.expect(&proxy, "give the sender an address in one of them");
+    drop(source);
+    let _source = camera.send(channel);
+    advice.plays(&viewer);
+}
+
+const SOURCE_UNHEARD: &str =
+    "give the source in a channel section, or try again five minutes after the last such query";
+
+fn channel_section(advice: &mut Advice) {
+    let scene = Scene::new();
+    let gateway = scene.home.router.daemon(gateway_settings());
+    let stranger = scene.home.host("stranger");
+    stranger.injector("eth0")(&gmp::old_query(ip("0.0.0.0")));
+    gateway.wait_for("/warnings/0/code", "older_querier");
+    let viewer = scene.tv.watch(scene.channel);
+    advice.expect(&gateway, SOURCE_UNHEARD);
+    gateway.reload(with_channel(gateway_settings(), scene.channel, "source", &[SOURCE_V4]));
+    advice.plays(&viewer);
+}
+
+/// A host keeps to the older version for two of our query intervals, so those are short here.
+fn later(advice: &mut Advice) {
+    let scene = Scene::new();
+    let settings =
+        gateway_settings().set("lan.query_interval", 3).set("lan.query_response_interval", 1);
+    let gateway = scene.home.router.daemon(settings);
+    let stranger = scene.home.host("stranger");
+    let inject = stranger.injector("eth0");
+    inject(&gmp::query(ip("0.0.0.0"), 3));
+    inject(&gmp::old_query(ip("0.0.0.0")));
+    gateway.wait_for("/warnings/0/code", "older_querier");
+    let viewer = scene.tv.watch(scene.channel);
+    advice.expect(&gateway, SOURCE_UNHEARD);
+    close(viewer, &gateway);
+    wait_until("the TV to speak IGMPv3 again", || {
+        let state = scene.tv.run(|| std::fs::read_to_string("/proc/thread-self/net/igmp"));
+        !state.unwrap().contains("V2")
+    });
+    advice.plays(&scene.tv.watch(scene.channel));
 }
 
 /// netifd turns the querier on with the snooping, unless it is told not to.

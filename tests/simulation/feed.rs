@@ -96,6 +96,12 @@ impl Feed {
         self.note_joins(now);
     }
 
+    /// Drops every membership.
+    pub fn forget(&mut self, now: Instant) {
+        self.routers = Feed::new(now).routers;
+        self.note_joins(now);
+    }
+
     /// Returns its queries.
     pub fn advance(&mut self, now: Instant) -> Vec<Vec<u8>> {
         let mut queries = Vec::new();

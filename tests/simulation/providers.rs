@@ -190,6 +190,20 @@ fn a_provider_that_forgets_joins_gets_a_fresh_one_at_each_stall() {
 }
 
 #[test]
+fn regular_freezes_do_not_pass_for_the_rhythm_of_the_stream() {
+    for seed in seeds(2) {
+        let mut lan = home(seed, "", NEWEST, KERNEL);
+        zap(&mut lan, 1, AT_ONCE);
+        for _ in 0..6 {
+            lan.run_for(seconds(15));
+            let now = lan.now;
+            lan.feed().forget(now);
+            lan.assert_plays(millis(1300), seconds(5));
+        }
+    }
+}
+
+#[test]
 fn a_provider_that_needs_a_leave_first_gets_one_unless_it_queries() {
     for seed in seeds(2) {
         for habits in [NEWEST, OLDER, Habits::default()] {

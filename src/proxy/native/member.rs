@@ -297,7 +297,11 @@ impl Member {
             self.older.report_state(now);
         }
         if self.is_member() {
-            self.report_at.get_or_insert(now + keepalive);
+            let at = self.report_at.get_or_insert(now + keepalive);
+            // A reload may have lowered it.
+            if self.querier_until <= Some(now) {
+                *at = (now + keepalive).min(*at);
+            }
         }
         self.repeat_leaves(now);
         let mtu = link.map_or(usize::MAX, |link| link.mtu.min(1500));
