@@ -46,8 +46,8 @@ fn memory(daemon: &amtd::lab::Process) -> String {
 fn idle(fast_path: &str) -> (String, u64) {
     let site = Site::new();
     let daemon = site.home.router.daemon(Site::settings(fast_path));
-    // Past the hosts' answers to the first query, and short of the second query.
-    thread::sleep(Duration::from_millis(10_500));
+    // Past the start-up queries and the answers to them, and short of the first regular query.
+    thread::sleep(Duration::from_secs(72));
     let before = daemon.wake_ups();
     thread::sleep(IDLE);
     (memory(&daemon), daemon.wake_ups() - before)
