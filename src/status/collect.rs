@@ -12,9 +12,7 @@ use crate::proxy::channel::{Channel, ChannelState};
 use crate::proxy::upstream::UpstreamSide;
 use crate::proxy::{Downstream, Proxy, Upstream};
 use crate::reason::Reason;
-use crate::status::{
-    self, DownstreamState, PacketPath, Status, UpstreamState, Warning, WarningCode,
-};
+use crate::status::{self, PacketPath, Status, UpstreamState, Warning, WarningCode};
 use crate::wire::{ChannelKey, Family};
 
 /// Of a relay's gateways, how many a channel lists as viewers.
@@ -208,9 +206,7 @@ fn downstream(
     let election = |family: Family| status::Election {
         family: ["ipv4", "ipv6"][family.index()],
         is_querier: querier(family).is_none(),
-        state: proxy
-            .standby(downstream, family)
-            .map_or(DownstreamState::Up, |_| DownstreamState::Standby),
+        is_standby: proxy.standby(downstream, family).is_some(),
         querier: querier(family).or_else(|| downstream.router(family)?.address()),
     };
     status::Downstream {

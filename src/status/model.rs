@@ -163,8 +163,8 @@ object!(
         /// `ipv4` or `ipv6`.
         family: &'static str,
         is_querier: bool,
-        /// `up`, or `standby` while this family is left to another router.
-        state: DownstreamState,
+        /// Whether this family is left to another router.
+        is_standby: bool,
     } optional {
         /// Our own address, if we are it.
         querier: IpAddr,

@@ -8,9 +8,7 @@ mod tests;
 use std::fmt::Display;
 use std::net::IpAddr;
 
-use super::{
-    Channel, ChannelState, Downstream, DownstreamState, Loss, Relay, Status, Tunnel, Upstream,
-};
+use super::{Channel, ChannelState, Downstream, Loss, Relay, Status, Tunnel, Upstream};
 use crate::config::AMT_PORT;
 use crate::config::text::Printable;
 use crate::wire::{DropReason, Drops, Family};
@@ -113,7 +111,7 @@ fn downstreams(downstreams: &[Downstream]) -> String {
         grid.note(downstream.reason.as_ref());
         for (election, family) in downstream.elections.iter().flatten().zip(Family::BOTH) {
             let querier = election.querier.filter(|_| !election.is_querier);
-            let verb = if election.state == DownstreamState::Up { "forwards" } else { "stands by" };
+            let verb = if election.is_standby { "stands by" } else { "forwards" };
             grid.note(
                 querier.map(|other| format!("{family}: {other} is querier, and amtd {verb}.")),
             );

@@ -34,13 +34,13 @@ fn row_12_a_real_lower_address_wins_and_status_names_it_for_each_family() {
     raise_lan_address(&home);
     let inject = home.host("rival").injector("eth0");
     let gateway = home.router.daemon(gateway_settings());
-    let election = |family, querier, is_querier, state| json!({ "family": family, "querier": querier, "is_querier": is_querier, "state": state });
-    gateway.wait_for("/downstreams/0/elections/0", election("ipv4", "203.0.113.100", true, "up"));
+    let election = |family, querier, is_querier, is_standby| json!({ "family": family, "querier": querier, "is_querier": is_querier, "is_standby": is_standby });
+    gateway.wait_for("/downstreams/0/elections/0", election("ipv4", "203.0.113.100", true, false));
 
     inject(&gmp::query(ip("fe80::1"), 125));
-    let status = gateway
-        .wait_for("/downstreams/0/elections/1", election("ipv6", "fe80::1", false, "standby"));
-    assert_eq!(status["downstreams"][0]["elections"][0]["state"], "up");
+    let status =
+        gateway.wait_for("/downstreams/0/elections/1", election("ipv6", "fe80::1", false, true));
+    assert_eq!(status["downstreams"][0]["elections"][0]["is_standby"], false);
     assert_reason(&status["downstreams"][0], "fe80::1");
     assert!(gateway.command(&["status"]).expect_success().contains("IPv6: fe80::1 is querier"));
 }
