@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::channel::{ChannelState, Progress};
+use super::channel::{Channel, ChannelState, Progress};
 use super::downstream::DownstreamState;
 use super::{Device, Downstream, Proxy, Upstream};
 use crate::forward::table::{DownstreamId, Input, Reading};
@@ -29,7 +29,8 @@ impl Proxy {
             Some(refusal) if refusal.is_standby() => None,
             _ => self.diagnose_sender(key),
         };
-        let reason = reason.or(self.diagnose_refusal(key, now)).or(self.diagnose_ttl(reading, now));
+        let reason = reason.or_else(|| self.diagnose_refusal(key, channel, now));
+        let reason = reason.or_else(|| self.diagnose_ttl(reading, now));
         if reason.is_some() {
             return reason;
         }
@@ -87,15 +88,14 @@ impl Proxy {
     }
 
     /// To ask for a source would mislead a viewer whose player has one, but may not say so.
-    fn diagnose_refusal(&self, key: ChannelKey, now: Instant) -> Option<Reason> {
-        let channel = self.channel(key)?;
+    fn diagnose_refusal(&self, key: ChannelKey, channel: &Channel, now: Instant) -> Option<Reason> {
         let mut askers = channel.askers.iter().filter_map(|&id| self.downstream(id));
-        match (&channel.refusal, askers.find(|lan| lan.has_forced_older_report(key.group, now))) {
-            (Some(Reason::SsmNeedsSource), Some(lan)) => {
-                Some(Reason::SourceUnheard { downstream: lan.settings.name.clone() })
-            }
-            (refusal, _) => refusal.clone(),
+        if channel.refusal == Some(Reason::SsmNeedsSource)
+            && let Some(lan) = askers.find(|lan| lan.has_forced_older_report(key.group, now))
+        {
+            return Some(Reason::SourceUnheard { downstream: lan.settings.name.clone() });
         }
+        channel.refusal.clone()
     }
 
     fn diagnose_ttl(&self, reading: &Reading, now: Instant) -> Option<Reason> {

@@ -32,7 +32,8 @@ pub struct Downstream {
     limits: Vec<(Limit, Instant)>,
     /// Who last sent an IGMPv1, IGMPv2 or MLDv1 query, in which protocol, and when.
     older_query: Option<(IpAddr, &'static str, Instant)>,
-    /// When the hosts get over the last such query, that of our own bridge included.
+    /// When the hosts get over the last such query, that of our own bridge included. Unlike the
+    /// routers, which also presume one when the link comes up, this counts only those that we know of.
     older_until: Option<Instant>,
     pub(super) rivals: Rivals,
 }

@@ -42,7 +42,7 @@ impl Proxy {
     /// Tells each native upstream of the channel whether it delivers. One that does not gets its
     /// remedies, also while a fallback plays.
     pub(super) fn tend_native_paths(&mut self, key: ChannelKey, reading: &Reading, now: Instant) {
-        let keys = if self.table.contests.is_empty() { Vec::new() } else { self.route_keys(key) };
+        let keys = self.contested_keys(key);
         let Some(channel) = self.channels.get_mut(&key) else { return };
         let (playing, patience) = (channel.playing_path(), channel.rhythm.patience());
         let is_recent = |at: Instant| now < at + patience;

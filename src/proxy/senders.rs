@@ -8,7 +8,7 @@ use super::flows::Flow;
 use super::{Proxy, Upstream, policy};
 use crate::config::Senders;
 use crate::forward::senders::{Exit, Fate, Lan, Sighting};
-use crate::forward::table::{self, Reading};
+use crate::forward::table::{self, DownstreamId, Reading};
 use crate::membership::SourceSet;
 use crate::reason::Reason;
 use crate::wire::ChannelKey;
@@ -39,21 +39,7 @@ impl Proxy {
                         self.flows.note(sighting, now);
                     }
                 }
-                Fate::Foreign => {
-                    let entry = self.table.lookup(source, group).filter(|entry| {
-                        entry.meter.source == Some(source)
-                            && entry.route.outputs.contains(&sighting.lan)
-                    });
-                    let is_ours = entry.is_some() || self.flows.forwarded(keys[0]).next().is_some();
-                    let first_source = self.table.get(&key).and_then(|entry| entry.meter.source);
-                    let our_source = if is_ours { Some(source) } else { first_source };
-                    let ours = (self.reading(key).packets, our_source);
-                    let lan = self.downstreams.iter_mut().find(|each| each.id == sighting.lan);
-                    if let Some(lan) = lan.filter(|lan| lan.gives_way()) {
-                        let _scope = lan.log_scope();
-                        has_news |= lan.rivals.hear(key, source, ours, now);
-                    }
-                }
+                Fate::Foreign => has_news |= self.hear_rival(key, source, sighting.lan, now),
                 Fate::Ignored | Fate::TtlExpired | Fate::Forwarded => {
                     has_news = self.flows.note(sighting, now);
                     break;
@@ -64,6 +50,29 @@ impl Proxy {
             self.changed.push(group);
             self.has_news = true;
         }
+    }
+
+    /// Another router has put a packet of a channel on a LAN that asks for it. Returns whether the
+    /// channel must be worked out afresh.
+    fn hear_rival(
+        &mut self,
+        key: ChannelKey,
+        source: IpAddr,
+        lan: DownstreamId,
+        now: Instant,
+    ) -> bool {
+        let entry = self.table.lookup(source, key.group).filter(|entry| {
+            entry.meter.source == Some(source) && entry.route.outputs.contains(&lan)
+        });
+        let sent = ChannelKey::specific(source, key.group);
+        let is_ours = entry.is_some() || self.flows.forwarded(sent).next().is_some();
+        let first_source = self.table.get(&key).and_then(|entry| entry.meter.source);
+        let ours = (self.reading(key).packets, if is_ours { Some(source) } else { first_source });
+        let downstream =
+            self.downstreams.iter_mut().find(|each| each.id == lan && each.gives_way());
+        let Some(downstream) = downstream else { return false };
+        let _scope = downstream.log_scope();
+        downstream.rivals.hear(key, source, ours, now)
     }
 
     /// About once a second, with every meter up to date.
@@ -113,9 +122,7 @@ impl Proxy {
             }
         }
         // What is no longer passed on must not keep a channel from its upstreams.
-        let is_on =
-            |id| senders.lans.iter().any(|lan| lan.id == id && lan.senders != Senders::Ignore);
-        self.flows.retain(&|flow| is_on(flow.lan) == (flow.fate != Fate::Ignored));
+        self.flows.retain(&|flow| senders.ignores(flow.lan) == (flow.fate == Fate::Ignored));
     }
 
     /// Tells the packet path who wants what the senders at home send to a group.
@@ -147,7 +154,7 @@ impl Proxy {
     }
 
     /// Whether a join that names no source gets the senders at home (RFC 4604 §2.2).
-    pub(super) fn takes_any_sender(&self, group: IpAddr) -> bool {
+    fn takes_any_sender(&self, group: IpAddr) -> bool {
         !addr::is_ssm(group) || self.config.names(group)
     }
 

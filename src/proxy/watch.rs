@@ -107,6 +107,7 @@ impl Proxy {
         self.changed.extend(channel.is_in_grace().then_some(key.group));
         self.needs_sweep |= channel.search_if_due(now);
         let (deadline, has_trials) = (channel.deadline(now), !channel.paths.trials().is_empty());
+        let has_native_path = channel.paths.native_mut().next().is_some();
         if is_silent {
             repeat_joins(key, channel, &mut self.upstreams, repeated, now);
         }
@@ -118,7 +119,9 @@ impl Proxy {
             }
         }
         self.look_by(deadline, now);
-        self.tend_native_paths(key, reading, now);
+        if has_native_path {
+            self.tend_native_paths(key, reading, now);
+        }
         if let Some(suspect) = suspect {
             self.judge_suspect(key, suspect, now);
         }
@@ -142,7 +145,7 @@ impl Proxy {
 
     /// Of a channel that plays.
     fn judge_trials(&mut self, key: ChannelKey, now: Instant) {
-        let keys = if self.table.contests.is_empty() { Vec::new() } else { self.route_keys(key) };
+        let keys = self.contested_keys(key);
         let Some(channel) = self.channels.get_mut(&key) else { return };
         let Some(path) = channel.path() else { return };
         let before = channel.paths.all().len();
@@ -180,8 +183,13 @@ impl Proxy {
         }
     }
 
+    /// The routes on which a channel's trials may have delivered. Mostly no trial has.
+    pub(super) fn contested_keys(&self, key: ChannelKey) -> Vec<ChannelKey> {
+        if self.table.contests.is_empty() { Vec::new() } else { self.route_keys(key) }
+    }
+
     /// A channel's own route. With (*,G), also those of the sources that a downstream excludes.
-    pub(super) fn route_keys(&self, key: ChannelKey) -> Vec<ChannelKey> {
+    fn route_keys(&self, key: ChannelKey) -> Vec<ChannelKey> {
         let keys = self.table.of_group(key.group).map(|(&route, _)| route);
         keys.filter(|&route| route == key || (key.source.is_none() && !self.has_path(route)))
             .collect()
