@@ -69,8 +69,9 @@ struct Overlap {
     /// Our count of packets at its start, and the rival's count since.
     ours_before: u64,
     theirs: u64,
-    /// What is left of our patience.
+    /// The beats so far, and how many we sit out if we are not the querier.
     beats: u32,
+    patience: u32,
     next_beat: Instant,
 }
 
@@ -255,19 +256,36 @@ impl Claim {
             self.gap = Duration::ZERO;
             // As on Ethernet, the range of the draw grows with each collision.
             let drawn = LEAST_BEATS + (draw << self.collisions.min(ECHO_COLLISIONS));
-            let beats = match is_querier {
-                true => drawn + QUERIER_BEATS,
-                // A newcomer is patient, or is a router that never gives way.
-                false if is_new && ours >= HEAD_START && self.collisions == 0 => 0,
-                false => drawn,
-            };
-            Overlap { ours_before: ours, theirs: 0, beats, next_beat: now }
+            // A newcomer is patient, or is a router that never gives way.
+            let was_first = !is_querier && is_new && ours >= HEAD_START && self.collisions == 0;
+            let patience = if was_first { 0 } else { drawn };
+            Overlap { ours_before: ours, theirs: 0, beats: 0, patience, next_beat: now }
         });
         overlap.theirs += 1;
         if now >= overlap.next_beat {
-            (overlap.beats, overlap.next_beat) = (overlap.beats.saturating_sub(1), now + BEAT);
+            (overlap.beats, overlap.next_beat) = (overlap.beats + 1, now + BEAT);
         }
-        let over = self.overlap.take_if(|each| each.beats == 0 && each.theirs >= STREAM);
+        // A router that has just started may lose the election only after the overlap has begun.
+        let patience = overlap.patience + if is_querier { QUERIER_BEATS } else { 0 };
+        let over = self.overlap.take_if(|each| each.beats >= patience && each.theirs >= STREAM);
         over.is_some_and(|over| 4 * over.theirs >= 3 * ours.saturating_sub(over.ours_before))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::ip;
+
+    #[test]
+    fn a_router_that_loses_the_election_in_an_overlap_gives_way_before_any_querier_would() {
+        let (source, start) = (ip("198.51.100.10"), Instant::now());
+        let key = ChannelKey::specific(source, ip("232.1.1.1"));
+        let mut rivals = Rivals { draw: DRAWN_BEATS - 1, ..Rivals::default() };
+        let last_beat = (1..100).find(|&beat| {
+            rivals.set_querier(Family::V4, (beat > 10).then(|| ip("203.0.113.1")));
+            rivals.hear(key, source, (beat.into(), Some(source)), start + BEAT * beat)
+        });
+        assert_eq!(last_beat, Some(LEAST_BEATS + DRAWN_BEATS - 1));
     }
 }
