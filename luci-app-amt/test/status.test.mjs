@@ -79,6 +79,24 @@ test('the advice on a bridge keeps its querier off, and a channel that another r
 	assert.equal(await page.locator('.amt-notice').filter({ hasText: 'turn off “Enable multicast querier”' }).count(), 2);
 });
 
+test('a channel says whom it is sent to, and a flood that one setting ends names that setting', async () => {
+	const status = recorded('playing');
+	const [ { name: section, device } ] = status.downstreams;
+
+	status.warnings = [ { code: 'no_snooping', message: '', section, device } ];
+	status.channels.find(channel => channel.name == 'News').delivery = [
+		{ downstream: section, mode: 'multicast', cause: 'configured' },
+		{ downstream: 'guest', mode: 'multicast', cause: 'older_hosts' },
+		{ downstream: MARKUP, mode: 'unicast' }
+	];
+
+	const page = await openStatus(status);
+
+	assert.ok((await cells(channelRow(page, 'News')))[4].endsWith(
+		`Sent to all of ${section}. Sent to all of guest. Older devices hide each other. Sent only to its viewers on ${MARKUP}.`));
+	assert.equal(await page.locator('.amt-notice').filter({ hasText: 'set “Send channels”' }).count(), 1);
+});
+
 test('with nothing playing, the page says how to start', async () => {
 	const page = await openStatus(recorded('idle'));
 

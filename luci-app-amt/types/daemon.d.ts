@@ -78,6 +78,7 @@ interface Channel extends Path {
 	site_local?: boolean;
 	sent_on?: string;
 	trials?: Path[];
+	delivery?: { downstream: string, mode: string, cause?: string }[];
 	last_move?: Move;
 	passed_over?: string;
 	loss?: { method: string, lost: number, received: number };

@@ -154,6 +154,8 @@ const DOWNSTREAM: &[Spec] = &[
     option(LINK, "last_member_interval", Kind::Number(100, 25500, "milliseconds"), "1000"),
     option(LINK, "fast_leave", Kind::Flag, "1"),
     option(LAN, "forward_non_querier", Kind::Flag, "0"),
+    later(option(LAN, "delivery", Kind::Choice(&["multicast", "auto", "unicast"]), "multicast")),
+    later(option(LAN, "max_unicast_viewers", count(1, 256), "4")),
     later(option(LAN, "senders", Kind::Choice(&["ignore", "lans", "all"]), "ignore")),
     option(LINK, "max_groups", count(1, 1_000_000), "2048"),
     option(RELAY, "max_groups", count(1, 1_000_000), "16384"),

@@ -191,6 +191,18 @@ pub struct Downstream {
 }
 
 named! {
+    /// Which link address a LAN's frames go to.
+    pub enum Delivery {
+        /// The group's.
+        Multicast = "multicast",
+        /// Each viewer's while they are few and all known, and else the group's.
+        Auto = "auto",
+        /// That of each viewer that we know of.
+        Unicast = "unicast",
+    }
+}
+
+named! {
     /// Where the streams that are sent on a LAN may go (RFC 4605 §4.2).
     pub enum Senders {
         Ignore = "ignore",
@@ -237,6 +249,9 @@ pub struct Querier {
     pub last_member_interval: Duration,
     pub fast_leave: bool,
     pub forward_non_querier: bool,
+    pub delivery: Delivery,
+    /// With [`Delivery::Auto`], more viewers of one channel get multicast.
+    pub max_unicast_viewers: usize,
     /// Per address family, like the other limits.
     pub max_groups: usize,
     pub max_groups_per_host: usize,
@@ -256,6 +271,8 @@ impl Default for Querier {
             last_member_interval: Duration::from_secs(1),
             fast_leave: true,
             forward_non_querier: false,
+            delivery: Delivery::Multicast,
+            max_unicast_viewers: 4,
             max_groups: 2048,
             max_groups_per_host: 1024,
             max_sources: 64,

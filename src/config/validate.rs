@@ -323,6 +323,7 @@ fn querier(section: &mut Section, problems: &mut Problems) -> Querier {
     }
     // A type of downstream that lacks one of these options keeps the default.
     let limit = |option, default| section.number(option).map_or(default, |limit| limit as usize);
+    let delivery = Delivery::ALL.iter().find(|each| each.name() == section.keyword("delivery"));
     Querier {
         query_interval: section.duration("query_interval").unwrap_or_default(),
         query_response_interval: section.duration(RESPONSE).unwrap_or_default(),
@@ -332,6 +333,8 @@ fn querier(section: &mut Section, problems: &mut Problems) -> Querier {
             .map_or(default.last_member_interval, |millis| Duration::from_millis(millis.into())),
         fast_leave: section.flag("fast_leave") || !section.has("fast_leave"),
         forward_non_querier: section.flag("forward_non_querier"),
+        delivery: delivery.copied().unwrap_or_default(),
+        max_unicast_viewers: limit("max_unicast_viewers", default.max_unicast_viewers),
         max_groups: number(section, "max_groups"),
         max_groups_per_host: limit("max_groups_per_host", default.max_groups_per_host),
         max_sources: number(section, "max_sources"),

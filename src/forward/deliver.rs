@@ -50,7 +50,7 @@ impl<R: Relays> Delivery<'_, R> {
         let Some(port) = self.ports.get_mut(&downstream) else { return };
         let mut sender = Sender { table: self.table, scratch: self.scratch, now: self.now };
         match port {
-            DownstreamPort::Lan(port) => sender.on_lan(port, packets),
+            DownstreamPort::Lan(port) => sender.on_link(port, Some(downstream), packets),
             // The kernel takes any size from a TUN device, whatever its MTU.
             DownstreamPort::Local(port) => {
                 let failed = packets.filter(|(_, packet)| port.tun.send(packet).is_err()).count();
@@ -77,24 +77,28 @@ impl<R: Relays> Delivery<'_, R> {
     pub fn export(&mut self, upstream: UpstreamId, header: &Header, packet: &[u8]) {
         if let Some(UpstreamPort::Native(port)) = self.upstreams.get(&upstream) {
             let mut sender = Sender { table: self.table, scratch: self.scratch, now: self.now };
-            sender.on_lan(port, [(header, packet)].into_iter());
+            sender.on_link(port, None, [(header, packet)].into_iter());
         }
     }
 }
 
 impl Sender<'_> {
-    fn on_lan<'p>(
+    fn on_link<'p>(
         &mut self,
         port: &LinkPort,
+        lan: Option<DownstreamId>,
         packets: impl Iterator<Item = (&'p Header, &'p [u8])>,
     ) {
         let mut batch = port.batch();
-        let (mut group, mut to) = (None, Address::default());
         for (header, packet) in packets {
-            if group.replace(header.destination) != Some(header.destination) {
-                to = Address::group(port.device, header.destination);
+            let group = [addr::multicast_mac(header.destination)];
+            let macs = lan.and_then(|lan| self.table.macs(channel_of(header), lan));
+            let mut fits = true;
+            for &mac in macs.unwrap_or(&group) {
+                let to = Address::frame(port.device, header.family(), mac);
+                fits &= fit(&mut batch, to, header, packet, port.mtu, self.scratch);
             }
-            if !self.fit(&mut batch, to, header, packet, port.mtu) {
+            if !fits {
                 self.count_too_big(header);
             }
         }
@@ -143,7 +147,7 @@ impl Sender<'_> {
                         continue;
                     }
                     for (header, packet) in headers.iter().zip(&run[..len]) {
-                        self.fit(&mut batch, to, header, packet, mtu);
+                        fit(&mut batch, to, header, packet, mtu, self.scratch);
                     }
                 }
             }
@@ -177,30 +181,28 @@ impl Sender<'_> {
         }
     }
 
-    /// Queues a packet, in fragments if it must and may be cut. Returns false if it cannot go.
-    fn fit<'p>(
-        &mut self,
-        batch: &mut SendBatch<'p>,
-        to: Address,
-        header: &Header,
-        packet: &'p [u8],
-        mtu: usize,
-    ) -> bool {
-        if packet.len() <= mtu {
-            batch.push(to, packet);
-            return true;
-        }
-        oversize::fragment(header, packet, mtu, self.scratch, &mut |fragment| {
-            batch.send_now(to, fragment)
-        })
-    }
-
     fn count_too_big(&mut self, header: &Header) {
         self.table.drops.count(DropReason::TooBig);
         if let Some(entry) = self.table.lookup(header.source, header.destination) {
             entry.meter.last_too_big = Some(self.now);
         }
     }
+}
+
+/// Queues a packet, in fragments if it must and may be cut. Returns false if it cannot go.
+fn fit<'p>(
+    batch: &mut SendBatch<'p>,
+    to: Address,
+    header: &Header,
+    packet: &'p [u8],
+    mtu: usize,
+    scratch: &mut Vec<u8>,
+) -> bool {
+    if packet.len() <= mtu {
+        batch.push(to, packet);
+        return true;
+    }
+    oversize::fragment(header, packet, mtu, scratch, &mut |fragment| batch.send_now(to, fragment))
 }
 
 fn channel_of(header: &Header) -> ChannelKey {

@@ -8,7 +8,7 @@ use super::deliver::Delivery;
 use super::ports::UpstreamPort;
 use super::senders::Sent;
 use super::sort::is_unwanted;
-use super::table::{DownstreamId, Input};
+use super::table::Input;
 use super::{Origin, Received, Relays, Sorted};
 use crate::wire::ip::Header;
 use crate::wire::{ChannelKey, DropReason, Drops};
@@ -30,8 +30,8 @@ impl<R: Relays> Delivery<'_, R> {
     }
 
     /// Forwards a packet that was sent on a LAN. Returns what control is to know of it.
-    pub fn forward_from_lan(&mut self, lan: DownstreamId, packet: &mut [u8]) -> Option<Received> {
-        match self.table.sort(Origin::Downstream(lan), packet, self.now) {
+    pub fn forward_from_lan(&mut self, origin: Origin, packet: &mut [u8]) -> Option<Received> {
+        match self.table.sort(origin, packet, self.now) {
             Sorted::Sent(Sent { sighting, outputs, upstreams }) => {
                 let (header, packet) = (&sighting.header, &packet[..sighting.header.len]);
                 for output in outputs {

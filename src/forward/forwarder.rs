@@ -232,9 +232,10 @@ impl Buffers {
         for index in 0..count {
             let merged = self.batch.segment_size(index);
             let unfinished = self.batch.checksum_is_unfinished(index);
+            let origin = Origin::Downstream(lan, self.batch.link_sender(index));
             let packet = self.batch.datagram_mut(index);
             let mut forward =
-                |packet: &mut [u8]| self.received.extend(delivery.forward_from_lan(lan, packet));
+                |packet: &mut [u8]| self.received.extend(delivery.forward_from_lan(origin, packet));
             match (Header::parse_data(packet), merged) {
                 (Ok(header), Some(size)) => {
                     let emit = &mut |_, part: &mut [u8]| forward(part);
@@ -267,7 +268,8 @@ impl Buffers {
             };
             // On a LAN, the socket's filter makes this choice.
             if Header::parse(packet).is_ok_and(|header| header.is_membership(packet))
-                && let Sorted::Control(received) = table.sort(Origin::Downstream(id), packet, now)
+                && let Sorted::Control(received) =
+                    table.sort(Origin::Downstream(id, None), packet, now)
             {
                 self.received.push(received);
             }

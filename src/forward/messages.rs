@@ -7,14 +7,15 @@ use super::senders::Sighting;
 use super::table::{DownstreamId, Input, UpstreamId};
 use crate::reason::OsError;
 use crate::wire::DropReason;
+use crate::wire::addr::Mac;
 
 /// Where a datagram came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
     /// An AMT message from a relay, or an IP packet from a native upstream's link.
     Upstream(Input),
-    /// An IP packet from a LAN or the local device.
-    Downstream(DownstreamId),
+    /// An IP packet from a LAN or the local device, with the link address of its sender.
+    Downstream(DownstreamId, Option<Mac>),
     /// An AMT message at a relay's socket.
     Gateway { downstream: DownstreamId, endpoint: Endpoint },
 }

@@ -4,6 +4,7 @@
 //! meters. Whatever arrives and is not stream data goes to control as [`Received`], and control's
 //! own messages come back as [`Transmit`].
 
+mod by_channel;
 pub mod contest;
 mod deliver;
 mod derived;

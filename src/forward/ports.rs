@@ -18,9 +18,9 @@ use crate::sys::poll::Poller;
 use crate::sys::tun::Tun;
 use crate::sys::udp::Udp;
 use crate::time::RateLimit;
-use crate::wire::Family;
 use crate::wire::amt::Message;
 use crate::wire::ip::Header;
+use crate::wire::{Family, addr};
 
 /// The port of each upstream and downstream that has one open.
 #[derive(Default)]
@@ -228,7 +228,8 @@ impl LinkPort {
     pub(super) fn send(&self, packet: &[u8]) -> bool {
         let mut batch = self.batch();
         if let Ok(header) = Header::parse(packet) {
-            batch.push(Address::group(self.device, header.destination), packet);
+            let mac = addr::multicast_mac(header.destination);
+            batch.push(Address::frame(self.device, header.family(), mac), packet);
         }
         self.sender.with_control_priority(|| batch.finish().sent > 0)
     }

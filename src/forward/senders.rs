@@ -4,6 +4,7 @@
 
 use std::net::IpAddr;
 
+use super::by_channel::ByChannel;
 use super::table::{DownstreamId, Table, UpstreamId};
 use crate::config::{self, JoinPolicy, Senders};
 use crate::wire::ip::Header;
@@ -14,8 +15,8 @@ use crate::wire::{ChannelKey, DropReason, Family, Prefix, addr};
 pub struct SenderTable {
     pub lans: Vec<Lan>,
     pub exits: Vec<Exit>,
-    /// Sorted. (S,G) overrides (*,G). It is empty while no LAN has `senders`.
-    viewers: Vec<(ChannelKey, Vec<DownstreamId>)>,
+    /// The downstreams that want each channel. It is empty while no LAN has `senders`.
+    pub viewers: ByChannel<DownstreamId>,
 }
 
 /// A LAN that is up.
@@ -92,22 +93,6 @@ impl SenderTable {
     pub fn ignores(&self, id: DownstreamId) -> bool {
         self.lans.iter().all(|lan| lan.id != id || lan.senders == Senders::Ignore)
     }
-
-    /// Says which downstreams want what of a group. `viewers` are in the order of their keys.
-    pub fn replace_group(&mut self, group: IpAddr, viewers: Vec<(ChannelKey, Vec<DownstreamId>)>) {
-        let start = self.viewers.partition_point(|(key, _)| key.group < group);
-        let end = self.viewers.partition_point(|(key, _)| key.group <= group);
-        self.viewers.drain(start..end);
-        for (index, entry) in (start..).zip(viewers) {
-            self.viewers.insert(index, entry);
-        }
-    }
-
-    pub fn viewers(&self, key: ChannelKey) -> &[DownstreamId] {
-        let find = |key| self.viewers.binary_search_by_key(&key, |&(key, _)| key);
-        let index = find(key).or_else(|_| find(ChannelKey::any_source(key.group)));
-        index.map_or(&[], |index| &self.viewers[index].1)
-    }
 }
 
 impl Table {
@@ -132,7 +117,7 @@ impl Table {
         } else if header.hop_limit <= 1 {
             (Fate::TtlExpired, DropReason::TtlExpired)
         } else {
-            let viewers = self.senders.viewers(ChannelKey::specific(source, group));
+            let viewers = self.senders.viewers.get(ChannelKey::specific(source, group));
             sent.outputs.extend(viewers.iter().filter(|&&viewer| viewer != id));
             for exit in self.senders.exits.iter().filter(|_| lan.senders == Senders::All) {
                 if exit.device != lan.device && exit.takes(group) {

@@ -37,7 +37,7 @@ impl Table {
             |bytes: &[u8]| Sorted::Control(Received::Message { origin, bytes: bytes.into() });
         let input = match origin {
             Origin::Upstream(input) => input,
-            Origin::Downstream(lan) => {
+            Origin::Downstream(lan, _) => {
                 return match Header::parse_data(datagram) {
                     Ok(header) => Sorted::Sent(self.sort_sent(lan, header, datagram)),
                     Err(DropReason::BadSource) if self.senders.ignores(lan) => Sorted::Ignored,

@@ -5,10 +5,12 @@ use std::time::{Duration, Instant};
 
 use litemap::LiteMap;
 
+use super::by_channel::ByChannel;
 use super::contest::{Contests, SILENCE};
 use super::senders::SenderTable;
 use super::translator::Translator;
 use crate::time::earliest;
+use crate::wire::addr::Mac;
 use crate::wire::ip::Header;
 use crate::wire::loss::{LossFigures, LossMeter};
 use crate::wire::{ChannelKey, Drops, Prefix};
@@ -37,6 +39,13 @@ pub struct Route {
     /// On a (*,G) route, the upstream's `source` list. Empty admits all.
     pub sources: Vec<Prefix>,
     pub ttl1: Ttl1,
+}
+
+/// The viewers of a channel on one LAN, each of which gets a frame of its own in place of multicast.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Addressees {
+    pub downstream: DownstreamId,
+    pub macs: Vec<Mac>,
 }
 
 /// What becomes of a packet that arrives with a TTL of 1. If it is forwarded, it keeps that TTL.
@@ -162,6 +171,8 @@ pub struct Table {
     pub senders: SenderTable,
     /// A sample of the flows that native upstreams have sent unasked, for control to take.
     pub unwanted: Vec<(UpstreamId, ChannelKey)>,
+    /// Whichever way a channel's packets come, from an upstream or from a sender at home.
+    pub addressees: ByChannel<Addressees>,
     pub(super) entries: LiteMap<ChannelKey, Entry>,
     pub(super) changes: Vec<ChannelKey>,
 }
@@ -277,6 +288,20 @@ impl Table {
             self.entries.insert(key, entry);
         }
         self.changes.push(key);
+    }
+
+    /// Says who gets the channels of a group in frames of their own. `lists` are in order.
+    pub fn set_addressees(&mut self, group: IpAddr, lists: Vec<(ChannelKey, Vec<Addressees>)>) {
+        if self.addressees.of_group(group) != lists {
+            self.addressees.replace_group(group, lists);
+            self.changes.extend(of_group(&self.entries, group).map(|(&key, _)| key));
+        }
+    }
+
+    /// The link addresses that a channel goes to on a LAN. `None` stands for the group's.
+    pub fn macs(&self, key: ChannelKey, downstream: DownstreamId) -> Option<&[Mac]> {
+        let mut lists = self.addressees.get(key).iter();
+        lists.find(|each| each.downstream == downstream).map(|each| &each.macs[..])
     }
 
     /// A stream with pauses needs more than [`SILENCE`], or a trial would take over in each.

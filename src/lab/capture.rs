@@ -9,7 +9,7 @@ use socket2::Socket;
 use super::{Node, PATIENCE, Worker, holds_within, wait_for};
 use crate::sys::lab::socket::frame_socket;
 use crate::sys::netlink::Framing;
-use crate::wire::addr::multicast_mac;
+use crate::wire::addr::{Mac, multicast_mac};
 use crate::wire::ip::Header;
 
 const ETHERNET_HEADER_LEN: usize = 14;
@@ -19,6 +19,8 @@ const ETHERNET_HEADER_LEN: usize = 14;
 pub struct Frame {
     pub time: Instant,
     pub header: Header,
+    /// Where a captured Ethernet frame was going.
+    pub link_destination: Option<Mac>,
     /// From the IP header on.
     pub packet: Vec<u8>,
 }
@@ -27,7 +29,12 @@ impl Frame {
     /// `None` unless `packet` starts with a sound IP header.
     pub fn new(packet: &[u8]) -> Option<Frame> {
         let header = Header::parse(packet).ok()?;
-        Some(Frame { time: Instant::now(), header, packet: packet.to_vec() })
+        Some(Frame {
+            time: Instant::now(),
+            header,
+            link_destination: None,
+            packet: packet.to_vec(),
+        })
     }
 
     pub fn payload(&self) -> &[u8] {
@@ -67,7 +74,8 @@ impl Node {
         let shared = frames.clone();
         let worker = Worker::read(socket, move |bytes| {
             if let Some(frame) = bytes.get(skip..).and_then(Frame::new) {
-                shared.lock().unwrap().push(frame);
+                let link_destination = bytes[..skip].first_chunk().copied();
+                shared.lock().unwrap().push(Frame { link_destination, ..frame });
             }
         });
         Capture { frames, _worker: worker }

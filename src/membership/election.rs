@@ -56,6 +56,11 @@ impl Election {
         self.other.as_ref().map(|other| other.address)
     }
 
+    /// When we last sent a general query.
+    pub fn last_query(&self) -> Option<Instant> {
+        self.last_sent
+    }
+
     pub fn set_address(&mut self, address: Option<IpAddr>, settings: &Querier, now: Instant) {
         if self.address != address {
             if let (Some(old), None) = (self.address, address) {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use log::{Level, debug, log_enabled};
 
 use super::group::SpecificQueries;
-use super::{Filter, GroupState, SourceSet, Subscription};
+use super::{Filter, GroupState, MulticastReason, SourceSet, Subscription};
 use crate::time::{earliest, is_due};
 use crate::wire::Family;
 use crate::wire::display::Sources;
@@ -65,6 +65,10 @@ pub(super) struct LanGroup {
     leftover_host: Option<IpAddr>,
     /// The host whose leave has stopped a stream at once, while the queries for it may be answered.
     fast_leaver: Option<Box<(IpAddr, Instant)>>,
+    /// A host that we did not know, and the time of the query that it alone has answered.
+    newcomer: Option<Box<(IpAddr, Instant)>>,
+    /// Why a frame for each of its listeners may not be enough. Only the router can tell.
+    pub doubt: Option<MulticastReason>,
 }
 
 /// One group record of a report, with the host that sent it and that host's version.
@@ -164,6 +168,29 @@ impl LanGroup {
             RecordType::IsInclude | RecordType::IsExclude => leaver
                 .is_some_and(|&(host, _)| host != report.host || report.version == Version::V3),
         }
+    }
+
+    /// Notes that a host answers the general query of time `round`. Returns whether it has kept
+    /// silent at an earlier one, which a host that we did not know has answered in its place.
+    pub fn answers_in_turn(&mut self, host: IpAddr, round: Instant, lifetime: Duration) -> bool {
+        if self.listener(host).is_some() {
+            let newcomer = self.newcomer.take_if(|newcomer| newcomer.0 != host);
+            return newcomer.is_some_and(|newcomer| newcomer.1 != round);
+        }
+        let latest = self.listeners.iter().filter_map(|(_, state)| state.end()).max();
+        if latest.is_some_and(|end| end < round + lifetime) {
+            self.newcomer = Some((host, round).into());
+        }
+        false
+    }
+
+    /// The time of a query that only a host that we did not know has answered.
+    pub fn unmatched_answer(&self) -> Option<Instant> {
+        self.newcomer.as_ref().map(|newcomer| newcomer.1)
+    }
+
+    pub fn has_anonymous_hosts(&self, now: Instant) -> bool {
+        self.anonymous_until > Some(now)
     }
 
     /// Applies a record if all that it does is restart timers, and says whether it did. Every
@@ -402,7 +429,7 @@ impl LanGroup {
             Some("this link hides viewers")
         } else if self.older_version(now).is_some() {
             Some("older hosts are present, which suppress each other's reports")
-        } else if self.anonymous_until > Some(now) {
+        } else if self.has_anonymous_hosts(now) {
             Some("hosts with no address are present, which cannot be told apart")
         } else {
             None

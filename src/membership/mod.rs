@@ -10,6 +10,7 @@ mod host_table;
 mod lan_group;
 mod named_sources;
 mod router;
+mod stations;
 #[cfg(test)]
 mod tests;
 
@@ -18,3 +19,4 @@ pub(crate) use group::GroupState;
 pub(crate) use host::Host;
 pub(crate) use named_sources::OLDER_QUERIER_PRESENT;
 pub use router::Router;
+pub use stations::{MulticastReason, Reporter};

@@ -63,7 +63,7 @@ pub struct Channel {
     pub bitrate: u64,
     /// The LAN whose sender it plays from, whatever the upstreams say.
     pub sent_on: Option<DownstreamId>,
-    pub(super) askers: Vec<DownstreamId>,
+    pub askers: Vec<DownstreamId>,
     /// As in its [`Join`].
     for_relay: bool,
     is_named: bool,

@@ -38,7 +38,7 @@ impl Proxy {
             Origin::Upstream(input) => {
                 (self.upstream_scope(input.upstream), input.upstream.0, input.relay)
             }
-            Origin::Downstream(downstream) => {
+            Origin::Downstream(downstream, _) => {
                 (self.downstream_scope(downstream), downstream.0, None)
             }
             Origin::Gateway { downstream, endpoint } => {

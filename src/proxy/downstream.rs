@@ -12,10 +12,11 @@ use crate::config::{self, DownstreamKind, Limit};
 use crate::forward::table::DownstreamId;
 use crate::forward::{Relays, Transmit, Tunnels};
 use crate::log_scope::Scope;
-use crate::membership::{OLDER_QUERIER_PRESENT, Router, Subscription};
+use crate::membership::{OLDER_QUERIER_PRESENT, Reporter, Router, Subscription};
 use crate::names::named;
 use crate::reason::Reason;
 use crate::time::earliest;
+use crate::wire::addr::{self, Mac};
 use crate::wire::gmp::{Datagram, Message, Query, Version};
 use crate::wire::{DropReason, Family};
 
@@ -221,10 +222,17 @@ impl Downstream {
         self.limits.iter().filter(move |(_, at)| now < *at + LIMIT_MEMORY).map(|&(limit, _)| limit)
     }
 
-    pub(super) fn handle(&mut self, packet: &[u8], now: Instant) -> Result<(), DropReason> {
+    pub(super) fn handle(
+        &mut self,
+        packet: &[u8],
+        mac: Option<Mac>,
+        now: Instant,
+    ) -> Result<(), DropReason> {
         let datagram = Datagram::parse(packet)?;
         let Some(link) = self.device() else { return Ok(()) };
-        let is_own = link.own.contains(&datagram.source);
+        let (host, is_own) = (datagram.source, link.own.contains(&datagram.source));
+        let has_subnet = link.subnets.iter().any(|subnet| subnet.family() == Family::V4);
+        let is_on_link = host.is_ipv6() || !has_subnet || addr::any_contains(&link.subnets, host);
         if let Message::Query(Query { version, .. }) = datagram.message {
             if version != Version::V3 {
                 self.note_older_query(datagram.source, is_own, version, now);
@@ -234,8 +242,14 @@ impl Downstream {
                 return Ok(());
             }
         }
-        let family = Family::of(datagram.source).index();
-        self.routers_mut().get_mut(family).map_or(Ok(()), |router| router.handle(datagram, now))
+        let Some(router) = self.routers_mut().get_mut(Family::of(host).index()) else {
+            return Ok(());
+        };
+        let is_query = matches!(datagram.message, Message::Query(_));
+        if let Some(mac) = mac.filter(|_| !is_query) {
+            router.locate(Reporter { host, mac, is_on_link }, now);
+        }
+        router.handle(datagram, now)
     }
 
     pub(super) fn subscription(&self, group: IpAddr) -> Subscription {
@@ -264,6 +278,16 @@ impl Downstream {
         let known = changed.len();
         match &mut self.side {
             DownstreamSide::Link(routers) => {
+                // It is the link's switches that hide them, in whichever family.
+                if routers[0].hides_viewers != routers[1].hides_viewers {
+                    for router in routers.iter_mut() {
+                        router.note_hidden_viewer(now);
+                    }
+                    log::info!(
+                        "downstream {}: a switch hides viewers, so queries decide each leave from now on",
+                        self.settings.name
+                    );
+                }
                 for (family, router) in routers.iter_mut().enumerate() {
                     router.handle_timeout(now);
                     out.extend(
@@ -275,14 +299,6 @@ impl Downstream {
                     changed.extend(router.take_changed());
                     hits[family] = router.take_limit_hit();
                     self.rivals.set_querier(Family::BOTH[family], router.other_querier());
-                }
-                // It is the link's switches that hide them, in whichever family.
-                if routers[0].hides_viewers != routers[1].hides_viewers {
-                    (routers[0].hides_viewers, routers[1].hides_viewers) = (true, true);
-                    log::info!(
-                        "downstream {}: a switch hides viewers, so queries decide each leave from now on",
-                        self.settings.name
-                    );
                 }
             }
             DownstreamSide::Relay(relay) => {

@@ -6,6 +6,7 @@
 mod attachment;
 pub(crate) mod channel;
 mod debug;
+mod delivery;
 mod demand;
 mod diagnosis;
 pub(crate) mod downstream;

@@ -70,10 +70,10 @@ impl Proxy {
     ) -> Result<(), DropReason> {
         match origin {
             Origin::Upstream(input) => self.handle_from_upstream(input, bytes, now),
-            Origin::Downstream(id) => {
+            Origin::Downstream(id, mac) => {
                 self.has_news = true;
                 let downstream = self.downstreams.iter_mut().find(|downstream| downstream.id == id);
-                downstream.map_or(Ok(()), |downstream| downstream.handle(bytes, now))
+                downstream.map_or(Ok(()), |downstream| downstream.handle(bytes, mac, now))
             }
             Origin::Gateway { downstream, endpoint } => {
                 let Some(relay) = self.relay_mut(downstream) else { return Ok(()) };

@@ -21,6 +21,7 @@ impl Proxy {
     pub(super) fn update_channels(&mut self, group: IpAddr, now: Instant) {
         let demands = self.update_demands(group, now);
         self.install_senders(group, &demands);
+        self.install_addressees(group, &demands);
         let named: SourceSet =
             demands.iter().flat_map(|demand| demand.subscription.named.addresses()).collect();
         let existing: Vec<_> =
@@ -57,14 +58,17 @@ impl Proxy {
             }
         }
         // A source that some downstream excludes needs a route of its own to override (*,G). So
-        // does a sender at home, whose packets an upstream may bring back.
+        // does one with addressees of its own, and a sender at home, whose packets an upstream may
+        // bring back.
         let wildcard_key = ChannelKey::any_source(group);
         let wildcard = self.channels.get(&wildcard_key).filter(|channel| channel.path().is_some());
         if let Some(wildcard) = wildcard {
             let excluded =
                 demands.iter().filter_map(|demand| demand.subscription.all_except.as_ref());
             let at_home = self.flows.forwarded(wildcard_key).map(|(source, _)| source);
-            for source in excluded.flat_map(SourceSet::addresses).chain(at_home) {
+            let addressed = self.table.addressees.of_group(group).iter();
+            let addressed = addressed.filter_map(|(key, _)| key.source);
+            for source in excluded.flat_map(SourceSet::addresses).chain(addressed).chain(at_home) {
                 let key = ChannelKey::specific(source, group);
                 if !routes.iter().any(|(routed, _)| *routed == key) {
                     routes.push((key, routes_of(key, wildcard)));
@@ -72,7 +76,7 @@ impl Proxy {
             }
         }
         let has_wildcard = !addr::is_ssm(group)
-            && (wildcard.is_some() || !self.table.senders.viewers(wildcard_key).is_empty());
+            && (wildcard.is_some() || !self.table.senders.viewers.get(wildcard_key).is_empty());
         self.table.replace_group(group, routes);
 
         for demand in demands.iter().filter(|demand| demand.is_relay) {
@@ -117,7 +121,7 @@ impl Proxy {
             let key = ChannelKey::specific(source, key.group);
             served().any(|demand| {
                 demand.downstream != lan
-                    && self.table.senders.viewers(key).contains(&demand.downstream)
+                    && self.table.senders.viewers.get(key).contains(&demand.downstream)
             })
         };
         let sent_on = self.flows.forwarded(key).find(gets_it).map(|(_, lan)| lan);

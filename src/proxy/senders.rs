@@ -150,7 +150,7 @@ impl Proxy {
                 }
             }
         }
-        self.table.senders.replace_group(group, viewers);
+        self.table.senders.viewers.replace_group(group, viewers);
     }
 
     /// Whether a join that names no source gets the senders at home (RFC 4604 §2.2).

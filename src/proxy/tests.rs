@@ -54,7 +54,8 @@ impl Home {
         let host = ip(if record.group.is_ipv4() { "192.0.2.9" } else { "fe80::9" });
         let id = self.proxy.downstreams[lan].id;
         let bytes = Message::Report(vec![record]).to_packet(host);
-        self.proxy.handle(Received::Message { origin: Origin::Downstream(id), bytes }, self.now);
+        self.proxy
+            .handle(Received::Message { origin: Origin::Downstream(id, None), bytes }, self.now);
         self.run(Duration::ZERO)
     }
 

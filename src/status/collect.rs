@@ -8,6 +8,7 @@ use crate::amt::gateway::Tunnel;
 use crate::config::{DownstreamKind, UpstreamKind};
 use crate::forward::Tunnels;
 use crate::forward::table::Input;
+use crate::membership::MulticastReason;
 use crate::proxy::channel::{Channel, ChannelState};
 use crate::proxy::upstream::UpstreamSide;
 use crate::proxy::{Downstream, Proxy, Upstream};
@@ -69,6 +70,7 @@ pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) 
         relay: input.and_then(|path| path.relay).map(|relay| relay.ip()),
         relay_port: input.and_then(|path| path.relay).map(|relay| relay.port()),
         trials: channel.trials().map(|trial| path(proxy, trial)).collect(),
+        delivery: lans_of(proxy, key).map(|lan| delivery(proxy, lan, key)).collect(),
         last_move: channel.last_move().map(|last| {
             Box::new(status::Move {
                 cause: last.cause,
@@ -90,6 +92,48 @@ pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) 
         }),
         path: input.map(|_| PacketPath::User),
         path_reason: None,
+    }
+}
+
+/// The LANs that ask for a channel, and are sent what comes of it.
+fn lans_of(proxy: &Proxy, key: ChannelKey) -> impl Iterator<Item = &Downstream> {
+    let outputs = proxy.table.get(&key).map_or(&[][..], |entry| &entry.route.outputs);
+    let channel = proxy.channel(key);
+    proxy.downstreams.iter().filter(move |each| {
+        let gets = |channel: &Channel| {
+            let is_sent = channel.sent_on.is_some_and(|lan| lan != each.id);
+            channel.askers.contains(&each.id) && (is_sent || outputs.contains(&each.id))
+        };
+        each.lan().is_some() && channel.is_some_and(gets)
+    })
+}
+
+fn delivery(proxy: &Proxy, lan: &Downstream, key: ChannelKey) -> status::Delivery {
+    let cause = proxy.delivery(lan, key).err();
+    let mode = if cause.is_some() { "multicast" } else { "unicast" };
+    status::Delivery { downstream: lan.settings.name.clone(), mode, cause }
+}
+
+/// Why a channel plays as multicast on a LAN, if one does for more than a moment.
+fn multicast_on(proxy: &Proxy, lan: &Downstream, now: Instant) -> Option<MulticastReason> {
+    proxy.channels().find_map(|(&key, channel)| {
+        let plays = channel.state(&proxy.reading(key), now) == ChannelState::Playing
+            && lans_of(proxy, key).any(|each| each.id == lan.id);
+        let cause = plays.then(|| proxy.delivery(lan, key).err())?;
+        cause.filter(|&cause| cause != MulticastReason::Starting)
+    })
+}
+
+fn flood_message(bridge: &str, cause: MulticastReason) -> String {
+    let start = format!(
+        "Bridge {bridge} has multicast snooping off, so a channel floods all its ports and slows Wi-Fi"
+    );
+    let snoop = "set igmp_snooping to 1 and multicast_querier to 0 on the bridge (mcast_snooping and mcast_querier, outside OpenWrt)";
+    match cause {
+        MulticastReason::Configured => {
+            format!("{start}; set delivery to 'auto' in that downstream, or {snoop}.")
+        }
+        _ => format!("{start}. It is sent as multicast because {}; {snoop}.", cause.text()),
     }
 }
 
@@ -276,14 +320,10 @@ fn warnings(proxy: &Proxy, now: Instant) -> Vec<Warning> {
                 device: device.clone(),
             });
         };
-        if let Some(bridge) = downstream.bridge().filter(|bridge| !bridge.snoops) {
-            warn(
-                WarningCode::NoSnooping,
-                format!(
-                    "Bridge {} has multicast snooping off, so every channel floods all its ports and slows Wi-Fi; set igmp_snooping to 1 and multicast_querier to 0 on it (mcast_snooping and mcast_querier, outside OpenWrt).",
-                    bridge.name
-                ),
-            );
+        if let Some(bridge) = downstream.bridge().filter(|bridge| !bridge.snoops)
+            && let Some(cause) = multicast_on(proxy, downstream, now)
+        {
+            warn(WarningCode::NoSnooping, flood_message(&bridge.name, cause));
         }
         if let Some(reason) = Family::BOTH.into_iter().find_map(|f| proxy.standby(downstream, f)) {
             warn(WarningCode::OtherQuerier, reason.to_string());

@@ -9,6 +9,7 @@ use serde::{Serialize, Serializer};
 
 pub use crate::amt::gateway::FoundBy;
 pub use crate::forward::fast::PathReason;
+use crate::membership::MulticastReason;
 use crate::names::named;
 pub use crate::proxy::channel::ChannelState;
 pub use crate::proxy::downstream::DownstreamState;
@@ -226,6 +227,8 @@ object!(
         viewer_count: usize,
         /// Where it is joined besides `upstream` and `relay`, to see whether data comes.
         trials: Vec<Path>,
+        /// One for each LAN that gets it.
+        delivery: Vec<Delivery>,
     } optional {
         name: String,
         /// From its `channel` section, or else as seen in the stream.
@@ -250,6 +253,18 @@ object!(
         path: PacketPath,
         /// Why it is not on the fast path.
         path_reason: PathReason,
+    }
+);
+
+object!(
+    /// How a channel goes out on one LAN.
+    Delivery {
+        downstream: String,
+        /// `unicast` or `multicast`.
+        mode: &'static str,
+    } optional {
+        /// Why it is multicast.
+        cause: MulticastReason,
     }
 );
 

@@ -8,9 +8,10 @@ mod tests;
 use std::fmt::Display;
 use std::net::IpAddr;
 
-use super::{Channel, ChannelState, Downstream, Loss, Relay, Status, Tunnel, Upstream};
+use super::{Channel, ChannelState, Delivery, Downstream, Loss, Relay, Status, Tunnel, Upstream};
 use crate::config::AMT_PORT;
 use crate::config::text::Printable;
+use crate::membership::MulticastReason;
 use crate::wire::{DropReason, Drops, Family};
 use grid::Grid;
 
@@ -166,6 +167,13 @@ fn channels(channels: &[Channel]) -> String {
             format!("Moved from {from} {age} ago, because {}.", last.cause.text())
         }));
         grid.note(channel.passed_over.as_ref().map(|why| format!("This is a fallback: {why}")));
+        for Delivery { downstream, cause, .. } in &channel.delivery {
+            grid.note(match cause {
+                None => Some(format!("Unicast to each viewer on {downstream}.")),
+                Some(MulticastReason::Configured) => None,
+                Some(why) => Some(format!("Multicast on {downstream}, because {}.", why.text())),
+            });
+        }
         // Most channels share one reason, which is said once.
         if let Some(reason) = &channel.path_reason
             && !path_reasons.contains(&reason)

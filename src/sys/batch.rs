@@ -7,7 +7,8 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::ptr::null_mut;
 
 use super::option::Overflows;
-use crate::wire::{Family, addr};
+use crate::wire::Family;
+use crate::wire::addr::Mac;
 
 pub(crate) const BATCH: usize = 32;
 /// Room for the largest IP packet. Pages that no packet reaches never become resident.
@@ -36,9 +37,9 @@ impl Address {
         }
     }
 
-    /// A group on a link. A device without link addresses ignores the MAC.
-    pub fn group(device: u32, group: IpAddr) -> Address {
-        Address::link(device, ether_type(Family::of(group)), addr::multicast_mac(group))
+    /// Where a frame goes on a link. A device without link addresses ignores the MAC.
+    pub fn frame(device: u32, family: Family, mac: Mac) -> Address {
+        Address::link(device, ether_type(family), mac)
     }
 
     /// Padded: the kernel wants room for the device's address, which has 16 bytes on an IPv6 tunnel.
@@ -186,6 +187,13 @@ impl RecvBatch {
     /// `None` on a packet socket.
     pub fn sender(&self, index: usize) -> Option<SocketAddr> {
         self.received[index].from.to_udp()
+    }
+
+    /// On a packet socket, the Ethernet address of the sender, unless it is a group's.
+    pub fn link_sender(&self, index: usize) -> Option<Mac> {
+        // `sll_halen`, and `sll_addr`.
+        let (&len, address) = self.received[index].from.bytes[11..].split_first()?;
+        address.first_chunk().copied().filter(|mac: &Mac| len == 6 && mac[0] & 1 == 0)
     }
 
     /// Whether the sender, on this machine, left the transport checksum to a network card.

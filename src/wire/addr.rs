@@ -4,6 +4,9 @@ use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
 
+/// An Ethernet address.
+pub type Mac = [u8; 6];
+
 /// An address family: IPv4 or IPv6.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Family {
@@ -253,7 +256,7 @@ pub(crate) fn is_routable_source(address: IpAddr) -> bool {
 }
 
 /// The Ethernet address of a group (RFC 1112 §6.4, RFC 2464 §7).
-pub fn multicast_mac(group: IpAddr) -> [u8; 6] {
+pub fn multicast_mac(group: IpAddr) -> Mac {
     match group {
         IpAddr::V4(v4) => {
             let [_, b, c, d] = v4.octets();

@@ -18,7 +18,7 @@ advice! {
         source_unheard { channel_section, later },
     }
     mod warning: Warning {
-        no_snooping,
+        no_snooping { unicast_delivery, snooping_turned_on },
         other_querier { other_querier, other_forwarder },
         older_querier { own_bridge, other_switch },
     }
@@ -173,12 +173,23 @@ fn later(advice: &mut Advice) {
     advice.plays(&scene.tv.watch(scene.channel));
 }
 
-/// netifd turns the querier on with the snooping, unless it is told not to.
-fn no_snooping(advice: &mut Advice) {
+fn unicast_delivery(advice: &mut Advice) {
     let scene = Scene::new();
     scene.home.router.set_snooping("br-lan", false);
     let (gateway, viewer) = scene.start(&gateway_settings());
-    let remedy = "set igmp_snooping to 1 and multicast_querier to 0 on it (mcast_snooping and mcast_querier, outside OpenWrt)";
+    advice.expect(&gateway, "set delivery to 'auto' in that downstream");
+    gateway.reload(gateway_settings().set("lan.delivery", "auto"));
+    gateway.wait_for("/channels/0/delivery/0/mode", "unicast");
+    gateway.wait_for("/warnings", json!([]));
+    advice.plays(&viewer);
+}
+
+/// netifd turns the querier on with the snooping, unless it is told not to.
+fn snooping_turned_on(advice: &mut Advice) {
+    let scene = Scene::new();
+    scene.home.router.set_snooping("br-lan", false);
+    let (gateway, viewer) = scene.start(&gateway_settings());
+    let remedy = "set igmp_snooping to 1 and multicast_querier to 0 on the bridge (mcast_snooping and mcast_querier, outside OpenWrt)";
     advice.expect(&gateway, remedy);
     scene.home.router.set_snooping("br-lan", true);
     set_bridge_querier(&scene.home.router, "br-lan", false);

@@ -8,6 +8,7 @@ mod support;
 mod bad_input;
 mod choosing;
 mod debug_log;
+mod delivery;
 mod field_faults;
 mod gateway;
 mod get;

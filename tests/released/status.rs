@@ -330,7 +330,9 @@ fn a_router_with_much_to_warn_of() {
     home.router.remove_addresses("br-lan", "203.0.113.1/24");
     home.router.add_addresses("br-lan", "203.0.113.100/24");
     let router = home.router.daemon(&settings);
-    let _viewers = ["232.1.1.1", "232.1.1.2"].map(|g| guest.watch(Channel::new(SOURCE_V4, g)));
+    let channels = ["232.1.1.1", "232.1.1.2"].map(|group| Channel::new(RELAY_V4, group));
+    let _viewers = channels.map(|channel| guest.watch(channel));
+    let _sources = channels.map(|channel| home.relay.send_as(channel, access_stream()));
     let inject = tv.injector("eth0");
     inject(&gmp::old_query(ip("203.0.113.2")));
     inject(&gmp::query(ip("fe80::1"), 125));

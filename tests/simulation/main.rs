@@ -4,6 +4,7 @@
 //! The daemons are real [`amtd::proxy::Proxy`]s with the real checks on packets. Only the sockets
 //! and the clock are replaced.
 
+mod delivery;
 mod fallback;
 mod feed;
 mod host;

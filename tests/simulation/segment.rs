@@ -7,21 +7,23 @@
 //! ```
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use amtd::config::Config;
 use amtd::forward::{Origin, Transmit};
 use amtd::proxy::HostStack;
 use amtd::time::earliest;
+use amtd::wire::addr::{self, Mac};
 use amtd::wire::gmp::{Datagram, Version};
-use amtd::wire::ip::udp_packet;
-use amtd::wire::{Family, addr};
+use amtd::wire::ip::{Header, udp_packet};
+use amtd::wire::{ChannelKey, Family};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use crate::feed::{Feed, Habits};
 use crate::host::{Host, Interest};
-use crate::node::{Node, neighbour, parse_config};
+use crate::node::{Forwarded, Node, neighbour, parse_config};
 use crate::referee::{Flow, group, source};
 use crate::switch::Switch;
 use crate::tally::{Aired, LATEST, Tally};
@@ -74,6 +76,12 @@ pub struct Segment {
     /// Every packet, by its number, and how many of them have been tallied.
     aired: Vec<Aired>,
     tallied: usize,
+    /// Who wanted each of them.
+    audiences: Vec<Vec<Mac>>,
+    /// When a router last sent a packet to all.
+    pub last_multicast: Option<Instant>,
+    /// More lines for the LAN of each router that is added from now on.
+    pub lan_options: &'static str,
     /// By time, and then in the order of planning.
     events: BTreeMap<(Instant, u64), Event>,
     planned: u64,
@@ -96,6 +104,21 @@ pub fn interest(flow: Flow) -> Interest {
     if addr::is_ssm(flow.group) { Interest::only(flow.source) } else { Interest::any() }
 }
 
+/// A device has one for both families.
+fn mac_of(address: IpAddr) -> Mac {
+    let last = match address {
+        IpAddr::V4(v4) => v4.octets()[3],
+        IpAddr::V6(v6) => v6.octets()[15],
+    };
+    [2, 0, 0, 0, 0, last]
+}
+
+fn viewers(hosts: &[Host], flow: Flow) -> Vec<Mac> {
+    let watches =
+        |host: &&Host| host.groups.get(&flow.group).is_some_and(|i| i.admits(flow.source));
+    hosts.iter().filter(watches).map(|host| mac_of(host.address)).collect()
+}
+
 impl Segment {
     pub fn new(seed: u64) -> Segment {
         let (routers, hosts, switch, aired, events) = Default::default();
@@ -110,6 +133,9 @@ impl Segment {
             has_stubborn_router: false,
             aired,
             tallied: 0,
+            audiences: Vec::new(),
+            last_multicast: None,
+            lan_options: "",
             events,
             planned: 0,
         }
@@ -126,7 +152,7 @@ impl Segment {
     /// With more lines for its upstream. Each has a higher address than the one before.
     pub fn add_router(&mut self, upstream: &str, habits: Habits, stack: HostStack) {
         let lan = "config downstream lan\noption device br0\n";
-        let config = parse_config(&format!("{PROVIDER}{upstream}\n{lan}"));
+        let config = parse_config(&format!("{PROVIDER}{upstream}\n{lan}{}", self.lan_options));
         let (mut feed, delay) = (Feed::new(self.now), millis(self.rng.random_range(1..30)));
         feed.habits = habits;
         self.routers.push(Router { node: None, feed, config, delay });
@@ -304,14 +330,30 @@ impl Segment {
             Event::FromFeed { router, number } => {
                 let mut packet = self.packet(number);
                 let Some(node) = &mut self.routers[router].node else { return };
-                if !node.receive_from(None, &mut packet, now).is_empty() {
+                let Some(Forwarded { output, flow, .. }) =
+                    node.receive_from(None, &mut packet, now).pop()
+                else {
+                    return;
+                };
+                let key = ChannelKey::specific(flow.source, flow.group);
+                let Some(macs) = node.proxy.table.macs(key, output) else {
                     self.aired[number].deliverers |= 1 << router;
-                    self.send_to_routers(Some(router).filter(|_| !self.switch.echoes), &packet);
+                    self.last_multicast = Some(now);
+                    return self
+                        .send_to_routers(Some(router).filter(|_| !self.switch.echoes), &packet);
+                };
+                if self.audiences[number]
+                    .iter()
+                    .all(|mac| macs.contains(mac) || !viewers(&self.hosts, flow).contains(mac))
+                {
+                    self.aired[number].deliverers |= 1 << router;
                 }
             }
             Event::ToRouter(index, mut packet) => {
                 let Some(node) = &mut self.routers[index].node else { return };
-                node.receive(Origin::Downstream(node.proxy.downstreams[0].id), &mut packet, now);
+                let mac = mac_of(Header::parse(&packet).unwrap().source);
+                let origin = Origin::Downstream(node.proxy.downstreams[0].id, Some(mac));
+                node.receive(origin, &mut packet, now);
             }
             Event::ToHosts(_) if self.switch.is_cut => {}
             Event::ToHosts(Datagram { source, message }) => {
@@ -325,9 +367,9 @@ impl Segment {
     }
 
     fn air(&mut self, flow: Flow) {
-        let mut interests = self.hosts.iter().filter_map(|host| host.groups.get(&flow.group));
-        let is_wanted = interests.any(|interest| interest.admits(flow.source));
         let number = self.aired.len();
+        self.audiences.push(viewers(&self.hosts, flow));
+        let is_wanted = !self.audiences[number].is_empty();
         self.aired.push(Aired { at: self.now, flow, is_wanted, deliverers: 0 });
         if is_wanted && self.has_stubborn_router {
             self.aired[number].deliverers = STUBBORN;

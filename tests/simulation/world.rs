@@ -392,7 +392,7 @@ impl World {
                     .handle(Received::RelayUnreachable { upstream, relay, error }, now);
             }
             Packet::Report { lan, mut packet } => {
-                let origin = Origin::Downstream(self.gateway.proxy.downstreams[lan].id);
+                let origin = Origin::Downstream(self.gateway.proxy.downstreams[lan].id, None);
                 self.gateway.receive(origin, &mut packet, now);
             }
             Packet::ToHost(host, datagram) => {

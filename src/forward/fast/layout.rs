@@ -10,11 +10,11 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::sys::bpf::{Map, MapKind};
 use crate::sys::netlink::Link;
-use crate::wire::addr::multicast_mac;
+use crate::wire::addr::Mac;
 use crate::wire::{ChannelKey, Family, Prefix};
 
 pub(super) const MAX_CHANNELS: u32 = 2048;
-pub(super) const MAX_OUTPUTS: usize = 8;
+pub(super) const MAX_OUTPUTS: usize = 16;
 pub(super) const MAX_SOURCES: usize = 4;
 pub(super) const PID_SLOTS: usize = 128;
 /// The kernel's helpers refuse packets much longer than a jumbo frame.
@@ -127,11 +127,11 @@ pub(super) struct Output {
 }
 
 impl Output {
-    pub fn new(link: &Link, group: IpAddr) -> Output {
+    pub fn new(link: &Link, family: Family, to: Mac) -> Output {
         let mut output = Output { device: link.index, ..Output::zeroed() };
-        output.header[..6].copy_from_slice(&multicast_mac(group));
+        output.header[..6].copy_from_slice(&to);
         output.header[6..12].copy_from_slice(&link.mac);
-        output.header[12..].copy_from_slice(&ether_type(Family::of(group)).to_be_bytes());
+        output.header[12..].copy_from_slice(&ether_type(family).to_be_bytes());
         output
     }
 }

@@ -258,7 +258,11 @@ impl FastPath {
             if came_from_there {
                 continue;
             }
-            *outputs.next().ok_or(PathReason::ManyOutputs)? = Output::new(link, key.group);
+            let group = [addr::multicast_mac(key.group)];
+            for &mac in table.macs(*key, downstream).unwrap_or(&group) {
+                let output = outputs.next().ok_or(PathReason::ManyOutputs)?;
+                *output = Output::new(link, key.family(), mac);
+            }
             planned.mtu = planned.mtu.min(link.mtu);
         }
         if planned.outputs[0].device == 0 || !addr::is_routable_group(key.group) {

@@ -57,7 +57,7 @@ impl fmt::Display for PathReason {
             PathReason::NoOutput => "No network is ready to take it.",
             PathReason::NoDevice => "It does not arrive on a network device that is up.",
             PathReason::ManyOutputs => {
-                return write!(f, "It goes to more than {MAX_OUTPUTS} LANs.");
+                return write!(f, "Each of its packets makes more than {MAX_OUTPUTS} frames.");
             }
             PathReason::ManySources => {
                 return write!(f, "Its upstream lists more than {MAX_SOURCES} source ranges.");

@@ -170,10 +170,14 @@ fn row_15_without_snooping_status_warns_and_names_the_setting() {
 #[test]
 fn row_15_the_warning_names_the_bridge_under_a_vlan() {
     let home = Home::new();
-    let _tv = home.host("tv");
+    let (tv, [channel, _]) = (home.host("tv"), ssm_channels());
     home.router.set_snooping("br-lan", false);
     home.router.add_macvlan("vlan10", "br-lan");
-    let gateway = home.router.daemon(gateway_settings().set("lan.device", "vlan10"));
+    let (_relay, gateway) = home.start(gateway_settings().set("lan.device", "vlan10"));
+    let _viewer = tv.watch(channel);
+    gateway.wait_for("/channels/0/state", "waiting");
+    assert_eq!(gateway.status()["warnings"], json!([]), "nothing floods yet");
+    let _source = home.source.send(channel);
     assert!(wait_for_warning(&gateway, "no_snooping").contains("Bridge br-lan "));
     home.router.set_snooping("br-lan", true);
     gateway.wait_for("/downstreams/0/snooping", true);

@@ -155,7 +155,7 @@ impl Gateway {
     fn hear_host(&mut self, input: &mut Input<'_>) {
         let (lan, family) = (self.proxy.downstreams[usize::from(input.flag())].id, input.family());
         let packet = input.membership(family).to_packet(input.host(family));
-        self.receive(Origin::Downstream(lan), packet);
+        self.receive(Origin::Downstream(lan, Some([2, 0, 0, 0, 0, input.byte() % 8])), packet);
     }
 
     /// The AMT upstream with one of the addresses that it has written to.
@@ -214,7 +214,7 @@ impl Gateway {
         let (source, group) = (input.source(family), input.group(family));
         let packet = ip::udp_packet(source, group, 5004, input.pick(&[8, 8, 8, 1]), &[]);
         for _ in 0..=input.below(10) {
-            self.receive(Origin::Downstream(lan), packet.clone());
+            self.receive(Origin::Downstream(lan, None), packet.clone());
         }
     }
 

@@ -118,6 +118,12 @@ const downstream = [
 		_('Type'), _('Who gets the channels: devices on a LAN, programs such as udpxy, or AMT gateways.')),
 	option('network', { ...LAN, kind: 'network' }, _('Network'), _('The network that the players are on.')),
 	option('device', { ...LAN, kind: 'device' }, _('Device'), _('A network device, in place of a network.')),
+	option('delivery', {
+		...LAN,
+		kind: 'choice',
+		default: 'multicast',
+		choices: { multicast: _('Always as multicast'), auto: _('Only to the viewers, when all are known'), unicast: _('Always only to the known viewers') }
+	}, _('Send channels'), _('Sending only to the viewers spares the other devices and the Wi-Fi.')),
 	option('senders', {
 		...LAN,
 		kind: 'choice',
@@ -145,6 +151,8 @@ const downstream = [
 		option('last_member_interval', { ...LINK, ...number(100, 25500, 1000) },
 			_('Last member interval'), _('Milliseconds to wait for other viewers after one leaves.'))),
 	...onTab('limits',
+		option('max_unicast_viewers', { ...LAN, ...number(1, 256, 4) },
+			_('Viewers served one by one'), _('A channel with more viewers goes out as multicast, unless that is ruled out.')),
 		option('max_groups', { ...LINK, ...number(1, MILLION, 2048) }, _('Groups'), _('The most groups of one address family.')),
 		option('max_groups_per_host', { ...LINK, ...number(1, MILLION, 1024) }, _('Groups per host'), _('The most groups that one host may join.')),
 		option('max_sources', { ...LINK, ...number(1, 16384, 64) }, _('Sources'), _('The most sources that one host may name in a group.')),

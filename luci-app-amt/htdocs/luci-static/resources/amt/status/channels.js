@@ -21,13 +21,21 @@ function subtitle({ name, source, group }) {
 }
 
 /** @param {Channel} channel */
+function deliveries({ delivery = [] }) {
+	return delivery.map(({ downstream, cause }) => cause
+		? _('Sent to all of %s.').format(downstream) + ' ' + words.multicastCause(cause)
+		: _('Sent only to its viewers on %s.').format(downstream));
+}
+
+/** @param {Channel} channel */
 function viewers(channel) {
 	const shown = channel.viewers.slice(0, VIEWERS_SHOWN);
 	const more = channel.viewer_count - shown.length;
 
 	return [
 		...shown.map(viewer => E('div', { 'class': 'amt-viewer', 'title': [ viewer.address ?? [], viewer.downstream ].flat().join(', ') }, [ hosts.name(viewer) ])),
-		widgets.note(more > 0 ? N_(more, 'and %d more', 'and %d more').format(more) : '')
+		widgets.note(more > 0 ? N_(more, 'and %d more', 'and %d more').format(more) : ''),
+		...deliveries(channel).map(text => widgets.note(text.trim()))
 	];
 }
 

@@ -113,6 +113,18 @@ function allClear(status) {
  * @returns {Notice}
  */
 function advice(status, { code, message, section, device }) {
+	const isConfigured = status.channels.some(({ delivery = [] }) =>
+		delivery.some(({ downstream, cause }) => downstream == section && cause == 'configured'));
+
+	if (code == 'no_snooping' && isConfigured) {
+		return {
+			tone: 'warn',
+			title: _('Channels flood every port and radio of %s.').format(device),
+			text: _('Edit the downstream %s, and set “Send channels” to “Only to the viewers, when all are known”.').format(section),
+			link: links.settings('downstreams')
+		};
+	}
+
 	if (code == 'no_snooping') {
 		return {
 			tone: 'warn',

@@ -1,5 +1,7 @@
 //! Router mode on one link, for one family: who may change what, and the timers of all groups.
 
+mod delivery;
+
 use std::net::IpAddr;
 use std::time::Instant;
 
@@ -10,8 +12,9 @@ use super::group::SpecificQueries;
 use super::host_table::HostTable;
 use super::lan_group::{LanGroup, Report, Timing};
 use super::named_sources::NamedSources;
+use super::stations::{MulticastReason, Stations};
 use super::{GroupState, Subscription};
-use crate::config::{Limit, Querier};
+use crate::config::{Delivery, Limit, Querier};
 use crate::time::{earliest, is_due};
 use crate::wire::gmp::{Datagram, Message, Query, Record, RecordType, Version};
 use crate::wire::{ChannelKey, DropReason, addr};
@@ -24,6 +27,7 @@ pub struct Router {
     groups: LiteMap<IpAddr, LanGroup>,
     host_table: HostTable,
     named_sources: NamedSources,
+    stations: Stations,
     /// Set for good once the link has shown a viewer that it had kept from us.
     pub(crate) hides_viewers: bool,
     /// For each group, a time no later than its deadline. Finding the deadline itself takes a walk
@@ -44,6 +48,7 @@ impl Router {
             groups: LiteMap::new(),
             host_table: HostTable::default(),
             named_sources: NamedSources::default(),
+            stations: Stations::default(),
             hides_viewers: false,
             wakes: LiteMap::new(),
             wake: None,
@@ -56,8 +61,12 @@ impl Router {
     /// Memberships stay. Fresh queries renew them under the new timers.
     pub fn reconfigure(&mut self, settings: &Querier, now: Instant) {
         if self.settings != *settings {
-            self.settings = settings.clone();
+            let before = std::mem::replace(&mut self.settings, settings.clone());
             self.election.start(&self.settings, now);
+            if before.delivery == Delivery::Multicast {
+                self.await_first_answers(now);
+            }
+            self.review_deliveries(now);
         }
     }
 
@@ -82,11 +91,22 @@ impl Router {
 
     /// Sets the address that we query from.
     pub fn set_address(&mut self, address: Option<IpAddr>, now: Instant) {
+        if self.address().is_none() && address.is_some() {
+            self.await_first_answers(now);
+        }
         self.election.set_address(address, &self.settings, now);
     }
 
     /// Acts on a message from the link. An error means that all or part of it was refused.
     pub fn handle(&mut self, datagram: Datagram, now: Instant) -> Result<(), DropReason> {
+        let result = self.handle_message(datagram, now);
+        if let Err(DropReason::OverLimit | DropReason::RateLimited) = result {
+            self.add_doubt(MulticastReason::RefusedViewers, self.timing().membership_interval, now);
+        }
+        result
+    }
+
+    fn handle_message(&mut self, datagram: Datagram, now: Instant) -> Result<(), DropReason> {
         let Datagram { source, message } = datagram;
         match source {
             // RFC 3810 §5.2.13: sent during address detection, for the benefit of switches.
@@ -100,7 +120,14 @@ impl Router {
         if let Message::Query(query) = &message {
             self.handle_query(source, query, now);
         }
-        let Some((version, mut records)) = message.into_records() else { return Ok(()) };
+        let Some((version, mut records)) = message.into_records() else {
+            // Switches may pass reports only to it, and it must see our streams to give way to them.
+            if !source.is_unspecified() && Some(source) != self.address() {
+                let time = self.timing().membership_interval;
+                self.add_doubt(MulticastReason::OtherRouter, time, now);
+            }
+            return Ok(());
+        };
         records.retain(|record| addr::is_routable_group(record.group));
         if records.is_empty() {
             return Ok(());
@@ -211,7 +238,7 @@ impl Router {
 
     fn run_group_timers(&mut self, now: Instant) {
         let timing = self.timing();
-        let mut finished = Vec::new();
+        let (mut finished, known) = (Vec::new(), self.changed.len());
         for (&address, wake) in self.wakes.iter_mut().filter(|(_, wake)| **wake <= now) {
             let Some(group) = self.groups.get_mut(&address) else { continue };
             if group.take_unanswered_query(address, now) {
@@ -235,6 +262,10 @@ impl Router {
         }
         self.wake = self.wakes.values().copied().min();
         self.host_table.forget_idle_hosts(now);
+        for address in self.changed.split_off(known) {
+            self.changed.push(address);
+            self.review_delivery(address, false, now);
+        }
     }
 
     fn wake_by(&mut self, group: IpAddr, at: Instant) {
@@ -267,6 +298,7 @@ impl Router {
         let named = named.or_else(|| self.named_sources.recall(host, record.group, now));
         if let Some(group) = group
             && (named.is_some()
+                || self.settings.delivery == Delivery::Unicast
                 || group.is_queried()
                 || self.named_sources.expects_older_reports(now))
         {
@@ -321,6 +353,11 @@ impl Router {
         } else if self.has_changed_mode_unheard(host, &record) {
             record.kind = RecordType::ToInclude;
         }
+        if version == Version::V3
+            && matches!(record.kind, RecordType::IsInclude | RecordType::IsExclude)
+        {
+            self.note_answer(host, record.group, now);
+        }
         let timing = self.timing();
         let (joins, kind, sources) = (record.joins(), record.kind, record.sources.into());
         if let Some(group) = self.groups.get_mut(&record.group)
@@ -331,6 +368,7 @@ impl Router {
             )
         {
             self.wake_by(record.group, now + timing.membership_interval);
+            self.review_delivery(record.group, false, now);
             return Ok(());
         }
         if !joins && !self.groups.contains_key(&record.group) {
@@ -359,9 +397,10 @@ impl Router {
         self.outgoing
             .extend(group.take_queries(record.group, &timing, now).into_iter().map(Message::Query));
         self.host_table.add(group);
+        let mut reveals_viewer = false;
         if group.subscription() != subscription_before {
             self.changed.push(record.group);
-            self.hides_viewers |= group.reveals_viewer(&report, was_listener, &timing, now);
+            reveals_viewer = group.reveals_viewer(&report, was_listener, &timing, now);
         }
         if joins && version == Version::V3 && addr::is_ssm(record.group) {
             self.named_sources.keep(host, record.group, group.named_by(host));
@@ -369,6 +408,10 @@ impl Router {
         // A finished group goes at the next timeout.
         let deadline = group.deadline().unwrap_or(now);
         self.wake_by(record.group, deadline);
+        if reveals_viewer {
+            self.note_hidden_viewer(now);
+        }
+        self.review_delivery(record.group, true, now);
         limit.map_or(Ok(()), |limit| Err(self.refuse(limit)))
     }
 
