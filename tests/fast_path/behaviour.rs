@@ -6,14 +6,13 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use amtd::lab::home::{self, ROUTER_V6, asm_channels, gateway_settings, ssm_channels};
+use amtd::lab::scratch_folder;
 use amtd::lab::{Channel, Daemon, Home, Node, Settings, Stream, Viewer, Worker};
-use amtd::lab::{scratch_folder, wait_until};
 use amtd::sys::bpf::asm::{Assembler, verdict};
 use amtd::sys::bpf::{Attachment, Program};
 use amtd::sys::lab::socket::frame_socket;
 use amtd::wire::addr::multicast_mac;
 use nix::sys::signal::Signal;
-use nix::sys::socket::{setsockopt, sockopt};
 use serde_json::Value;
 
 /// Shows that the kernel forwards by itself: the stream plays on while the daemon is stopped.
@@ -27,7 +26,7 @@ fn assert_fast(gateway: &mut Daemon, viewer: &Viewer) {
 }
 
 #[track_caller]
-fn wait_for_reason(gateway: &Daemon, words: &str) {
+pub fn wait_for_reason(gateway: &Daemon, words: &str) {
     gateway.wait_for_status(&format!("a path_reason with {words:?}"), |status| {
         let channel = &status["channels"][0];
         channel["path"] == "user"
@@ -36,7 +35,7 @@ fn wait_for_reason(gateway: &Daemon, words: &str) {
 }
 
 /// A router whose `wan` is the source's own link.
-fn native_home() -> (Home, Settings) {
+pub fn native_home() -> (Home, Settings) {
     let home = Home::new();
     home.router.remove_link("wan");
     home.source.remove_link("eth0");
@@ -122,23 +121,6 @@ fn fragments_send_a_channel_through_user_space_until_they_stop() {
     let _source = home.source.send(channel);
     assert_fast(&mut gateway, &viewer);
     viewer.assert_flawless();
-}
-
-#[test]
-#[ignore = "needs root"]
-fn merged_packets_arrive_one_by_one() {
-    for channel in ssm_channels() {
-        let (home, settings) = native_home();
-        let (tv, gateway) = (home.host("tv"), home.router.daemon(settings));
-        let viewer = tv.watch(channel);
-        gateway.wait_for("/channels/0/path", "fast");
-        let socket = home.source.sender(channel, Stream::default());
-        setsockopt(&socket, sockopt::UdpGsoSegment, &1316).unwrap();
-        let merged: Vec<_> = (0..8).flat_map(|n| amtd::lab::Source::payload(n, 1316)).collect();
-        socket.send_to(&merged, &channel.destination().into()).unwrap();
-        wait_until("eight packets", || viewer.tally().received == 8);
-        wait_for_reason(&gateway, "merged");
-    }
 }
 
 #[test]
@@ -239,7 +221,7 @@ fn programs_behind_ours_see_all_other_traffic() {
     let (_source, viewer) = (home.source.send(channel), tv.watch(channel));
     assert_fast(&mut gateway, &viewer);
     let (wan, program) = (home.router.index("wan"), program_that_returns(verdict::DROP));
-    let filter = home.router.must("add a filter", || Attachment::filter(&program, wan));
+    let filter = home.router.must("add a filter", || Attachment::filter(&program, wan, 0));
     assert!(!reaches(&home.relay, &home.router));
     viewer.assert_flawless();
     home.router.run(|| drop(filter));
@@ -253,7 +235,7 @@ fn the_tc_filter_lets_sqm_start_and_comes_back_after_it() {
     let home = Home::new();
     let tc = |words: &str| home.router.exec("tc", &words.split(' ').collect::<Vec<_>>());
     let (wan, program) = (home.router.index("wan"), program_that_returns(verdict::DROP));
-    let filter = home.router.must("add a filter", || Attachment::filter(&program, wan));
+    let filter = home.router.must("add a filter", || Attachment::filter(&program, wan, 0));
     assert!(!reaches(&home.relay, &home.router));
     for qdisc in ["clsact", "handle ffff: ingress"] {
         tc(if qdisc == "clsact" {

@@ -5,5 +5,6 @@ amtd::enter_lab_before_main!(env!("CARGO_BIN_EXE_amtd"));
 
 mod behaviour;
 mod differential;
+mod merged;
 mod packets;
 mod rig;

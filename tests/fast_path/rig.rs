@@ -7,7 +7,9 @@ use std::thread;
 use std::time::Duration;
 
 use amtd::lab::home::{RELAY_V4, RELAY_V6, ROUTER_V4, ROUTER_V6, SOURCE_V4, SOURCE_V6};
-use amtd::lab::{Daemon, Home, Node, Settings, Worker, ip, wait_until};
+use amtd::lab::{Capture, Daemon, Home, Node, Settings, Worker, ip, wait_until};
+use amtd::sys::bpf::asm::{Assembler, Helper, R0, R1, R2};
+use amtd::sys::bpf::{Attachment, Program};
 use amtd::sys::lab::socket::frame_socket;
 use amtd::sys::netlink::Framing;
 use amtd::sys::tun::Tun;
@@ -91,7 +93,10 @@ pub struct Rig {
     inject: Injector,
     /// The data packets on each LAN.
     outputs: [Arc<Mutex<Vec<Vec<u8>>>>; 2],
-    _parts: (Daemon, Home, Vec<Node>, Vec<Worker>),
+    /// The ends of the Ethernet link to the router.
+    line: [&'static str; 2],
+    home: Home,
+    _parts: (Daemon, Vec<Node>, Vec<Worker>),
 }
 
 impl Rig {
@@ -101,7 +106,7 @@ impl Rig {
         let (mut hosts, mut workers) = (Vec::new(), Vec::new());
         let inject = match framing {
             Framing::Bare => bare_wan(&home, &mut workers),
-            _ => ethernet_wan(&home),
+            _ => ethernet_wan(&home, ["access", "wan"], false),
         };
         let outputs = LANS.map(|lan| {
             let host = Node::new(lan);
@@ -132,7 +137,52 @@ impl Rig {
                 && channels.len() == Lane::all(numbers + 1).count()
                 && channels.iter().all(|channel| channel["path"] == path)
         });
-        Rig { gateway, ports, inject, outputs, _parts: (relay, home, hosts, workers) }
+        Rig {
+            gateway,
+            ports,
+            inject,
+            outputs,
+            line: ["access", "wan"],
+            home,
+            _parts: (relay, hosts, workers),
+        }
+    }
+
+    /// Turns on `rx-gro-list`, and returns what passes the device that merges. A WAN with no link
+    /// header gets its packets from an Ethernet port below it, as PPPoE does.
+    pub fn merge_packets(&mut self, has_priority_tag: bool) -> Capture {
+        let Home { relay, router, .. } = &self.home;
+        let mut redirections = Vec::new();
+        if router.link("wan").framing == Framing::Bare {
+            self.line = ["dslam", "modem"];
+            relay.connect("dslam", router, "modem");
+            redirections.push(redirect(router, "modem", "wan", true));
+        }
+        let [access, port] = self.line;
+        relay.exec("ethtool", &["-K", access, "tso", "off"]);
+        router.exec("ethtool", &["-K", port, "gro", "on", "rx-gro-list", "on"]);
+        // Its first stop takes a tag out of the frame, as a network card would.
+        relay.connect("tagged", relay, "untagged");
+        redirections.push(redirect(relay, "untagged", access, false));
+        let inject = ethernet_wan(&self.home, ["tagged", port], has_priority_tag);
+        self.inject = Box::new(move |family, packet| {
+            let _keep = &redirections;
+            inject(family, packet);
+        });
+        router.capture(port)
+    }
+
+    /// Holds up to 200 packets that `send` sends, so that they arrive at once.
+    pub fn burst(&self, send: impl FnOnce()) {
+        let shape = |rate: &str| {
+            let words = format!("qdisc replace dev {} root tbf {rate} limit 1m", self.line[0]);
+            self.home.relay.exec("tc", &words.split(' ').collect::<Vec<_>>());
+        };
+        shape("rate 800bit burst 1600");
+        send();
+        shape("rate 10gbit burst 1m");
+        // The queue starts with the next packet.
+        self.inject(Family::V4, &udp_packet(ip(RELAY_V4), ip("192.0.2.99"), 9, 1, &[]));
     }
 
     /// Puts a packet on the WAN, marked as being of `family` where the link has such a mark.
@@ -210,15 +260,27 @@ fn ether_type(family: Family) -> [u8; 2] {
     [[0x08, 0x00], [0x86, 0xdd]][family.index()]
 }
 
-fn ethernet_wan(home: &Home) -> Injector {
-    let (access, router) = (home.relay.link("access"), home.router.link("wan").mac);
+fn ethernet_wan(home: &Home, [access, wan]: [&str; 2], has_priority_tag: bool) -> Injector {
+    let (access, router) = (home.relay.link(access), home.router.link(wan).mac);
+    let tag: &[u8] = if has_priority_tag { &[0x81, 0x00, 0xa0, 0x00] } else { &[] };
     let socket = home.relay.must("tap the WAN", || frame_socket(access.index, false));
     Box::new(move |family, packet| {
         let destination = packet.get([16, 24][family.index()]..).and_then(|to| family.read(to));
         let to = destination.filter(IpAddr::is_multicast).map_or(router, multicast_mac);
-        let frame = [&to[..], &access.mac, &ether_type(family), packet].concat();
+        let frame = [&to[..], &access.mac, tag, &ether_type(family), packet].concat();
         (&socket).write_all(&frame).expect("send a frame");
     })
+}
+
+/// Passes all that comes in at one device to another, to come in there too or to go out.
+fn redirect(node: &Node, from: &str, to: &str, comes_in: bool) -> Attachment {
+    let mut code = Assembler::default();
+    code.set(R1, node.index(to) as i32);
+    code.set(R2, i32::from(comes_in));
+    code.call(Helper::Redirect);
+    code.exit_with(R0);
+    let (program, from) = (Program::load(&code.finish()).unwrap(), node.index(from));
+    node.must("redirect", || Attachment::new(&program, from, 0))
 }
 
 /// Replaces the access link by two TUN devices back to back, which like PPP have no link header.

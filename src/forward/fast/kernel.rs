@@ -12,20 +12,26 @@ use nix::errno::Errno;
 
 use super::layout::*;
 use super::meter::Moment;
-use super::program;
+use super::program::{self, TRIP_BITS};
 use super::reason::{PathReason, errno};
 use crate::forward::ports::UpstreamPort;
-use crate::sys::bpf::{Attachment, Map, Program};
+use crate::sys::bpf::{self, Attachment, Map, Program};
 use crate::sys::netlink::{self, Framing, Link};
 use crate::wire::{ChannelKey, Family};
 
 /// Of a millisecond each: three ticks of the slowest timer.
 const REFILL_WAITS: u32 = 30;
+/// Far from the marks that firewalls and VPNs use.
+const MARK_PREFIX: u32 = 0xa3 << 24;
 
 /// What the fast path holds in the kernel: its programs, their maps and their attachments.
 pub(super) struct Kernel {
     /// First, so that forwarding ends before anything else is let go.
     attachments: LiteMap<u32, Attachment>,
+    /// Where merged packets are split.
+    loopback: Option<Attachment>,
+    /// Tells the packets that this daemon has sent there from those of any other.
+    mark: u32,
     maps: Maps,
     /// For devices with and without an Ethernet header, each loaded when first needed.
     programs: [Option<Result<Program, Errno>>; 2],
@@ -42,6 +48,8 @@ impl Kernel {
             Some(kernel) => Ok(kernel),
             None => Ok(place.insert(Kernel {
                 attachments: LiteMap::new(),
+                loopback: None,
+                mark: MARK_PREFIX | (((bpf::clock() as u32) << TRIP_BITS) & 0x00ff_ffff),
                 maps: Maps::new().map_err(|error| PathReason::Load(errno(&error)))?,
                 programs: [None, None],
                 free_slots: Vec::new(),
@@ -71,21 +79,36 @@ impl Kernel {
         let link =
             link.filter(|link| link.framing != Framing::Loopback).ok_or(PathReason::NoDevice)?;
         if !self.attachments.contains_key(&link.index) {
-            let attachment = Attachment::new(self.program(link.framing)?, link.index);
+            let attachment = Attachment::new(self.program(link.framing)?, link.index, 0);
             let attachment = attachment.map_err(|error| PathReason::Attach(errno(&error)))?;
             debug!("fast path: attached to {} by {}", link.name, attachment.method());
             self.attachments.insert(link.index, attachment);
         }
+        self.follow_loopback(link.index, links);
         Ok(input)
+    }
+
+    /// Lets the program split merged packets while `lo` is up. Each daemon needs a filter of its
+    /// own there, so it is numbered by the `upstream` device.
+    fn follow_loopback(&mut self, upstream: u32, links: &[Link]) {
+        if self.loopback.is_none() {
+            let program = self.program(Framing::Ethernet).ok();
+            self.loopback = program.and_then(|each| Attachment::new(each, LOOPBACK, upstream).ok());
+        }
+        let is_up = links.iter().any(|link| link.index == LOOPBACK && link.up);
+        let splits = u32::from(is_up && self.loopback.is_some());
+        // An array has room for every value, so this cannot fail.
+        let _ = self.maps.splits.set(bytes_of(&0u32), bytes_of(&splits));
     }
 
     /// Detaches from the devices that are not `wanted`.
     pub fn retain(&mut self, wanted: &dyn Fn(u32) -> bool) {
         self.attachments.retain(|&device, _| wanted(device));
+        self.loopback.take_if(|_| self.attachments.is_empty());
     }
 
     pub fn restore_attachments(&self) {
-        for attachment in self.attachments.values() {
+        for attachment in self.attachments.values().chain(&self.loopback) {
             // If this fails, the channels stay in user space, and status says so.
             let _ = attachment.restore();
         }
@@ -167,7 +190,8 @@ impl Kernel {
     fn program(&mut self, framing: Framing) -> Result<&Program, PathReason> {
         let bare = framing == Framing::Bare;
         let program = self.programs[usize::from(bare)].get_or_insert_with(|| {
-            let code = program::assemble(&self.maps, if bare { 0 } else { ETHERNET_HEADER_LEN });
+            let link_len = if bare { 0 } else { ETHERNET_HEADER_LEN };
+            let code = program::assemble(&self.maps, link_len, self.mark);
             Program::load(&code).map_err(|error| {
                 if log_enabled!(Level::Debug) {
                     debug!("fast path: the kernel says: {}", Program::verifier_log(&code));

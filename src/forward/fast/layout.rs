@@ -20,6 +20,8 @@ pub(super) const PID_SLOTS: usize = 128;
 /// The kernel's helpers refuse packets much longer than a jumbo frame.
 pub(super) const MAX_PACKET_LEN: u32 = 9216;
 pub(super) const ETHERNET_HEADER_LEN: usize = 14;
+/// The index of `lo`, in every network namespace.
+pub(super) const LOOPBACK: u32 = 1;
 
 /// The program tells time in ticks of 2^20 ns, about a millisecond.
 pub(super) const TICK_SHIFT: i32 = 20;
@@ -36,6 +38,8 @@ pub(super) struct Maps {
     pub streams: Map,
     /// One [`Scratch`] for each CPU.
     pub scratch: Map,
+    /// One `u32`, which is not zero while the program is on `lo` too.
+    pub splits: Map,
 }
 
 impl Maps {
@@ -51,6 +55,7 @@ impl Maps {
             counters: numbered(MapKind::PerCpuArray, size_of::<Counters>(), MAX_CHANNELS)?,
             streams: numbered(MapKind::Hash, size_of::<Stream>(), MAX_CHANNELS)?,
             scratch: numbered(MapKind::PerCpuArray, size_of::<Scratch>(), 1)?,
+            splits: numbered(MapKind::Array, size_of::<u32>(), 1)?,
         })
     }
 }
@@ -242,6 +247,11 @@ pub(super) struct Scratch {
     pub tick: u32,
     /// Transport packets found missing so far in this datagram.
     pub lost: u32,
+    /// Where the packet has come in, before any trip to `lo`.
+    pub device: u32,
+    /// These outlast a packet: the numbers of the latest trips that have begun and ended.
+    pub trip_started: u32,
+    pub trip_ended: u32,
 }
 
 pub(super) fn ether_type(family: Family) -> u16 {

@@ -53,6 +53,8 @@ struct Channel {
     folded: Folded,
     /// The meter's count of packets through user space when we last looked.
     recorded: u64,
+    /// Whether the program had forwarded any since the look before.
+    was_flowing: bool,
     /// The path that the debug log last gave: the fast one, or user space for a reason.
     logged: Option<Result<(), PathReason>>,
 }
@@ -161,6 +163,8 @@ impl FastPath {
             let in_kernel = total.packets != channel.folded.packets;
             let before = std::mem::replace(&mut channel.recorded, entry.meter.recorded);
             let in_user_space = channel.recorded > before && channel.installed;
+            // Without its filter on `lo`, a stream that arrives merged stops altogether.
+            astray |= std::mem::replace(&mut channel.was_flowing, in_kernel) && !in_kernel;
             if (in_kernel || in_user_space)
                 && let (Ok(stream), Some((meter, drops))) =
                     (kernel.stream(slot), table.counters_mut(key))

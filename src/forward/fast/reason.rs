@@ -69,8 +69,8 @@ impl fmt::Display for PathReason {
                 );
             }
             PathReason::Passed(PassReason::Merged) => {
-                "Its packets arrive merged (GRO). To stop that, turn off rx-gro-list and \
-                 rx-udp-gro-forwarding on the WAN's Ethernet port, or on OpenWrt set its gro to 0."
+                "Its packets arrive merged (GRO), and the fast path needs the device lo to split \
+                 them. Bring lo up."
             }
             PathReason::Passed(PassReason::Fragments) => "Its packets arrive in fragments.",
             PathReason::Passed(PassReason::Unusual) => {

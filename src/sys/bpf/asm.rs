@@ -10,10 +10,10 @@ use super::{Map, number};
 pub struct Register(u8);
 
 /// A helper's result, and the program's.
-pub(crate) const R0: Register = Register(0);
+pub const R0: Register = Register(0);
 /// `R1` to `R5` are a helper's arguments, and lost in the call.
-pub(crate) const R1: Register = Register(1);
-pub(crate) const R2: Register = Register(2);
+pub const R1: Register = Register(1);
+pub const R2: Register = Register(2);
 pub(crate) const R3: Register = Register(3);
 pub(crate) const R4: Register = Register(4);
 pub(crate) const R5: Register = Register(5);
@@ -39,9 +39,12 @@ pub enum Helper {
     SkbStoreBytes = 9,
     TailCall = 12,
     CloneRedirect = 13,
+    SkbVlanPush = 18,
+    SkbVlanPop = 19,
     Redirect = 23,
     SkbLoadBytes = 26,
     SkbChangeProto = 31,
+    SkbChangeType = 32,
     SkbChangeHead = 43,
     SkbAdjustRoom = 50,
     SkLookupUdp = 85,

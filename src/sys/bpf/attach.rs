@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 
 use super::asm::{Assembler, Helper, R2, R3, verdict};
-use super::{Command, Map, MapKind, Program, create, number};
+use super::{Command, Map, MapKind, Program, create, number as descriptor};
 use crate::sys::netlink::Request;
 
 const BPF_TCX_INGRESS: u32 = 46;
@@ -34,28 +34,31 @@ pub enum Attachment {
 #[derive(Debug)]
 pub struct Filter {
     device: u32,
+    handle: u32,
     jump: Program,
     _table: Map,
 }
 
 impl Attachment {
-    /// Attaches by tcx (Linux 6.6), or else as a tc filter.
-    pub fn new(program: &Program, device: u32) -> io::Result<Attachment> {
-        let mut attributes = [number(&program.0), device, BPF_TCX_INGRESS, 0];
+    /// Attaches by tcx (Linux 6.6), or else as a tc filter. That replaces any filter with the same
+    /// `number`, of whichever process.
+    pub fn new(program: &Program, device: u32, number: u32) -> io::Result<Attachment> {
+        let mut attributes = [descriptor(&program.0), device, BPF_TCX_INGRESS, 0];
         // SAFETY: the attributes hold no address.
         let link = unsafe { create(Command::LinkCreate, &mut attributes) };
-        link.map(Attachment::Tcx).or_else(|_| Attachment::filter(program, device))
+        link.map(Attachment::Tcx).or_else(|_| Attachment::filter(program, device, number))
     }
 
-    pub fn filter(program: &Program, device: u32) -> io::Result<Attachment> {
+    pub fn filter(program: &Program, device: u32, number: u32) -> io::Result<Attachment> {
         let table = Map::new(MapKind::Programs, 4, 4, 1)?;
-        table.set(&[0; 4], &number(&program.0).to_ne_bytes())?;
+        table.set(&[0; 4], &descriptor(&program.0).to_ne_bytes())?;
         let mut code = Assembler::default();
         code.set_map(R2, &table);
         code.set(R3, 0);
         code.call(Helper::TailCall);
         code.exit_with(verdict::NEXT);
-        let filter = Filter { device, jump: Program::load(&code.finish())?, _table: table };
+        let (handle, jump) = (FILTER_HANDLE + number, Program::load(&code.finish())?);
+        let filter = Filter { device, handle, jump, _table: table };
         filter.install()?;
         Ok(Attachment::Filter(filter))
     }
@@ -89,7 +92,7 @@ impl Filter {
         }
         let options = |options: Request| {
             options
-                .u32(TCA_BPF_FD, number(&self.jump.0))
+                .u32(TCA_BPF_FD, descriptor(&self.jump.0))
                 .text(TCA_BPF_NAME, "amtd")
                 .u32(TCA_BPF_FLAGS, TCA_BPF_FLAG_ACT_DIRECT)
         };
@@ -100,7 +103,7 @@ impl Filter {
 
     fn request(&self, kind: u16, flags: libc::c_int) -> Request {
         let info = FILTER_PRIORITY << 16 | u32::from((libc::ETH_P_ALL as u16).to_be());
-        let header = tc_header(self.device, FILTER_HANDLE, INGRESS_HOOK, info);
+        let header = tc_header(self.device, self.handle, INGRESS_HOOK, info);
         Request::new(kind, flags, &header).text(libc::TCA_KIND, "bpf")
     }
 }

@@ -16,6 +16,7 @@ const BPF_F_NO_PREALLOC: u32 = 1;
 pub enum MapKind {
     /// Takes memory only for the entries that it holds, and replaces each in one step.
     Hash = 1,
+    Array = 2,
     Programs = 3,
     /// A program sees its own CPU's copy of a value; we see all copies, one after the other.
     PerCpuArray = 6,

@@ -43,7 +43,12 @@ impl Builder<'_> {
             self.code.apply(R0, Operation::Xor, 0xffff);
             self.code.store(ip.v4_checksum(), R0);
         }
-        self.write(self.link_len, ip.bytes.part(0, REWRITTEN_LEN), BPF_F_RECOMPUTE_CSUM);
+        self.write(
+            self.link_len,
+            ip.bytes.part(0, REWRITTEN_LEN),
+            BPF_F_RECOMPUTE_CSUM,
+            self.failed,
+        );
         if self.link_len == 0 {
             let arguments = [ETHERNET_HEADER_LEN as i32, 0];
             self.call_on_packet(Helper::SkbChangeHead, &arguments, self.failed);
@@ -61,6 +66,7 @@ impl Builder<'_> {
         self.replicate();
         self.code.bind(self.failed);
         self.add(stream!(send_failures), 1);
+        self.code.bind(self.drop);
         self.code.exit_with(verdict::DROP);
     }
 
@@ -94,7 +100,7 @@ impl Builder<'_> {
             let (device, header) = output(OUTPUTS, index);
             let sent = self.code.label();
             self.when(device, Equal, 0, last);
-            self.write(0, header, 0);
+            self.write(0, header, 0, self.failed);
             self.code.set(R1, PACKET);
             self.code.load(R2, device);
             self.code.set(R3, 0);
@@ -110,18 +116,18 @@ impl Builder<'_> {
     /// Ends the program, sending the packet to the first of `outputs`.
     fn redirect(&mut self, outputs: Place) {
         let (device, header) = output(outputs, 0);
-        self.write(0, header, 0);
+        self.write(0, header, 0, self.failed);
         self.code.load(R1, device);
         self.code.set(R2, 0);
         self.code.call(Helper::Redirect);
         self.code.exit_with(R0);
     }
 
-    fn write(&mut self, offset: usize, from: Place, flags: i32) {
+    pub(super) fn write(&mut self, offset: usize, from: Place, flags: i32, failure: Label) {
         self.code.set_address(R3, from);
         self.code.set(R4, from.size());
         self.code.set(R5, flags);
-        self.call_on_packet(Helper::SkbStoreBytes, &[offset as i32], self.failed);
+        self.call_on_packet(Helper::SkbStoreBytes, &[offset as i32], failure);
     }
 }
 

@@ -32,7 +32,9 @@ mod deliver;
 mod headers;
 mod loss;
 mod recognise;
+mod split;
 
+pub(super) use self::split::TRIP_BITS;
 use super::layout::{Maps, PassReason, Route, Scratch, Stream};
 use crate::sys::bpf::Map;
 use crate::sys::bpf::asm::Condition::{self, *};
@@ -45,35 +47,47 @@ const SCRATCH: Register = R7;
 const ROUTE: Register = R8;
 const STREAM: Register = R9;
 
+/// The key of a map with one value.
+const ZERO: Place = Place::stack(4);
+const PACKET_HOST: i32 = 0;
+
 /// Fields of `struct __sk_buff`.
 mod skb {
     use super::{PACKET, Place};
 
     pub const LEN: Place = Place::new(PACKET, 0, 4);
     pub const PACKET_TYPE: Place = Place::new(PACKET, 4, 4);
+    pub const MARK: Place = Place::new(PACKET, 8, 4);
     pub const PROTOCOL: Place = Place::new(PACKET, 16, 4);
     pub const VLAN_PRESENT: Place = Place::new(PACKET, 20, 4);
+    pub const VLAN_TAG: Place = Place::new(PACKET, 24, 4);
+    pub const PRIORITY: Place = Place::new(PACKET, 32, 4);
     pub const DEVICE: Place = Place::new(PACKET, 40, 4);
     pub const GSO_SIZE: Place = Place::new(PACKET, 176, 4);
 }
 
-/// The program for devices whose link header is `link_len` bytes long.
-pub(super) fn assemble(maps: &Maps, link_len: usize) -> Vec<Instruction> {
+/// The program for devices whose link header is `link_len` bytes long. It marks the packets
+/// that it has split with `mark`, in whose lowest [`TRIP_BITS`] it keeps notes of its own.
+pub(super) fn assemble(maps: &Maps, link_len: usize, mark: u32) -> Vec<Instruction> {
     let mut code = Assembler::default();
     let mut program = Builder {
         pass: code.label(),
+        next: code.label(),
+        start_trip: code.label(),
+        drop: code.label(),
         deliver: code.label(),
         failed: code.label(),
         passes: PassReason::ALL.map(|_| code.label()),
         code,
         maps,
         link_len,
+        mark: mark as i32,
     };
     program.recognise();
+    program.send_to_loopback();
     program.deliver();
     program.start_passes();
-    program.code.bind(program.pass);
-    program.code.exit_with(verdict::NEXT);
+    program.pass_on();
     program.code.finish()
 }
 
@@ -81,8 +95,13 @@ struct Builder<'a> {
     code: Assembler,
     maps: &'a Maps,
     link_len: usize,
+    mark: i32,
     /// Leaves the packet to the kernel, and so to user space.
     pass: Label,
+    /// The same for a packet that cannot have come to `lo` to be split.
+    next: Label,
+    start_trip: Label,
+    drop: Label,
     /// One for each reason to leave the packet, and the channel's next packets too, to user space.
     passes: [Label; PassReason::ALL.len()],
     /// Takes a finished frame.
@@ -95,6 +114,7 @@ impl Builder<'_> {
     /// All that happens to a multicast packet of family `inner`, native or in a tunnel.
     fn forward(&mut self, tunnel: Option<Family>, inner: Family) {
         self.read_multicast_header(inner);
+        self.start_trip_if_merged();
         self.find_route(inner);
         self.check_input(tunnel);
         self.find_stream();
@@ -106,6 +126,7 @@ impl Builder<'_> {
             self.check_for_listener(inner);
         }
         self.keep_passing();
+        self.remove_tag(self.failed);
         if let Some(outer) = tunnel {
             self.decapsulate(outer, inner);
         }

@@ -3,21 +3,28 @@
 
 use super::headers::*;
 use super::*;
-use crate::forward::fast::layout::{MAX_SOURCES, Range};
+use crate::forward::fast::layout::{LOOPBACK, MAX_SOURCES, Range};
 use crate::wire::ip::{UDP_HEADER_LEN, protocol};
 
-const PACKET_HOST: i32 = 0;
 const PACKET_OTHERHOST: i32 = 3;
+const VLAN_ID: i32 = 0xfff;
 
 impl Builder<'_> {
     pub(super) fn recognise(&mut self) {
         self.code.set(PACKET, R1);
-        // A tagged frame belongs to a VLAN device, on which it arrives a second time.
-        self.when(skb::VLAN_PRESENT, NotEqual, 0, self.pass);
-        self.when(skb::PACKET_TYPE, Equal, PACKET_OTHERHOST, self.pass);
-        self.code.store(Place::stack(4), 0);
-        self.look_up(&self.maps.scratch, Place::stack(4), self.pass);
+        self.code.store(ZERO, 0);
+        self.look_up(&self.maps.scratch, ZERO, self.next);
         self.code.set(SCRATCH, R0);
+        let parse = self.code.label();
+        self.end_trip(parse);
+        self.when(skb::PACKET_TYPE, Equal, PACKET_OTHERHOST, self.next);
+        self.when(skb::DEVICE, Equal, LOOPBACK as i32, self.next);
+        self.code.store(scratch!(device), R1);
+        // A frame of a VLAN arrives a second time, on that VLAN's device. One whose tag gives only
+        // a priority does not.
+        self.when(skb::VLAN_PRESENT, Equal, 0, parse);
+        self.when(skb::VLAN_TAG, HasAnyOf, VLAN_ID, self.next);
+        self.code.bind(parse);
         for family in Family::BOTH {
             let [other_family, unicast] = [self.code.label(), self.code.label()];
             let ip = Ip::outer(family);
@@ -160,7 +167,7 @@ impl Builder<'_> {
 
     pub(super) fn check_input(&mut self, tunnel: Option<Family>) {
         let address_len = tunnel.map_or(0, Family::address_len);
-        self.unless_same(skb::DEVICE, route!(input.device), self.pass);
+        self.unless_same(scratch!(device), route!(input.device), self.pass);
         self.when(route!(input.address_len), NotEqual, address_len, self.pass);
         if let Some(outer) = tunnel.map(Ip::outer) {
             self.unless_same(outer.source(), route!(input.relay), self.pass);

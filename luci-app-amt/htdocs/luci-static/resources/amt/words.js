@@ -73,6 +73,20 @@ const MOVES = {
 	settings: _('The settings no longer offer %s.')
 };
 
+/** @type {Record<string, string>} */
+const MULTICAST_CAUSES = {
+	always: _('It is always on.'),
+	starting: _('The viewers have yet to answer.'),
+	other_router: _('Another router or a querying switch is there.'),
+	hidden_viewers: _('A switch seems to hide viewers.'),
+	refused_viewers: _('A limit has refused a viewer.'),
+	no_fast_leave: _('Fast leave is off.'),
+	older_hosts: _('Older devices hide each other.'),
+	reports_for_others: _('A switch or a repeater seems to speak for other devices.'),
+	address_unknown: _('It is not certain where a viewer is.'),
+	many_viewers: _('It has many viewers.')
+};
+
 /** @param {Path} path */
 function pathName({ upstream = _('a removed upstream'), relay, relay_port: port }) {
 	if (!relay)
@@ -107,6 +121,9 @@ return baseclass.extend({
 
 		return { tone, label };
 	},
+
+	/** @param {string} keyword */
+	multicastCause: keyword => MULTICAST_CAUSES[keyword] ?? '',
 
 	/** @param {string} keyword */
 	foundBy: keyword => FOUND_BY[keyword] ?? keyword,
