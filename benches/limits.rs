@@ -6,11 +6,12 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::process::ExitCode;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{env, thread};
 
 use amtd::lab::home::{gateway_settings, ssm_channels};
 use amtd::lab::{self, Home, cpu_time};
+use amtd::time::Instant;
 use amtd::wire::Family;
 use amtd::wire::gmp::RecordType::{Allow, Block, IsExclude};
 use amtd::wire::gmp::{Record, RecordType, pack_reports};

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::io::{self, IsTerminal, Stdout};
 use std::os::fd::AsFd;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use lexopt::Parser;
 use nix::errno::Errno;
@@ -14,7 +14,7 @@ use super::{Command, Error, complain, output_error};
 use crate::engine::tuner::Tuner;
 use crate::services::request::Failure;
 use crate::sys::poll::Poller;
-use crate::time::earliest;
+use crate::time::{Instant, earliest};
 use crate::wire::ip::Header;
 use crate::wire::loss::strip_rtp;
 

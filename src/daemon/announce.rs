@@ -1,6 +1,6 @@
 //! Telling the log and ubus what has changed.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use log::{Level, log};
 
@@ -14,7 +14,7 @@ use crate::services::queues::{self, PacketEnd};
 use crate::status::{
     self, ChannelEvent, DownstreamState, TunnelEvent, UpstreamState, collect, table,
 };
-use crate::time::RateLimit;
+use crate::time::{Instant, RateLimit};
 use crate::wire::ChannelKey;
 
 /// Lines per second about channels, which any host on the LAN can cause.

@@ -2,11 +2,11 @@
 //! routing daemon announces them only then (RFC 7450 §5.3.3.8).
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::proxy::Proxy;
 use crate::sys::netlink::{self, Link};
-use crate::time::earliest;
+use crate::time::{Instant, earliest};
 use crate::wire::Prefix;
 
 /// The kernel removes an address that is not renewed for this long, so a daemon that is killed or

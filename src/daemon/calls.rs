@@ -1,13 +1,14 @@
 //! The packet thread's part in each request: what the services cannot do without its state.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Daemon;
 use crate::engine::tuner::Plan;
 use crate::proxy::channel::Channel;
 use crate::services::queues::{Call, ChannelPage};
 use crate::status::{PacketPath, Page, Status, Warning, WarningCode, collect};
+use crate::time::Instant;
 use crate::wire::ChannelKey;
 
 /// How many channels one call reads for a status, before the packets have their turn.
@@ -72,7 +73,7 @@ impl Daemon {
     fn status(&self, page: Page, now: Instant) -> Status {
         let mut status = collect::collect(&self.engine.proxy, page, now);
         status.warnings.extend(self.missing_addresses());
-        status.uptime = now.saturating_duration_since(self.started).as_secs();
+        status.uptime = (now - self.started).as_secs();
         let mut warn = |code, message| {
             status.warnings.push(Warning { code, message, section: None, device: None })
         };

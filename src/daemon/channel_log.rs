@@ -1,12 +1,13 @@
 //! The debug log's picture of each channel: its state and its reason, as status would give them.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use log::{Level, debug, log_enabled};
 
 use crate::proxy::Proxy;
 use crate::proxy::channel::ChannelState;
 use crate::reason::Reason;
+use crate::time::Instant;
 use crate::wire::ChannelKey;
 
 /// The least time between two looks at all channels. The proxy's tick brings one each second.

@@ -11,7 +11,7 @@ mod wiring;
 use std::io;
 use std::net::IpAddr;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use log::LevelFilter;
 
@@ -28,11 +28,12 @@ use crate::services::Services;
 use crate::services::request::Failure;
 use crate::services::settings::{Settings, Source};
 use crate::services::ubus::Networks;
+use crate::sys::heap;
 use crate::sys::netlink::LinkMonitor;
 use crate::sys::packet::PacketSocket;
 use crate::sys::poll::{Poller, Ready};
 use crate::sys::signal::{Signal, Signals};
-use crate::time::{earliest, is_due};
+use crate::time::{Instant, earliest, is_due};
 use crate::wire::addr;
 
 /// How soon a socket or device that could not be opened is tried again.
@@ -75,6 +76,7 @@ struct Daemon {
 
 /// Runs until SIGTERM or SIGINT.
 pub(crate) fn run(options: Options) -> Result<(), Failure> {
+    heap::map_large_blocks();
     let settings = options.source.read()?;
     check_permission(&settings.config)?;
     log::set_max_level(settings.config.main.log_level.max(options.least_log_level));

@@ -5,7 +5,6 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
-use std::time::Instant;
 
 use super::stable_port;
 use crate::amt::Relay;
@@ -21,6 +20,7 @@ use crate::sys::packet_filter::Filter;
 use crate::sys::poll::Poller;
 use crate::sys::tun::Tun;
 use crate::sys::udp::Udp;
+use crate::time::Instant;
 use crate::wire::{Family, Prefix};
 
 /// What one round of connecting works from.

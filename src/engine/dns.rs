@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind, Read};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV6};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use nix::net::if_::if_nametoindex;
 use socket2::{Domain, Socket, Type};
@@ -10,7 +10,7 @@ use socket2::{Domain, Socket, Type};
 use crate::amt::dns::{ExchangeId, Resolver, Transmit};
 use crate::config;
 use crate::sys::poll::{Poller, Ready};
-use crate::time::is_due;
+use crate::time::{Instant, is_due};
 
 const DNS_PORT: u16 = 53;
 const RESOLV_CONF: &str = "/etc/resolv.conf";

@@ -1,11 +1,12 @@
 //! The debug log's summary of dropped packets, which are never logged one by one.
 
 use std::net::{IpAddr, SocketAddr};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use log::{Level, debug, log_enabled};
 
 use crate::forward::Received;
+use crate::time::Instant;
 use crate::wire::Drops;
 
 /// The least time between two lines.

@@ -1,9 +1,9 @@
 //! When each message of the handshake first passed, for each address that was tried.
 
 use std::net::SocketAddr;
-use std::time::Instant;
 
 use crate::forward::{Origin, Outgoing, Received, Transmit};
+use crate::time::Instant;
 use crate::wire::amt::{Flags, Message};
 
 const MAX_CONTACTS: usize = 64;

@@ -13,7 +13,6 @@ pub(crate) mod probe;
 pub(crate) mod tuner;
 
 use std::io;
-use std::time::Instant;
 
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -27,7 +26,7 @@ use crate::proxy::{HostStack, Proxy};
 use crate::sys::host_stack;
 use crate::sys::netlink::Link;
 use crate::sys::poll::{Poller, Ready};
-use crate::time::{earliest, is_due};
+use crate::time::{Instant, earliest, is_due};
 use crate::wire::DropReason;
 
 /// How many batches one socket may give before the others have their turn.

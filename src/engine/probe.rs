@@ -3,7 +3,7 @@
 mod steps;
 
 use std::io;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use smol::future::FutureExt;
 use smol::{Async, Timer};
@@ -14,7 +14,7 @@ use crate::proxy::channel::Progress;
 use crate::reason::Reason;
 use crate::status::probe::Report;
 use crate::sys::poll::Poller;
-use crate::time::bit_rate;
+use crate::time::{Instant, bit_rate};
 use crate::wire::ip::Header;
 use crate::wire::loss::LossMeter;
 
@@ -49,7 +49,9 @@ pub async fn run(plan: &Plan, timeout: Duration) -> io::Result<Report> {
         if now >= end || (sample.is_none() && is_hopeless(&tuner)) {
             break;
         }
-        let timer = Timer::at(tuner.deadline(now).map_or(end, |deadline| deadline.min(end)));
+        let timer = Timer::after(
+            tuner.deadline(now).map_or(end, |deadline| deadline.min(end)) - Instant::now(),
+        );
         poller
             .readable()
             .or(async {

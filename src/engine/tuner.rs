@@ -4,7 +4,6 @@
 //! finds, keeps and leaves relays, and checks each packet, just as the daemon does.
 
 use std::io;
-use std::time::Instant;
 
 use super::Engine;
 use super::history::{Contact, History};
@@ -15,6 +14,7 @@ use crate::proxy::channel::Channel;
 use crate::proxy::{Attachment, Proxy};
 use crate::reason::Reason;
 use crate::sys::poll::{Poller, Ready};
+use crate::time::Instant;
 use crate::wire::checksum::Checksum;
 use crate::wire::ip::{Header, UDP_HEADER_LEN, protocol};
 use crate::wire::reassembly::Reassembler;

@@ -10,11 +10,12 @@
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use litemap::LiteMap;
 
 use super::table::{Entry, Input, Route};
+use crate::time::Instant;
 use crate::wire::ChannelKey;
 use crate::wire::ip::{Header, UDP_HEADER_LEN};
 
@@ -328,7 +329,7 @@ impl Fingerprints {
 
     /// Returns the present time.
     fn expire(&mut self, now: Instant) -> u32 {
-        let time = now.saturating_duration_since(self.start).as_millis() as u32;
+        let time = (now - self.start).as_millis() as u32;
         let is_old = |&(_, at): &(u32, u32)| time.wrapping_sub(at) >= MEMORY.as_millis() as u32;
         while self.packets.front().is_some_and(is_old) {
             self.packets.pop_front();

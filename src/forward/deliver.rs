@@ -1,7 +1,6 @@
 //! Putting accepted packets on a downstream: a LAN, the local device, a relay's tunnels or a queue.
 
 use std::os::fd::AsFd;
-use std::time::Instant;
 
 use litemap::LiteMap;
 
@@ -11,6 +10,7 @@ use super::table::{DownstreamId, Table, UpstreamId};
 use super::{Relays, Tunnels};
 use crate::sys::batch::{Address, BATCH, SendBatch};
 use crate::sys::udp;
+use crate::time::Instant;
 use crate::wire::ip::Header;
 use crate::wire::{ChannelKey, DropReason, Family, addr, amt, oversize};
 

@@ -2,7 +2,6 @@
 
 use std::io;
 use std::ops::Range;
-use std::time::Instant;
 
 use super::deliver::Delivery;
 use super::fast::FastPath;
@@ -14,6 +13,7 @@ use crate::sys::batch::{BATCH, RecvBatch};
 use crate::sys::packet::PacketSocket;
 use crate::sys::poll::Event;
 use crate::sys::udp::{Bounce, Udp};
+use crate::time::Instant;
 use crate::wire::ip::Header;
 use crate::wire::{DropReason, Drops, oversize};
 

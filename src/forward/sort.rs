@@ -1,12 +1,12 @@
 //! The one step that every received datagram takes, with no I/O: is it control, or data to forward?
 
 use std::ops::Range;
-use std::time::Instant;
 
 use super::contest::{Arrival, Verdict};
 use super::senders::Sent;
 use super::table::{DownstreamId, Entry, Input, Table, Ttl1, UpstreamId};
 use super::{Origin, Received};
+use crate::time::Instant;
 use crate::wire::ip::Header;
 use crate::wire::{ChannelKey, DropReason, addr, amt};
 

@@ -1,7 +1,7 @@
 //! The forwarding table: what the control plane tells the packet path, and what it hears back.
 
 use std::net::{IpAddr, SocketAddr};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use litemap::LiteMap;
 
@@ -9,7 +9,7 @@ use super::by_channel::ByChannel;
 use super::contest::{Contests, SILENCE};
 use super::senders::SenderTable;
 use super::translator::Translator;
-use crate::time::earliest;
+use crate::time::{Instant, earliest};
 use crate::wire::addr::Mac;
 use crate::wire::ip::Header;
 use crate::wire::loss::{LossFigures, LossMeter};

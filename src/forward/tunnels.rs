@@ -1,9 +1,9 @@
 //! What forwarding needs to know of a relay's tunnels.
 
 use std::net::{IpAddr, SocketAddr};
-use std::time::Instant;
 
 use super::table::DownstreamId;
+use crate::time::Instant;
 use crate::wire::ChannelKey;
 
 /// A tunnel's two ends.

@@ -1,13 +1,13 @@
 //! Who is querier on a link (§6.6.2), and when the general queries go out.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use log::debug;
 
 use super::lan_group::Timing;
 use crate::config::Querier;
-use crate::time::{RateLimit, earliest};
+use crate::time::{Instant, RateLimit, earliest};
 use crate::wire::gmp::{Message, Query};
 
 /// The first queries come quickly and ask for quick answers, so streams return soon after a restart.
@@ -154,9 +154,7 @@ impl Election {
         }
         self.startup.take_if(|(_, end)| *end <= now);
         let gap = match self.startup {
-            Some((since, _)) => {
-                Some(startup_interval(settings).max(now.saturating_duration_since(since) / 2))
-            }
+            Some((since, _)) => Some(startup_interval(settings).max((now - since) / 2)),
             None => self.other.is_none().then_some(query_interval),
         };
         (self.last_sent, self.next_query) = (Some(now), gap.map(|gap| now + gap));

@@ -2,10 +2,9 @@
 
 use std::fmt;
 use std::net::IpAddr;
-use std::time::Instant;
 
 use super::{Filter, SourceSet};
-use crate::time::{earliest, is_due};
+use crate::time::{Instant, earliest, is_due};
 use crate::wire::display::Sources;
 use crate::wire::gmp::RecordType;
 

@@ -1,7 +1,7 @@
 //! Host mode on one upstream link or tunnel, for one family (§5, §7.2).
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use litemap::LiteMap;
 use log::debug;
@@ -9,7 +9,7 @@ use rand::Rng;
 use rand::rngs::StdRng;
 
 use super::{Filter, SourceSet};
-use crate::time::{earliest, is_due};
+use crate::time::{Instant, earliest, is_due};
 use crate::wire::Family;
 use crate::wire::gmp::{self, Message, Query, Record, RecordType, Version};
 
@@ -317,7 +317,10 @@ impl Host {
             change.sources.retain(|_, reports| *reports > 0);
         }
         self.changes.retain(|_, change| change.mode > 0 || !change.sources.is_empty());
-        if !self.changes.is_empty() {
+        if self.changes.is_empty() {
+            // It has had room for every group that was joined at once.
+            self.changes = LiteMap::new();
+        } else {
             self.retransmit_at
                 .get_or_insert_with(|| now + random_delay(UNSOLICITED_REPORT_INTERVAL, rng));
         }

@@ -1,14 +1,13 @@
 //! The limits on hosts, groups and sources of one link.
 
 use std::net::IpAddr;
-use std::time::Instant;
 
 use litemap::LiteMap;
 
 use super::lan_group::LanGroup;
 use super::{GroupState, SourceSet};
 use crate::config::{Limit, Querier};
-use crate::time::RateLimit;
+use crate::time::{Instant, RateLimit};
 use crate::wire::gmp::RecordType;
 
 /// The most groups, each with the most sources, would take too much memory. So a host, and the link,

@@ -1,13 +1,13 @@
 //! One group on a shared link: its state, who is known to listen, and the queries still to send.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use log::{Level, debug, log_enabled};
 
 use super::group::SpecificQueries;
 use super::{Filter, GroupState, MulticastReason, SourceSet, Subscription};
-use crate::time::{earliest, is_due};
+use crate::time::{Instant, earliest, is_due};
 use crate::wire::Family;
 use crate::wire::display::Sources;
 use crate::wire::gmp::{Query, RecordType, Version};

@@ -4,9 +4,10 @@
 //! back to an earlier channel, or the link has been down, only this tells which source it means.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::SourceSet;
+use crate::time::Instant;
 
 const MAX_ENTRIES: usize = 256;
 const MAX_SOURCES: usize = 8;

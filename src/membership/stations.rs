@@ -4,9 +4,10 @@
 //! are others makes a channel go out as multicast. `docs/delivery.md` has the rules in words.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::names::named;
+use crate::time::Instant;
 use crate::wire::addr::Mac;
 
 /// A host has this long to answer the quick queries at its old link address.

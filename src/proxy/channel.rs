@@ -1,6 +1,6 @@
 //! One wanted (S,G) or (*,G): where it comes from, and whether it is arriving.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::memory::Recollection;
 use super::offers::{Join, Rank, offers, rank};
@@ -13,7 +13,7 @@ use crate::forward::table::{DownstreamId, Input, Reading, UpstreamId};
 use crate::membership::SourceSet;
 use crate::names::named;
 use crate::reason::Reason;
-use crate::time::{SHORTEST_RATE_PERIOD, bit_rate, earliest};
+use crate::time::{Instant, SHORTEST_RATE_PERIOD, bit_rate, earliest};
 use crate::wire::ChannelKey;
 
 named! {
@@ -59,7 +59,7 @@ pub(super) struct Silence {
 #[derive(Debug)]
 pub struct Channel {
     pub since: Instant,
-    pub refusal: Option<Reason>,
+    pub refusal: Option<Box<Reason>>,
     pub bitrate: u64,
     /// The LAN whose sender it plays from, whatever the upstreams say.
     pub sent_on: Option<DownstreamId>,

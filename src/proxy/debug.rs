@@ -2,7 +2,6 @@
 
 use std::fmt::{self, Display, Formatter};
 use std::net::SocketAddr;
-use std::time::Instant;
 
 use log::{Level, debug, log_enabled, trace};
 
@@ -11,7 +10,7 @@ use super::{Proxy, Upstream};
 use crate::forward::table::{DownstreamId, Input, UpstreamId};
 use crate::forward::{Origin, Transmit};
 use crate::log_scope::Scope;
-use crate::time::RateLimit;
+use crate::time::{Instant, RateLimit};
 use crate::wire::gmp::Datagram;
 use crate::wire::{ChannelKey, DropReason, amt};
 

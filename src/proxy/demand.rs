@@ -2,13 +2,13 @@
 //! had their say.
 
 use std::net::IpAddr;
-use std::time::Instant;
 
 use super::Proxy;
 use super::rivals::Standby;
 use crate::config;
 use crate::forward::table::DownstreamId;
 use crate::membership::{SourceSet, Subscription};
+use crate::time::Instant;
 use crate::wire::ChannelKey;
 
 /// One downstream's subscription to a group.

@@ -1,12 +1,13 @@
 //! Why a channel does not play, and why a downstream gets nothing from us.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::channel::{Channel, ChannelState, Progress};
 use super::downstream::DownstreamState;
 use super::{Device, Downstream, Proxy, Upstream};
 use crate::forward::table::{DownstreamId, Input, Reading};
 use crate::reason::Reason;
+use crate::time::Instant;
 use crate::wire::{ChannelKey, Family};
 
 /// How long a packet that could not be forwarded stays a channel's reason.
@@ -90,12 +91,12 @@ impl Proxy {
     /// To ask for a source would mislead a viewer whose player has one, but may not say so.
     fn diagnose_refusal(&self, key: ChannelKey, channel: &Channel, now: Instant) -> Option<Reason> {
         let mut askers = channel.askers.iter().filter_map(|&id| self.downstream(id));
-        if channel.refusal == Some(Reason::SsmNeedsSource)
+        if channel.refusal.as_deref() == Some(&Reason::SsmNeedsSource)
             && let Some(lan) = askers.find(|lan| lan.has_forced_older_report(key.group, now))
         {
             return Some(Reason::SourceUnheard { downstream: lan.settings.name.clone() });
         }
-        channel.refusal.clone()
+        channel.refusal.as_deref().cloned()
     }
 
     fn diagnose_ttl(&self, reading: &Reading, now: Instant) -> Option<Reason> {

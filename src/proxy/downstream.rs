@@ -1,7 +1,7 @@
 //! A downstream of any type, as the proxy sees it.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rand::rngs::StdRng;
 
@@ -15,7 +15,7 @@ use crate::log_scope::Scope;
 use crate::membership::{OLDER_QUERIER_PRESENT, Reporter, Router, Subscription};
 use crate::names::named;
 use crate::reason::Reason;
-use crate::time::earliest;
+use crate::time::{Instant, earliest};
 use crate::wire::addr::{self, Mac};
 use crate::wire::gmp::{Datagram, Message, Query, Version};
 use crate::wire::{DropReason, Family};

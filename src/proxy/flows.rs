@@ -1,11 +1,11 @@
 //! The senders at home whose groups somebody wants, and what each has sent.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::forward::senders::{Fate, Sighting};
 use crate::forward::table::{DownstreamId, Reading};
-use crate::time::earliest;
+use crate::time::{Instant, earliest};
 use crate::wire::ChannelKey;
 
 const MAX_FLOWS: usize = 1024;

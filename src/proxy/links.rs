@@ -1,11 +1,10 @@
 //! Telling the native upstreams what comes on their links, and what does not.
 
-use std::time::Instant;
-
 use super::native::Stall;
 use super::probation::Comparison;
 use super::{Proxy, Upstream};
 use crate::forward::table::{Entry, Reading};
+use crate::time::Instant;
 use crate::wire::{ChannelKey, Family};
 
 impl Proxy {

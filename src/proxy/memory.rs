@@ -1,10 +1,11 @@
 //! What a channel has learnt of its paths, kept for its next viewer.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::paths::{Path, Paths};
 use crate::forward::table::Input;
+use crate::time::Instant;
 use crate::wire::ChannelKey;
 
 const MAX_CHANNELS: usize = 256;

@@ -32,7 +32,7 @@ pub(crate) mod upstream;
 mod watch;
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use litemap::LiteMap;
 use rand::SeedableRng;
@@ -53,7 +53,7 @@ use crate::amt::{Gateway, Relay};
 use crate::config::Config;
 use crate::forward::table::{Cursor, DownstreamId, Input, Table, UpstreamId};
 use crate::forward::{Relays, Transmit};
-use crate::time::{RateLimit, earliest, is_due};
+use crate::time::{Instant, RateLimit, earliest, is_due};
 use crate::wire::ChannelKey;
 
 /// How often channels are looked at while there are any.

@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 use std::ops::Range;
-use std::time::Instant;
 
 use super::channel::{Channel, Progress};
 use super::offers::{Join, Offer, Rank};
@@ -13,7 +12,7 @@ use crate::amt::dns::Resolver;
 use crate::amt::gateway::{Choice, Criteria, REDISCOVERY};
 use crate::forward::table::{Input, UpstreamId};
 use crate::reason::Reason;
-use crate::time::earliest;
+use crate::time::{Instant, earliest};
 use crate::wire::ChannelKey;
 
 /// One pass over a channel's offers.

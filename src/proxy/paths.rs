@@ -3,7 +3,7 @@
 //! The first forwards, and the others are on trial. Silence adds a trial and takes nothing away.
 //! `docs/discovery.md` has the rules in words.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use log::debug;
 
@@ -13,7 +13,7 @@ use crate::amt::gateway::Via;
 use crate::forward::contest::SILENCE;
 use crate::forward::table::Input;
 use crate::names::named;
-use crate::time::doubled;
+use crate::time::{Instant, doubled};
 use crate::wire::ChannelKey;
 
 /// Of one channel at a time.

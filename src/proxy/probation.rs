@@ -1,10 +1,10 @@
 //! Whether a better path delivers steadily enough for a channel to return to it.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::forward::contest::SILENCE;
 use crate::forward::table::{Input, Table};
-use crate::time::doubled;
+use crate::time::{Instant, doubled};
 use crate::wire::ChannelKey;
 
 /// How long it must deliver. The stream comes twice meanwhile, so this is short at first.

@@ -1,7 +1,6 @@
 //! The one way in for everything that the packet path has for control.
 
 use std::net::{IpAddr, SocketAddr};
-use std::time::Instant;
 
 use log::debug;
 
@@ -10,6 +9,7 @@ use super::upstream::UpstreamSide;
 use crate::amt::Gateway;
 use crate::forward::table::{Input, UpstreamId};
 use crate::forward::{Origin, Received, Transmit};
+use crate::time::Instant;
 use crate::wire::gmp::Datagram;
 use crate::wire::{DropReason, amt};
 

@@ -1,7 +1,5 @@
 //! Applying settings by difference, so that what they leave alone does not lose a packet.
 
-use std::time::Instant;
-
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
@@ -10,6 +8,7 @@ use crate::amt::gateway::Surroundings;
 use crate::config::{self, Config, DownstreamKind};
 use crate::forward::table::{DownstreamId, UpstreamId};
 use crate::forward::translator::Translator;
+use crate::time::Instant;
 use crate::wire::Family;
 
 type Continues<'a, Old, New> = &'a dyn Fn(&Old, &New) -> bool;

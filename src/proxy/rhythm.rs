@@ -3,10 +3,11 @@
 //! The fast path keeps only a count and the time of the last packet, so the rhythm is estimated
 //! from a look at those about once a second.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::forward::contest::SILENCE;
 use crate::forward::table::Reading;
+use crate::time::Instant;
 
 /// A shorter gap is only jitter.
 pub(super) const PAUSE: Duration = Duration::from_millis(250);
@@ -61,13 +62,13 @@ impl Rhythm {
             if std::mem::take(&mut self.is_outage) {
                 self.unbroken_since = Some(last);
             } else if pause >= PAUSE {
-                self.note_pause(pause, before.saturating_duration_since(since));
+                self.note_pause(pause, before - since);
                 self.unbroken_since = Some(last);
             } else if last >= since + UNBROKEN + 2 * self.run {
                 (self.gap, self.gap_before, self.run) = Default::default();
             }
         }
-        self.silence = now.saturating_duration_since(last);
+        self.silence = now - last;
         has_arrived
     }
 

@@ -6,12 +6,13 @@
 
 use std::net::IpAddr;
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use log::debug;
 use rand::Rng;
 use rand::rngs::StdRng;
 
+use crate::time::Instant;
 use crate::wire::{ChannelKey, Family};
 
 /// How long a querier that may be a router has to start a channel before we do.
@@ -235,7 +236,7 @@ impl Claim {
     /// Returns whether it is the first for a long time.
     fn note_packet(&mut self, now: Instant) -> bool {
         let Some(last) = self.last_packet.replace(now) else { return true };
-        let gap = now.saturating_duration_since(last);
+        let gap = now - last;
         if 2 * gap >= self.gap || self.gap_at.is_none_or(|at| now > at + LONGEST_GAP) {
             (self.gap, self.gap_at) = (gap.min(LONGEST_GAP), Some(now));
         }

@@ -2,7 +2,6 @@
 //! (RFC 4605 §4.1, §4.2).
 
 use std::net::{IpAddr, SocketAddr};
-use std::time::Instant;
 
 use super::channel::Channel;
 use super::demand::Demand;
@@ -14,6 +13,7 @@ use crate::config;
 use crate::forward::table::{self, Input, Route, Ttl1};
 use crate::membership::{Filter, SourceSet};
 use crate::reason::Reason;
+use crate::time::Instant;
 use crate::wire::{ChannelKey, Family, addr};
 
 impl Proxy {
@@ -133,7 +133,7 @@ impl Proxy {
             channel.excluded = lists.reduce(|a, b| a.intersection(&b)).unwrap_or_default();
         }
         channel.askers = askers().map(|demand| demand.downstream).collect();
-        (channel.refusal, channel.sent_on) = (refusal, sent_on);
+        (channel.refusal, channel.sent_on) = (refusal.map(Box::new), sent_on);
         let was_searching = channel.search.is_some();
         if channel.take_offers(&self.upstreams, join, now) {
             self.select(key, now);

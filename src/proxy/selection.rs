@@ -1,7 +1,7 @@
 //! Finding a channel one more path: its first, a trial while it is silent, or a better one.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use log::debug;
 
@@ -13,7 +13,7 @@ use super::pass::{Findings, Pass};
 use super::paths::Path;
 use super::upstream::Upstream;
 use crate::amt::gateway::REDISCOVERY;
-use crate::time::doubled;
+use crate::time::{Instant, doubled};
 use crate::wire::ChannelKey;
 
 /// How long a path has to itself before the next is tried as well. Most start within this time.

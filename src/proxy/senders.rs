@@ -1,7 +1,6 @@
 //! The streams that are seen on the LANs: those of senders at home, and those of other routers.
 
 use std::net::IpAddr;
-use std::time::Instant;
 
 use super::demand::Demand;
 use super::flows::Flow;
@@ -11,6 +10,7 @@ use crate::forward::senders::{Exit, Fate, Lan, Sighting};
 use crate::forward::table::{self, DownstreamId, Reading};
 use crate::membership::SourceSet;
 use crate::reason::Reason;
+use crate::time::Instant;
 use crate::wire::ChannelKey;
 use crate::wire::addr::{self, Scope};
 

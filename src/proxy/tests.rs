@@ -1,7 +1,7 @@
 //! Merging, policy and upstream choice in virtual time, on native upstreams.
 
 use std::collections::BTreeSet;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{Attachment, Device, Proxy};
 use crate::config;
@@ -9,6 +9,7 @@ use crate::forward::table::Input;
 use crate::forward::{Origin, Received, Sorted, Transmit};
 use crate::reason::Reason;
 use crate::testing::{ip, millis, rng, secs, source, sources};
+use crate::time::Instant;
 use crate::wire::gmp::RecordType::{self, *};
 use crate::wire::gmp::{Datagram, Message, Record};
 use crate::wire::{ChannelKey, ip as packet};
@@ -121,7 +122,8 @@ impl Home {
             .channel(ChannelKey { group: ip(group), source: letter.map(source) })
             .unwrap()
             .refusal
-            .clone()
+            .as_deref()
+            .cloned()
     }
 }
 

@@ -1,7 +1,6 @@
 //! An upstream of either type, as the proxy sees it.
 
 use std::net::SocketAddr;
-use std::time::Instant;
 
 use rand::rngs::StdRng;
 
@@ -17,6 +16,7 @@ use crate::forward::translator::Mapping;
 use crate::log_scope::Scope;
 use crate::names::named;
 use crate::reason::Reason;
+use crate::time::Instant;
 use crate::wire::{Family, addr};
 
 /// A place that channels can be fetched from.

@@ -1,7 +1,7 @@
 //! Looking at each channel's meters, and acting on what has come: silence, or a trial's packets.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use log::debug;
 
@@ -16,6 +16,7 @@ use super::upstream::Upstream;
 use crate::forward::contest::SILENCE;
 use crate::forward::table::{Cursor, Entry, Input, Reading, Table};
 use crate::log_scope::Scope;
+use crate::time::Instant;
 use crate::wire::ChannelKey;
 
 /// In a silence, our joins are repeated ever less often, until it has lasted too long.
@@ -250,7 +251,7 @@ fn repeat_joins(
     if silence.repeat_at.take_if(|at| *at <= now).is_none() {
         return;
     }
-    let quiet = now.saturating_duration_since(silence.since);
+    let quiet = now - silence.since;
     silence.repeat_at =
         (quiet < LAST_REPEAT).then(|| now + (quiet / 2).clamp(FIRST_INTERVAL, LAST_INTERVAL));
     let _scope = Scope::enter("channel", &key);

@@ -9,6 +9,7 @@ use crate::config::text::Quoted;
 use crate::config::{self, ChannelUrl};
 use crate::engine::probe;
 use crate::status::{Format, Page, render, to_json};
+use crate::sys::heap;
 
 pub(super) const MAX_PROBES: usize = 2;
 
@@ -60,9 +61,13 @@ impl Answerer<'_> {
             self.packet_thread.ask(|reply| Call::Status(page, reply)).await?;
         loop {
             status.channels.append(&mut channels.channels);
-            let Some(next) = channels.next else { return Ok(render(&status, format)) };
+            let Some(next) = channels.next else { break };
             channels = self.packet_thread.ask(|reply| Call::Channels(next, reply)).await?;
         }
+        let text = render(&status, format);
+        drop(status);
+        heap::trim();
+        Ok(text)
     }
 
     async fn reload(&self) -> Reply {

@@ -146,12 +146,12 @@ impl ServicesEnd {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Instant;
 
     use smol::future::{block_on, zip};
 
     use super::*;
     use crate::status::UpstreamState;
+    use crate::time::Instant;
 
     #[test]
     fn each_wake_up_brings_one_call_and_its_answer_reaches_the_caller() {

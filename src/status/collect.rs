@@ -1,6 +1,6 @@
 //! Reads the proxy's state into the status model.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Page;
 use crate::amt::Relay;
@@ -14,6 +14,7 @@ use crate::proxy::upstream::UpstreamSide;
 use crate::proxy::{Downstream, Proxy, Upstream};
 use crate::reason::Reason;
 use crate::status::{self, PacketPath, Status, UpstreamState, Warning, WarningCode};
+use crate::time::Instant;
 use crate::wire::{ChannelKey, Family};
 
 /// Of a relay's gateways, how many a channel lists as viewers.
@@ -74,17 +75,13 @@ pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) 
         last_move: channel.last_move().map(|last| {
             Box::new(status::Move {
                 cause: last.cause,
-                age: now.saturating_duration_since(last.at).as_secs(),
+                age: (now - last.at).as_secs(),
                 from: path(proxy, last.from),
             })
         }),
         passed_over: proxy.passed_over(key, &reading, now),
-        first_packet_ms: reading
-            .first_packet
-            .map(|at| milliseconds(at.saturating_duration_since(channel.since))),
-        last_packet_ms: reading
-            .last_packet
-            .map(|at| now.saturating_duration_since(at).as_millis() as u64),
+        first_packet_ms: reading.first_packet.map(|at| milliseconds(at - channel.since)),
+        last_packet_ms: reading.last_packet.map(|at| (now - at).as_millis() as u64),
         loss: reading.loss.map(|loss| status::Loss {
             method: loss.method,
             lost: loss.lost,
@@ -291,10 +288,8 @@ fn relay(relay: &Relay, page: Page, now: Instant) -> status::Relay {
                 gateway: gateway.to_string(),
                 channels: tunnel.channels(),
                 mtu: relay.tunnel_mtu(gateway.ip(), now) as u16,
-                age: now.saturating_duration_since(tunnel.opened).as_secs(),
-                expires: tunnel
-                    .expires()
-                    .map_or(0, |at| at.saturating_duration_since(now).as_secs()),
+                age: (now - tunnel.opened).as_secs(),
+                expires: tunnel.expires().map_or(0, |at| (at - now).as_secs()),
             })
             .collect(),
         sites: relay

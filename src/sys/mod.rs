@@ -2,6 +2,7 @@
 
 pub(crate) mod batch;
 pub mod bpf;
+pub(crate) mod heap;
 pub mod host_stack;
 #[cfg(feature = "demo")]
 pub mod lab;

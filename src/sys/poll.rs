@@ -3,10 +3,11 @@
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::rc::Rc;
-use std::time::Instant;
 
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+
+use crate::time::Instant;
 
 /// A level-triggered epoll set. Clones share it. Closing a descriptor takes it out.
 #[derive(Clone)]
@@ -44,7 +45,7 @@ impl Poller {
     pub fn wait(&self, deadline: Option<Instant>) -> io::Result<Ready> {
         let timeout = deadline.map_or(EpollTimeout::NONE, |deadline| {
             // Rounded up: waking early would spin until the deadline.
-            let left = deadline.saturating_duration_since(Instant::now());
+            let left = deadline - Instant::now();
             let millis = left.as_secs() * 1000 + u64::from(left.subsec_nanos().div_ceil(1_000_000));
             EpollTimeout::try_from(millis).unwrap_or(EpollTimeout::MAX)
         });

@@ -2,10 +2,11 @@
 
 use std::net::IpAddr;
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::ip::{self, Fragment, Header, V4_HEADER_LEN, V6_HEADER_LEN, protocol};
 use super::{DropReason, Drops, Family};
+use crate::time::Instant;
 
 /// Unfinished datagrams, of at most 64 KiB each. One more pushes out the oldest.
 const MAX_DATAGRAMS: usize = 32;

@@ -1,10 +1,11 @@
 //! Our netlink code against the kernel.
 
 use std::fs;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use amtd::sys::netlink::{self, Changes, Framing, Link, LinkAddress, LinkMonitor};
 use amtd::sys::poll::Poller;
+use amtd::time::Instant;
 
 use crate::support::*;
 

@@ -1,8 +1,9 @@
 //! What each field fault of a fallback may cost, in virtual time.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use amtd::proxy::Event;
+use amtd::time::Instant;
 use amtd::wire::gmp::Version;
 use amtd::wire::{ChannelKey, Family};
 

@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use amtd::config::Querier;
 use amtd::membership::Router;
-use amtd::time::earliest;
+use amtd::time::{Instant, earliest};
 use amtd::wire::Family;
 use amtd::wire::gmp::{Datagram, Message, RecordType, Version};
 

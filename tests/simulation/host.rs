@@ -3,8 +3,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use amtd::time::Instant;
 use amtd::wire::gmp::{Message, Query, Record, RecordType, Version};
 use rand::Rng;
 use rand::rngs::StdRng;

@@ -1,10 +1,11 @@
 //! A week of a household: zapping, hosts that vanish, a bad network, restarts and reloads.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use amtd::config::Config;
 use amtd::proxy::Attachment;
 use amtd::reason::Reason;
+use amtd::time::Instant;
 use amtd::wire::Family;
 use amtd::wire::gmp::Version;
 use rand::Rng;

@@ -1,13 +1,13 @@
 //! One daemon: what its event loop and its packet path do, without sockets.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-use std::time::Instant;
 
 use amtd::config::{self, Config};
 use amtd::forward::table::{DownstreamId, Input};
 use amtd::forward::{Origin, Received, Sorted, Transmit};
 use amtd::proxy::{Attachment, Bridge, Device, Event, HostStack, Proxy};
 use amtd::status::UpstreamState;
+use amtd::time::Instant;
 use amtd::wire::Family;
 use rand::SeedableRng;
 use rand::rngs::StdRng;

@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::{IpAddr, Ipv6Addr};
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use amtd::proxy::Proxy;
 use amtd::status::Page;
 use amtd::status::collect::{channel, collect};
 use amtd::status::table;
+use amtd::time::Instant;
 use amtd::wire::{Family, addr};
 
 use crate::host::Host;

@@ -8,12 +8,12 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use amtd::config::Config;
 use amtd::forward::{Origin, Transmit};
 use amtd::proxy::HostStack;
-use amtd::time::earliest;
+use amtd::time::{Instant, earliest};
 use amtd::wire::addr::{self, Mac};
 use amtd::wire::gmp::{Datagram, Version};
 use amtd::wire::ip::{Header, udp_packet};

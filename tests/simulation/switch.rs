@@ -2,8 +2,9 @@
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use amtd::time::Instant;
 use amtd::wire::Family;
 use amtd::wire::checksum::Checksum;
 use amtd::wire::gmp::{Message, Query, RecordType, Version};

@@ -1,10 +1,12 @@
 //! Counting the packets that a LAN has lost, or has had from two routers.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::millis;
 use crate::referee::Flow;
+
+use amtd::time::Instant;
 
 /// Every copy of a packet has arrived by then.
 pub const LATEST: Duration = millis(50);
@@ -36,7 +38,7 @@ impl Tally {
     pub fn of(packets: &[Aired], start: Instant) -> Tally {
         let (mut tally, mut before) = (Tally::default(), BTreeMap::new());
         for &Aired { at, flow, deliverers, .. } in packets.iter().filter(|each| each.is_wanted) {
-            let age = at.saturating_duration_since(start);
+            let age = at - start;
             match deliverers.count_ones() {
                 0 => (tally.lost, tally.dark_until) = (tally.lost + 1, age),
                 1 => {}

@@ -9,13 +9,13 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use amtd::config::{AMT_PORT, Config, DownstreamKind};
 use amtd::forward::Endpoint;
 use amtd::forward::{Origin, Received, Transmit, Tunnels};
 use amtd::reason::OsError;
-use amtd::time::earliest;
+use amtd::time::{Instant, earliest};
 use amtd::wire::gmp::{Datagram, Version};
 use amtd::wire::ip::udp_packet;
 use amtd::wire::{ChannelKey, Family, amt};
@@ -213,7 +213,7 @@ impl World {
 
     /// The sources of a group send nothing for a while.
     pub fn pause(&mut self, group: IpAddr, rounds: u32) {
-        let idle = self.now.saturating_duration_since(self.next_round);
+        let idle = self.now - self.next_round;
         let first = self.round + idle.div_duration_f64(self.packet_interval).ceil() as u32;
         self.pauses.push((group, first..first + rounds));
     }

@@ -1,12 +1,13 @@
 //! Answers, for as long as they are valid or someone keeps asking for them.
 
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use litemap::LiteMap;
 
 use super::message::{Data, Name, Question, Record, kind};
 use super::queries::{Failure, Finished, Queries, Reply, back_off};
+use crate::time::Instant;
 
 /// Enough for over a thousand sources that each name a relay host of their own.
 pub(crate) const MAX_ENTRIES: usize = 4096;

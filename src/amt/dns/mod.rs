@@ -6,7 +6,6 @@ mod queries;
 mod resolution;
 
 use std::net::{IpAddr, SocketAddr};
-use std::time::Instant;
 
 use rand::RngCore;
 use rand::rngs::StdRng;
@@ -16,6 +15,7 @@ pub use self::queries::{ExchangeId, Transmit};
 use self::queries::{Failure, Queries};
 use self::resolution::Resolution;
 use crate::reason::Reason;
+use crate::time::Instant;
 
 /// A way of finding relays in DNS.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -3,14 +3,14 @@
 use std::collections::VecDeque;
 use std::fmt;
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use log::debug;
 use rand::rngs::StdRng;
 use rand::{Rng, RngCore};
 
 use super::message::{Question, Record, Response, Summary};
-use crate::time::RateLimit;
+use crate::time::{Instant, RateLimit};
 
 /// RFC 8777 §3.2.2 allows 10 queries in 100 ms. The margin covers the time from our clock to the wire.
 const BURST: usize = 10;

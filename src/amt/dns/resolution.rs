@@ -2,13 +2,13 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::rc::Rc;
-use std::time::Instant;
 
 use super::cache::{Answer, MAX_ALIASES};
 use super::message::{Data, Name, Question, Relay, kind};
 use super::queries::Failure;
 use super::{Found, Lookup, Outcome, Resolver};
 use crate::reason::Reason;
+use crate::time::Instant;
 use crate::wire::addr;
 
 /// Addresses per look-up, and names followed per answer.

@@ -1,7 +1,7 @@
 //! Trying one candidate address: Relay Discovery (RFC 7450 §5.2.3.4) and its place in the race.
 
 use std::net::{IpAddr, SocketAddr};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rand::Rng;
 
@@ -11,7 +11,7 @@ use super::{Context, FALLBACK_DELAY};
 use crate::amt::Backoff;
 use crate::config::Negotiate;
 use crate::reason::Reason;
-use crate::time::is_due;
+use crate::time::{Instant, is_due};
 use crate::wire::Family;
 use crate::wire::amt::{Flags, Message};
 

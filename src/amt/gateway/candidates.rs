@@ -1,7 +1,6 @@
 //! From a `list relay` entry to the addresses worth trying for one channel (RFC 8777 §3.1.2).
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::time::Instant;
 
 use super::Criteria;
 use super::race::DNS_HEAD_START;
@@ -10,6 +9,7 @@ use crate::amt::site;
 use crate::config::{self, Negotiate, RelayChoice};
 use crate::names::named;
 use crate::reason::Reason;
+use crate::time::Instant;
 use crate::wire::{ChannelKey, Prefix, addr};
 
 /// RFC 7450 §7.1.

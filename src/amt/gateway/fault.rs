@@ -1,9 +1,10 @@
 //! What a relay, or the way to it, has lately said against a tunnel.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::amt::Backoff;
 use crate::reason::Reason;
+use crate::time::Instant;
 
 /// A cause that lasts shows itself at every retransmission, and so at least this often.
 const LIFETIME: Duration = Backoff::HANDSHAKE.maximum.saturating_add(Duration::from_secs(5));

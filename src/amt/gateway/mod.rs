@@ -12,7 +12,7 @@ mod tests;
 mod tunnel;
 
 use std::net::{IpAddr, SocketAddr};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use litemap::LiteMap;
 use rand::rngs::StdRng;
@@ -27,7 +27,7 @@ use crate::config::{self, RelayChoice};
 use crate::forward::Outgoing;
 use crate::membership::Filter;
 use crate::reason::{OsError, Reason};
-use crate::time::earliest;
+use crate::time::{Instant, earliest};
 use crate::wire::DropReason;
 use crate::wire::amt::{Flags, Message};
 

@@ -1,7 +1,7 @@
 //! Choosing a channel's relay: its candidates race, each with a head start on the next (RFC 8777 §3.2).
 
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::attempt::Attempt;
 use super::candidates::{self, Candidate, Expansion, Via};
@@ -9,7 +9,7 @@ use super::{Gateway, MAX_RELAYS, Tunnel, tunnel_entry};
 use crate::amt::dns::Resolver;
 use crate::config::{Negotiate, RelayChoice};
 use crate::reason::Reason;
-use crate::time::{earliest, is_due};
+use crate::time::{Instant, earliest, is_due};
 use crate::wire::{ChannelKey, Family};
 
 /// How long later candidates wait for DNS to name earlier ones.

@@ -1,7 +1,7 @@
 //! The gateway in virtual time, with the test as the relay (RFC 7450 §5.2).
 
 use std::net::{IpAddr, SocketAddr};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{Choice, Criteria, Gateway, Surroundings};
 use crate::amt::dns::Resolver;
@@ -11,6 +11,7 @@ use crate::forward::Outgoing;
 use crate::membership::Filter;
 use crate::reason::{OsError, Reason};
 use crate::testing::{Recording, amt_recordings, ip, millis, rng, secs, sources};
+use crate::time::Instant;
 use crate::wire::amt::{Credential, Flags, Message};
 use crate::wire::gmp::{self, Datagram, Query};
 use crate::wire::{ChannelKey, DropReason, Family};

@@ -1,7 +1,6 @@
 //! The relay's limits: who may connect, and how much each may join (RFC 7450 §5.3.3.8).
 
 use std::net::{IpAddr, SocketAddr};
-use std::time::Instant;
 
 use log::{Level, debug, log_enabled};
 
@@ -10,6 +9,7 @@ use super::tunnels::Tunnels;
 use super::{Relay, Tunnel};
 use crate::config::{self, Limit, Querier};
 use crate::membership::GroupState;
+use crate::time::Instant;
 use crate::wire::DropReason;
 use crate::wire::gmp::{Record, RecordType};
 

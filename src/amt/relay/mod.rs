@@ -11,7 +11,7 @@ mod traffic;
 mod tunnels;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use log::debug;
 use rand::Rng;
@@ -27,7 +27,7 @@ use super::site::Site;
 use crate::config::{self, Limit, Querier};
 use crate::forward::{self, Endpoint};
 use crate::membership::{SourceSet, Subscription};
-use crate::time::{RateLimit, earliest, is_due};
+use crate::time::{Instant, RateLimit, earliest, is_due};
 use crate::wire::amt::{self, Credential, Flags, Message};
 use crate::wire::gmp::{self, Datagram, Query, Record, Version};
 use crate::wire::{ChannelKey, DropReason, Family, Prefix, addr};

@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::net::{IpAddr, Ipv6Addr};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use crate::time::RateLimit;
+use crate::time::{Instant, RateLimit};
 
 /// Addresses share rate limits by hash, so that a Request creates no state and closing a tunnel
 /// resets none.

@@ -3,7 +3,9 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use crate::time::Instant;
 
 /// Long enough for the repeat of a join that came before its leave.
 const LIFETIME: Duration = Duration::from_secs(5);

@@ -1,13 +1,14 @@
 //! The Response MAC and the secret behind it (RFC 7450 §5.3.5, §5.3.6).
 
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hmac::{Hmac, Mac};
 use rand::Rng;
 use rand::rngs::StdRng;
 use sha2::Sha256;
 
+use crate::time::Instant;
 use crate::wire::amt::{self, Credential};
 
 type Key = Hmac<Sha256>;

@@ -3,12 +3,13 @@ mod limits;
 mod membership;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{Endpoint, Relay};
 use crate::config::{self, Querier};
 use crate::forward::Tunnels as _;
 use crate::testing::{ip, rng, secs, sources};
+use crate::time::Instant;
 use crate::wire::amt::{Credential, Message};
 use crate::wire::gmp::{self, Record, RecordType};
 use crate::wire::{ChannelKey, DropReason, Family};

@@ -1,8 +1,8 @@
 //! How much a relay sends.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use crate::time::{SHORTEST_RATE_PERIOD, bit_rate};
+use crate::time::{Instant, SHORTEST_RATE_PERIOD, bit_rate};
 
 /// Nothing asks for a measurement once no channel plays, so a bit rate this old is measured again.
 const STALE: Duration = Duration::from_secs(2);

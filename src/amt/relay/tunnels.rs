@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use litemap::LiteMap;
 use log::debug;
@@ -11,7 +11,7 @@ use super::members::Members;
 use super::peers::Peers;
 use crate::forward::Endpoint;
 use crate::membership::GroupState;
-use crate::time::{RateLimit, earliest, is_due};
+use crate::time::{Instant, RateLimit, earliest, is_due};
 use crate::wire::amt::Credential;
 use crate::wire::gmp::Record;
 

@@ -1,8 +1,6 @@
 //! The limit on debug lines. Hosts can send valid messages without end, and each has its line.
 
-use std::time::Instant;
-
-use crate::time::RateLimit;
+use crate::time::{Instant, RateLimit};
 
 /// For each module and scope, so that a flood of messages on one link hides nothing else.
 const LINES_PER_SECOND: u32 = 40;

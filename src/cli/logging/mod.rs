@@ -6,7 +6,6 @@ mod writer;
 
 use std::io::{self, Write};
 use std::sync::Mutex;
-use std::time::Instant;
 
 use env_logger::{Builder, Target};
 use log::{Level, LevelFilter, Log, Metadata, Record};
@@ -18,6 +17,7 @@ pub(super) use self::writer::Writer;
 use crate::config::text::Printable;
 use crate::log_scope;
 use crate::services::request::Failure;
+use crate::time::Instant;
 
 const SYSLOG_PATH: &str = "/dev/log";
 /// Facility 3, shifted to its place in a priority (RFC 5424 §6.2.1).

@@ -2,13 +2,14 @@
 
 use std::io::{self, Write};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use log::Level;
 use smol::channel::{self, Sender};
 
 use super::{Style, line};
 use crate::sys::signal;
+use crate::time::Instant;
 
 /// Lines that wait to be written. Any more are lost, and counted.
 const MAX_LINES: usize = 1024;

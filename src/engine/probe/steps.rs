@@ -1,7 +1,6 @@
 //! From the history that a tuner left to the steps of a report.
 
 use std::net::SocketAddr;
-use std::time::Instant;
 
 use super::Sample;
 use crate::amt::dns::Lookup;
@@ -14,6 +13,7 @@ use crate::reason::Reason;
 use crate::status::collect::milliseconds;
 use crate::status::probe::{Report, Step, StepName};
 use crate::status::table::relay_text;
+use crate::time::Instant;
 use crate::wire::{ChannelKey, Family};
 
 /// The steps so far. Each takes from the end of the one before, so their times add up.
@@ -24,7 +24,7 @@ struct Steps {
 
 impl Steps {
     fn pass(&mut self, step: StepName, at: Instant, detail: String) {
-        let ms = milliseconds(at.saturating_duration_since(self.clock));
+        let ms = milliseconds(at - self.clock);
         self.clock = self.clock.max(at);
         self.done.push(Step { step, ok: true, ms, detail });
     }
@@ -56,7 +56,7 @@ pub(super) fn retrace(tuner: &mut Tuner, sample: Option<&Sample>, started: Insta
         ..Report::default()
     };
     if let Err((step, detail)) = outcome {
-        let ms = milliseconds(now.saturating_duration_since(steps.clock));
+        let ms = milliseconds(now - steps.clock);
         steps.done.push(Step { step, ok: false, ms, detail });
         report.reason = Some(diagnose(tuner, step, relay, now));
     }

@@ -1,10 +1,9 @@
 //! One route with one trial, in steps of 10 ms.
 
-use std::time::Instant;
-
 use crate::forward::table::{DownstreamId, Input, Route, Table, Ttl1, UpstreamId};
 use crate::forward::{Origin, Sorted};
 use crate::testing::{ip, millis, secs, source};
+use crate::time::Instant;
 use crate::wire::ChannelKey;
 use crate::wire::ip::udp_packet;
 

@@ -15,8 +15,9 @@ use super::meter::Moment;
 use super::program::{self, TRIP_BITS};
 use super::reason::{PathReason, errno};
 use crate::forward::ports::UpstreamPort;
-use crate::sys::bpf::{self, Attachment, Map, Program};
+use crate::sys::bpf::{Attachment, Map, Program};
 use crate::sys::netlink::{self, Framing, Link};
+use crate::time::Instant;
 use crate::wire::{ChannelKey, Family};
 
 /// Of a millisecond each: three ticks of the slowest timer.
@@ -49,7 +50,7 @@ impl Kernel {
             None => Ok(place.insert(Kernel {
                 attachments: LiteMap::new(),
                 loopback: None,
-                mark: MARK_PREFIX | (((bpf::clock() as u32) << TRIP_BITS) & 0x00ff_ffff),
+                mark: MARK_PREFIX | (((Instant::now().clock() as u32) << TRIP_BITS) & 0x00ff_ffff),
                 maps: Maps::new().map_err(|error| PathReason::Load(errno(&error)))?,
                 programs: [None, None],
                 free_slots: Vec::new(),

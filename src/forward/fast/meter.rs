@@ -1,34 +1,30 @@
 //! Folding the program's counters into a route's meter.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytemuck::Zeroable;
 
 use super::layout::{Counters, Losses, PASS_TICKS, PassReason, Stream, TICK_SHIFT};
 use crate::forward::table::Meter;
-use crate::sys::bpf;
+use crate::time::Instant;
 use crate::wire::{DropReason, Drops, Family};
 
-/// One moment, on the daemon's clock and on the program's.
+/// One moment, which the program would give in nanoseconds or in ticks.
 #[derive(Clone, Copy)]
-pub(super) struct Moment {
-    instant: Instant,
-    nanoseconds: u64,
-}
+pub(super) struct Moment(Instant);
 
 impl Moment {
-    /// The program's clock is read first, so that a packet never seems older than it is.
     pub fn now() -> Moment {
-        Moment { nanoseconds: bpf::clock(), instant: Instant::now() }
+        Moment(Instant::now())
     }
 
     fn ticks_since(self, tick: u32) -> u32 {
         // A packet may have come since we read the clock.
-        (((self.nanoseconds >> TICK_SHIFT) as u32).wrapping_sub(tick) as i32).max(0) as u32
+        (((self.0.clock() >> TICK_SHIFT) as u32).wrapping_sub(tick) as i32).max(0) as u32
     }
 
     fn ago(self, nanoseconds: u64) -> Instant {
-        self.instant.checked_sub(Duration::from_nanos(nanoseconds)).unwrap_or(self.instant)
+        self.0 - Duration::from_nanos(nanoseconds)
     }
 
     /// Why the program passes the packets of `stream` up to user space, if it does.
@@ -75,7 +71,7 @@ impl Folded {
         meter.bytes += u64::from(advance(&mut self.bytes, counters.bytes));
         if packets > 0 {
             let last = now.ago(u64::from(now.ticks_since(counters.last_tick)) << TICK_SHIFT);
-            let first = now.ago(now.nanoseconds.saturating_sub(stream.first_packet));
+            let first = now.ago(now.0.clock().saturating_sub(stream.first_packet));
             let first = if first_time { first } else { last };
             meter.first_packet = Some(meter.first_packet.map_or(first, |known| known.min(first)));
             meter.last_packet = meter.last_packet.max(Some(last.max(first)));

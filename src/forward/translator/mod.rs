@@ -6,11 +6,11 @@ mod mapping;
 mod pool;
 
 use std::net::IpAddr;
-use std::time::Instant;
 
 pub(crate) use self::mapping::Mapping;
 use self::pool::Pool;
 use crate::config::Translation;
+use crate::time::Instant;
 use crate::wire::addr;
 use crate::wire::ip::Header;
 use crate::wire::reassembly::Reassembler;

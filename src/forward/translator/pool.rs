@@ -2,10 +2,11 @@
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use litemap::LiteMap;
 
+use crate::time::Instant;
 use crate::wire::Prefix;
 
 /// A larger pool lends only its first addresses.

@@ -1,7 +1,7 @@
 //! Whether each viewer of a channel can have a frame of its own (RFC 6085), and at which address.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use log::debug;
 
@@ -10,6 +10,7 @@ use crate::config::Delivery;
 use crate::membership::lan_group::LanGroup;
 use crate::membership::stations::{MulticastReason, News, Reporter};
 use crate::membership::{Filter, SourceSet};
+use crate::time::Instant;
 use crate::wire::ChannelKey;
 use crate::wire::addr::Mac;
 

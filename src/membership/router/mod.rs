@@ -3,7 +3,6 @@
 mod delivery;
 
 use std::net::IpAddr;
-use std::time::Instant;
 
 use litemap::LiteMap;
 
@@ -15,7 +14,7 @@ use super::named_sources::NamedSources;
 use super::stations::{MulticastReason, Stations};
 use super::{GroupState, Subscription};
 use crate::config::{Delivery, Limit, Querier};
-use crate::time::{earliest, is_due};
+use crate::time::{Instant, earliest, is_due};
 use crate::wire::gmp::{Datagram, Message, Query, Record, RecordType, Version};
 use crate::wire::{ChannelKey, DropReason, addr};
 

@@ -1,13 +1,12 @@
 //! Filters, hosts and routers against a model that is one bit per source.
 
-use std::time::Instant;
-
 use rand::Rng;
 use rand::rngs::StdRng;
 
 use crate::config::Querier;
 use crate::membership::{Filter, GroupState, Host, Router};
 use crate::testing::{ip, millis, rng, secs, source};
+use crate::time::Instant;
 use crate::wire::Family;
 use crate::wire::gmp::{Datagram, Message};
 

@@ -1,13 +1,14 @@
 //! Host mode: RFC 3376 §5.1, §5.2 and §7.2.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rand::rngs::StdRng;
 
 use crate::membership::Filter::{self, Exclude, Include};
 use crate::membership::Host;
 use crate::testing::{ip, rng, secs, sources};
+use crate::time::Instant;
 use crate::wire::Family;
 use crate::wire::gmp::{Message, Query, Version};
 

@@ -1,11 +1,12 @@
 //! Router mode on a link: queries, election, older hosts, fast leave and limits.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::config::{Limit, Querier};
 use crate::membership::{Router, Subscription};
 use crate::testing::{host_recordings, ip, millis, secs, source, sources};
+use crate::time::Instant;
 use crate::wire::gmp::RecordType::{self, *};
 use crate::wire::gmp::{Datagram, Message, Query, Record, Version};
 use crate::wire::{ChannelKey, DropReason};

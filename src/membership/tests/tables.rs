@@ -3,10 +3,9 @@
 //! Every row starts from A = {a, b}, or from X = {a, b} and Y = {c, d}, with timers at `old`. The
 //! record names b, d and e, so that each set in the row has a member.
 
-use std::time::Instant;
-
 use crate::membership::{Filter, GroupState};
 use crate::testing::{secs, source, sources};
+use crate::time::Instant;
 use crate::wire::gmp::RecordType::{self, *};
 
 /// Returns the state as text, each timer as `old`, `gmi` or `0`, and then the queries.

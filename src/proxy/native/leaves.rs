@@ -1,7 +1,9 @@
 //! What we have lately left, so that a leave can be repeated while the stream goes on coming.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use crate::time::Instant;
 
 /// A stream that pauses from one check to the next has been stopped. If it comes again, then
 /// somebody else has asked for it.

@@ -1,7 +1,7 @@
 //! Our memberships of one family on a native link, and the version that we report them in.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use log::debug;
 use rand::rngs::StdRng;
@@ -11,7 +11,7 @@ use super::neighbours::{HostStack, Neighbours, narrows};
 use super::stall::Stall;
 use crate::membership::{Filter, Host, SourceSet};
 use crate::proxy::Device;
-use crate::time::{RateLimit, earliest};
+use crate::time::{Instant, RateLimit, earliest};
 use crate::wire::gmp::{self, Datagram, Message, Query, Record, RecordType, Version};
 use crate::wire::{ChannelKey, DropReason, Family, addr};
 

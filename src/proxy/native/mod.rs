@@ -7,7 +7,7 @@ mod neighbours;
 mod stall;
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rand::rngs::StdRng;
 
@@ -16,7 +16,7 @@ pub use self::neighbours::HostStack;
 pub(super) use self::stall::Stall;
 use super::Device;
 use crate::forward::translator::Mapping;
-use crate::time::earliest;
+use crate::time::{Instant, earliest};
 use crate::wire::gmp::Datagram;
 use crate::wire::{DropReason, Family};
 

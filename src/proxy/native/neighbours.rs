@@ -1,9 +1,9 @@
 //! Who else wants a group on the upstream link: other devices, and programs on this machine.
 
 use std::net::IpAddr;
-use std::time::Instant;
 
 use crate::membership::{GroupState, SourceSet};
+use crate::time::Instant;
 use crate::wire::Family;
 use crate::wire::gmp::{Message, Record, RecordType, Version};
 

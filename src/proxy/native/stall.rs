@@ -1,6 +1,8 @@
 //! When each remedy is tried on a native path that does not deliver.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use crate::time::Instant;
 
 /// The seconds from each step to the next. The last goes on for good.
 const GAPS: [u64; 6] = [1, 2, 3, 3, 10, 20];

@@ -13,7 +13,7 @@ mod tests;
 
 use std::io;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use log::info;
 use smol::Timer;
@@ -26,6 +26,7 @@ pub use self::networks::Networks;
 use self::object::Object;
 use super::queues::Event;
 use super::request::{Reply, Request};
+use crate::time::Instant;
 use crate::wire::ubus::{Field, Message, kind};
 
 /// Where ubusd listens.

@@ -7,13 +7,13 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
-use std::time::Instant;
 
 use smol::channel::{self, Sender};
 
 use super::*;
 use crate::services::request::Failure;
 use crate::status::{ChannelEvent, Format, Page};
+use crate::time::Instant;
 use crate::wire::ubus::tests::{recorded, table};
 use crate::wire::ubus::{Builder, HEADER_LEN, MAX_LEN, message_len, status};
 

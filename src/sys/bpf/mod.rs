@@ -57,9 +57,3 @@ fn number(fd: &OwnedFd) -> u32 {
 
 /// What `bpftool` and `tc` list our maps and programs as.
 const OBJECT_NAME: [u8; 16] = *b"amtd\0\0\0\0\0\0\0\0\0\0\0\0";
-
-/// The time on the clock that programs read, in nanoseconds.
-pub(crate) fn clock() -> u64 {
-    let now = nix::time::clock_gettime(nix::time::ClockId::CLOCK_MONOTONIC);
-    now.map_or(0, |now| std::time::Duration::from(now).as_nanos() as u64)
-}

@@ -1,9 +1,10 @@
 //! The resolver, against servers that answer anything under the right id and question.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use amtd::amt::dns::{Lookup, Resolver, Transmit};
 use amtd::config::text;
+use amtd::time::Instant;
 use amtd::wire::Family;
 
 use super::input::{self, Input};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use amtd::amt::dns;
 use amtd::config::{self, Config, DownstreamKind, Negotiate, RelayChoice, UpstreamKind};
@@ -11,7 +11,7 @@ use amtd::forward::{Origin, Received, Sorted, Transmit};
 use amtd::proxy::{Attachment, Device, Proxy};
 use amtd::status::{self, collect};
 use amtd::status::{Format, Page};
-use amtd::time::earliest;
+use amtd::time::{Instant, earliest};
 use amtd::wire::amt::{Credential, Flags, Message};
 use amtd::wire::gmp::{self, Datagram, Query, Version};
 use amtd::wire::ip::{self};

@@ -10,9 +10,10 @@ mod router;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use amtd::membership::Subscription;
+use amtd::time::Instant;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 

@@ -1,8 +1,9 @@
 //! The parsers of what comes from the network.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use amtd::time::Instant;
 use amtd::wire::amt::Message;
 use amtd::wire::checksum::Checksum;
 use amtd::wire::gmp::{self, Datagram, Version};

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use amtd::amt::Relay;
 use amtd::config::{self, Querier};
 use amtd::forward::Endpoint;
 use amtd::forward::Tunnels;
+use amtd::time::Instant;
 use amtd::wire::amt::{Credential, Flags, Message};
 use amtd::wire::{ChannelKey, Family, Prefix};
 

@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use amtd::config::Querier;
 use amtd::membership::Router;
+use amtd::time::Instant;
 use amtd::wire::gmp::Datagram;
 use amtd::wire::{ChannelKey, Family};
 

@@ -11,7 +11,7 @@ mod updates;
 
 use std::mem::discriminant;
 use std::net::{IpAddr, SocketAddr};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use log::debug;
 use rand::Rng;
@@ -26,7 +26,7 @@ use super::{Context, FoundBy};
 use crate::amt::Backoff;
 use crate::membership::{Filter, Host};
 use crate::reason::Reason;
-use crate::time::{earliest, is_due};
+use crate::time::{Instant, earliest, is_due};
 use crate::wire::amt::{Credential, Flags, Message};
 use crate::wire::gmp::{self, Datagram};
 use crate::wire::{DropReason, Family};
@@ -307,7 +307,7 @@ impl Tunnel {
         let is_first = cycle.answered == [false; 2];
         (cycle.answered[family.index()], cycle.awaited[family.index()]) = (true, false);
         if is_first {
-            let round_trip = now.saturating_duration_since(cycle.sent_at[family.index()]);
+            let round_trip = now - cycle.sent_at[family.index()];
             self.handshake = self.handshake.after_query(round_trip);
             self.round_trip = (!self.handshake.is_skipped()).then_some(round_trip);
             self.unanswered_since = None;

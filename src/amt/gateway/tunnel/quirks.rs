@@ -1,10 +1,11 @@
 //! Where real relays depart from RFC 7450, and what a tunnel does about it (`docs/interop.md`).
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::amt::gateway::FALLBACK_DELAY;
 use crate::membership::Filter;
+use crate::time::Instant;
 use crate::wire::Family;
 use crate::wire::gmp::{Message, Record, RecordType};
 

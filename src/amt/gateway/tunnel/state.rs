@@ -13,7 +13,8 @@
 //! A tunnel that no channel uses or waits for is paused: it stays `Established`, or becomes `Idle`.
 
 use std::fmt;
-use std::time::Instant;
+
+use crate::time::Instant;
 
 /// Where a tunnel is in the cycle of Request, Query and Update, with that state's timer.
 #[derive(Clone, Copy, Debug)]

@@ -1,12 +1,13 @@
 //! Groups that a relay sends although we do not want them, and when to leave each once more.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use litemap::LiteMap;
 use rand::rngs::StdRng;
 
 use crate::amt::Backoff;
+use crate::time::Instant;
 
 /// How long data may outlast an ordinary leave.
 const GRACE: Duration = Duration::from_millis(500);

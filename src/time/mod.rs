@@ -1,6 +1,10 @@
-//! Deadlines and rates. Nothing here reads a clock.
+//! Moments, deadlines and rates.
 
-use std::time::{Duration, Instant};
+mod instant;
+
+use std::time::Duration;
+
+pub use instant::Instant;
 
 /// How many seconds' worth of events may come at once.
 const BURST: Duration = Duration::from_secs(5);
