@@ -18,6 +18,8 @@ use crate::forward::ports::UpstreamPort;
 use crate::sys::bpf::{Attachment, Map, Program};
 use crate::sys::netlink::{self, Framing, Link};
 use crate::time::Instant;
+use crate::wire::checksum::Checksum;
+use crate::wire::ip::protocol;
 use crate::wire::{ChannelKey, Family};
 
 /// Of a millisecond each: three ticks of the slowest timer.
@@ -36,7 +38,7 @@ pub(super) struct Kernel {
     maps: Maps,
     /// For devices with and without an Ethernet header, each loaded when first needed.
     programs: [Option<Result<Program, Errno>>; 2],
-    /// Slots that have been given back. All from `slots_used` on are free too.
+    /// Slots that have been given back, highest first. All from `slots_used` on are free too.
     free_slots: Vec<u32>,
     slots_used: u32,
     out_of_memory: Cell<bool>,
@@ -116,15 +118,15 @@ impl Kernel {
     }
 
     pub fn set_route(&self, key: &ChannelKey, route: &Route) -> Result<(), PathReason> {
-        self.insert(&self.maps.routes, bytes_of(&Key::from(key)), bytes_of(route))
+        self.insert(&self.maps.routes[key.family().index()], &route_key(key), bytes_of(route))
     }
 
     pub fn remove_route(&self, key: &ChannelKey) {
         // Its only error is that there is none.
-        let _ = self.maps.routes.remove(bytes_of(&Key::from(key)));
+        let _ = self.maps.routes[key.family().index()].remove(&route_key(key));
     }
 
-    /// A place for a channel's counts, all zero.
+    /// A place for a channel's counts, all zero. It is the lowest, for the sake of the quicker map.
     pub fn take_slot(&mut self) -> Result<u32, PathReason> {
         let slot = self.free_slots.last().copied().unwrap_or(self.slots_used);
         let zeroes = vec![0; self.maps.counters.value_len()];
@@ -145,7 +147,7 @@ impl Kernel {
 
     pub fn free_slot(&mut self, slot: u32) {
         let _ = self.maps.streams.remove(bytes_of(&slot));
-        self.free_slots.push(slot);
+        self.free_slots.insert(self.free_slots.partition_point(|&free| free > slot), slot);
     }
 
     /// Those of every slot, read in one call.
@@ -165,12 +167,16 @@ impl Kernel {
 
     pub fn stream(&self, slot: u32) -> io::Result<Stream> {
         let mut stream = Stream::zeroed();
-        self.maps.streams.get(bytes_of(&slot), bytes_of_mut(&mut stream))?;
+        self.streams(slot).get(bytes_of(&slot), bytes_of_mut(&mut stream))?;
         Ok(stream)
     }
 
+    fn streams(&self, slot: u32) -> &Map {
+        if slot < FIRST_STREAMS { &self.maps.first_streams } else { &self.maps.streams }
+    }
+
     fn set_stream(&self, slot: u32, stream: &Stream) -> Result<(), PathReason> {
-        self.insert(&self.maps.streams, bytes_of(&slot), bytes_of(stream))
+        self.insert(self.streams(slot), bytes_of(&slot), bytes_of(stream))
     }
 
     /// The kernel takes entries from a small stock, which on MIPS and some ARM routers it refills
@@ -192,12 +198,16 @@ impl Kernel {
         let bare = framing == Framing::Bare;
         let program = self.programs[usize::from(bare)].get_or_insert_with(|| {
             let link_len = if bare { 0 } else { ETHERNET_HEADER_LEN };
-            let code = program::assemble(&self.maps, link_len, self.mark);
-            Program::load(&code).map_err(|error| {
-                if log_enabled!(Level::Debug) {
-                    debug!("fast path: the kernel says: {}", Program::verifier_log(&code));
-                }
-                errno(&error)
+            let assemble = |in_place| program::assemble(&self.maps, link_len, self.mark, in_place);
+            Program::load(&assemble(true)).or_else(|error| {
+                debug!("fast path: the program may not read packets in place: {error}");
+                let code = assemble(false);
+                Program::load(&code).map_err(|error| {
+                    if log_enabled!(Level::Debug) {
+                        debug!("fast path: the kernel says: {}", Program::verifier_log(&code));
+                    }
+                    errno(&error)
+                })
             })
         });
         program.as_ref().map_err(|&error| PathReason::Load(error))
@@ -207,8 +217,10 @@ impl Kernel {
 /// The relay answers to the address, and is taken to answer by the device, that we reach it from.
 fn tunnel_input(relay: SocketAddr, port: u16, device: Option<u32>) -> io::Result<Input> {
     let (device, local) = netlink::route_to(relay.ip(), device)?;
+    let pseudo_header = !Checksum::pseudo_header(relay.ip(), local, protocol::UDP, 0).finish();
     Ok(Input {
         device,
+        pseudo_header: pseudo_header.to_be().into(),
         address_len: Family::of(local).address_len() as u32,
         relay: padded(relay.ip()),
         local: padded(local),

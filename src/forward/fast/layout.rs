@@ -10,10 +10,11 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::sys::bpf::{Map, MapKind};
 use crate::sys::netlink::Link;
-use crate::wire::addr::Mac;
+use crate::wire::addr::{self, Mac};
 use crate::wire::{ChannelKey, Family, Prefix};
 
 pub(super) const MAX_CHANNELS: u32 = 2048;
+pub(super) const FIRST_STREAMS: u32 = 64;
 pub(super) const MAX_OUTPUTS: usize = 16;
 pub(super) const MAX_SOURCES: usize = 4;
 pub(super) const PID_SLOTS: usize = 128;
@@ -30,11 +31,12 @@ pub(super) const PASS_TICKS: u32 = 10_000;
 
 /// The eBPF maps through which the daemon and the program talk.
 pub(super) struct Maps {
-    /// [`Key`] to [`Route`]. Only the daemon writes it.
-    pub routes: Map,
+    /// For each family, [`route_key`] to [`Route`]. Only the daemon writes them.
+    pub routes: [Map; 2],
     /// [`Route::slot`] to [`Counters`], for each CPU.
     pub counters: Map,
-    /// [`Route::slot`] to [`Stream`].
+    /// [`Route::slot`] to [`Stream`]. The array is quicker, but takes its memory whether used or not.
+    pub first_streams: Map,
     pub streams: Map,
     /// One [`Scratch`] for each CPU.
     pub scratch: Map,
@@ -45,13 +47,12 @@ pub(super) struct Maps {
 impl Maps {
     pub fn new() -> io::Result<Maps> {
         let numbered = |kind, value_len, len| Map::new(kind, size_of::<u32>(), value_len, len);
+        let routes = |family: Family| {
+            Map::new(MapKind::Hash, 2 * family.address_len(), size_of::<Route>(), 2 * MAX_CHANNELS)
+        };
         Ok(Maps {
-            routes: Map::new(
-                MapKind::Hash,
-                size_of::<Key>(),
-                size_of::<Route>(),
-                2 * MAX_CHANNELS,
-            )?,
+            routes: [routes(Family::V4)?, routes(Family::V6)?],
+            first_streams: numbered(MapKind::Array, size_of::<Stream>(), FIRST_STREAMS)?,
             counters: numbered(MapKind::PerCpuArray, size_of::<Counters>(), MAX_CHANNELS)?,
             streams: numbered(MapKind::Hash, size_of::<Stream>(), MAX_CHANNELS)?,
             scratch: numbered(MapKind::PerCpuArray, size_of::<Scratch>(), 1)?,
@@ -60,19 +61,12 @@ impl Maps {
     }
 }
 
-/// The source and group by which the program looks a route up.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-pub(super) struct Key {
-    /// Zero for any source.
-    pub source: [u8; 16],
-    pub group: [u8; 16],
-}
-
-impl From<&ChannelKey> for Key {
-    fn from(key: &ChannelKey) -> Key {
-        Key { source: key.source.map_or([0; 16], padded), group: padded(key.group) }
-    }
+/// The source, or zeroes for any, and the group. The kernel compares keys byte by byte.
+pub(super) fn route_key(key: &ChannelKey) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    addr::write(key.source.unwrap_or(key.family().unspecified()), &mut bytes);
+    addr::write(key.group, &mut bytes);
+    bytes
 }
 
 /// Where a channel's packets come in and go out. No packet matches a route of all zeroes, so such a
@@ -88,7 +82,6 @@ pub(crate) struct Route {
     pub source_count: u32,
     /// A [`crate::forward::table::Ttl1`].
     pub ttl1: u32,
-    pub padding: u32,
     pub sources: [Range; MAX_SOURCES],
     /// Ends at the first with no device.
     pub outputs: [Output; MAX_OUTPUTS],
@@ -105,6 +98,8 @@ pub struct Input {
     pub local: [u8; 16],
     /// The relay's, then ours.
     pub ports: [[u8; 2]; 2],
+    /// The sum of the tunnel's UDP pseudo-header without the length, as a load of it would give it.
+    pub pseudo_header: u32,
 }
 
 /// A prefix of the sources that an any-source route admits.
@@ -127,8 +122,8 @@ impl Range {
 #[repr(C, align(8))]
 pub(super) struct Output {
     pub device: u32,
-    pub header: [u8; ETHERNET_HEADER_LEN],
     pub padding: [u8; 6],
+    pub header: [u8; ETHERNET_HEADER_LEN],
 }
 
 impl Output {
@@ -158,7 +153,12 @@ pub(super) struct Stream {
     /// Nanoseconds; zero until the first packet.
     pub first_packet: u64,
     /// The flow of the first packet. Loss is measured in this flow only.
-    pub flow: Flow,
+    pub source: [u8; 16],
+    pub port: [u8; 2],
+    /// On which port the program last looked for a listener, and when.
+    pub looked_port: [u8; 2],
+    pub looked_tick: u32,
+    pub padding: u32,
     pub send_failures: u32,
     /// A [`PassReason`], or zero.
     pub pass_reason: u32,
@@ -166,15 +166,6 @@ pub(super) struct Stream {
     pub rtp: Losses,
     pub ts: Losses,
     pub sequences: Sequences,
-}
-
-/// One UDP flow within a channel: its source address and destination port.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-pub(super) struct Flow {
-    pub source: [u8; 16],
-    /// In the machine's order.
-    pub port: u32,
 }
 
 /// The packets received and lost, by one method of measuring.
@@ -203,6 +194,8 @@ pub(super) struct Sequences {
     pub pids_known: u32,
     pub padding: u32,
     pub pids: [u16; PID_SLOTS],
+    /// One more slot, which takes what belongs to no PID.
+    pub spare: u64,
 }
 
 /// Why the program leaves a channel to user space for [`PASS_TICKS`]. Passing up only the odd
@@ -230,21 +223,25 @@ impl PassReason {
 /// most stores, and some kernels would refuse the narrow ones.
 #[repr(C)]
 pub(super) struct Scratch {
-    pub key: Key,
-    /// The tunnel's IP header; then its UDP header, AMT's two bytes and the one after.
-    pub outer: [u8; 40],
-    pub tunnel: [u8; 16],
-    /// The multicast packet's IP and UDP headers.
-    pub inner: [u8; 48],
+    /// The multicast packet's addresses and ports, and the key of its group's (*,G) route.
+    pub tuple: [u8; 40],
+    pub any_source: [u8; 32],
+    /// The start of the frames that are sent, after two spare bytes.
+    pub start: [u8; 32],
     /// The piece of the payload that the loss meter is looking at.
     pub sample: [u8; 16],
-    /// Where the multicast packet starts, and its length.
+    /// The start of a frame that is not read in place.
+    pub headers: [u8; 192],
+    /// Where in the frame the next copy is to come from.
     pub offset: u32,
+    /// Of the multicast packet.
     pub len: u32,
-    /// Where the UDP payload starts in the finished frame.
-    pub payload: u32,
-    pub flow: Flow,
+    /// Zero if the tunnel's UDP checksum may be one that is left to a network card.
+    pub is_checksum_finished: u32,
+    /// The time, and the count of the kernel's timer when that was read.
     pub tick: u32,
+    pub jiffies: u32,
+    pub pass_reason: u32,
     /// Transport packets found missing so far in this datagram.
     pub lost: u32,
     /// Where the packet has come in, before any trip to `lo`.

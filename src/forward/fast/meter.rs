@@ -75,8 +75,8 @@ impl Folded {
             let first = if first_time { first } else { last };
             meter.first_packet = Some(meter.first_packet.map_or(first, |known| known.min(first)));
             meter.last_packet = meter.last_packet.max(Some(last.max(first)));
-            meter.port.get_or_insert(stream.flow.port as u16);
-            meter.source = meter.source.or(family.read(&stream.flow.source));
+            meter.port.get_or_insert(u16::from_be_bytes(stream.port));
+            meter.source = meter.source.or(family.read(&stream.source));
         }
         let failures = advance(&mut self.send_failures, stream.send_failures);
         drops.add(DropReason::SendFailed, failures.into());

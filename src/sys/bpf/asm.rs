@@ -49,6 +49,7 @@ pub enum Helper {
     SkbAdjustRoom = 50,
     SkLookupUdp = 85,
     SkRelease = 86,
+    Jiffies64 = 118,
     KtimeGetCoarseNs = 160,
 }
 
@@ -201,7 +202,9 @@ impl Assembler {
 
     pub fn set_address(&mut self, register: Register, place: Place) {
         self.set(register, place.base);
-        self.apply_wide(register, Operation::Add, i32::from(place.offset));
+        if place.offset != 0 {
+            self.apply_wide(register, Operation::Add, i32::from(place.offset));
+        }
     }
 
     pub fn set_map(&mut self, register: Register, map: &Map) {
@@ -253,9 +256,15 @@ impl Assembler {
     }
 
     /// Compares all 64 bits, as a pointer needs.
-    pub fn jump_if_wide(&mut self, left: Register, is: Condition, right: i32, to: Label) {
+    pub fn jump_if_wide(
+        &mut self,
+        left: Register,
+        is: Condition,
+        right: impl Into<Operand>,
+        to: Label,
+    ) {
         self.jumps.push((self.code.len(), to));
-        self.emit(JUMP_WIDE | is as u8, left, R0, 0, right);
+        self.emit_with(JUMP_WIDE | is as u8, left, right.into());
     }
 
     pub fn call(&mut self, helper: Helper) {

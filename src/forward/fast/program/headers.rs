@@ -1,6 +1,7 @@
-//! Where the fields are in the headers that the program has copied.
+//! Where the fields of the headers are: in the frame, and in what the program keeps of them.
 
-use crate::forward::fast::layout::ether_type;
+use super::FRAME;
+use crate::forward::fast::layout::{ETHERNET_HEADER_LEN, ether_type};
 use crate::sys::bpf::asm::Place;
 use crate::wire::Family;
 use crate::wire::ip::{UDP_HEADER_LEN, V4_HEADER_LEN, V6_HEADER_LEN};
@@ -8,32 +9,41 @@ use crate::wire::ip::{UDP_HEADER_LEN, V4_HEADER_LEN, V6_HEADER_LEN};
 /// The UDP header and the two bytes of an AMT Multicast Data message (RFC 7450 §5.1.6).
 pub(super) const TUNNEL_LEN: usize = UDP_HEADER_LEN + 2;
 pub(super) const MULTICAST_DATA: i32 = 6;
-pub(super) const AMT_TYPE: Place = scratch!(tunnel).part(UDP_HEADER_LEN, 1);
-pub(super) const TUNNELLED_VERSION: Place = scratch!(tunnel).part(TUNNEL_LEN, 1);
-pub(super) const TUNNEL_UDP: Udp = Udp(scratch!(tunnel));
 
 pub(super) const V4_MORE_FRAGMENTS: i32 = 0x2000;
 pub(super) const V4_FRAGMENT_OFFSET: i32 = 0x1fff;
+pub(super) const V4_CHECKSUM: usize = 10;
 
-/// The fields of an IP header that the program has copied to its scratch memory.
+/// What is written over the start of each frame: an Ethernet header, and [`NEW_IP`].
+pub(super) const NEW_START: Place = scratch!(start).part(2, ETHERNET_HEADER_LEN + NEW_IP.size());
+/// The start of the IP header, with the hop limit and IPv4's checksum.
+pub(super) const NEW_IP: Place = scratch!(start).part(2 + ETHERNET_HEADER_LEN, 12);
+
+/// An IP header in the frame, without options or extensions, and a UDP header right after it.
+///
+/// A tunnel leaves its inner header two bytes out of line, so no load here is wider than that.
 #[derive(Clone, Copy)]
 pub(super) struct Ip {
     pub family: Family,
-    /// The header, without options or extensions.
-    pub bytes: Place,
+    pub offset: usize,
 }
 
 impl Ip {
-    pub fn outer(family: Family) -> Ip {
-        Ip::at(scratch!(outer), family)
+    pub fn at(offset: usize, family: Family) -> Ip {
+        Ip { family, offset }
     }
 
-    pub fn inner(family: Family) -> Ip {
-        Ip::at(scratch!(inner), family)
+    /// The header of the packet in this one's tunnel.
+    pub fn tunnelled(self, family: Family) -> Ip {
+        Ip::at(self.end() + TUNNEL_LEN, family)
     }
 
-    fn at(place: Place, family: Family) -> Ip {
-        Ip { family, bytes: place.part(0, [V4_HEADER_LEN, V6_HEADER_LEN][family.index()]) }
+    pub fn bytes(self) -> Place {
+        Place::new(FRAME, self.offset, [V4_HEADER_LEN, V6_HEADER_LEN][self.family.index()])
+    }
+
+    pub fn end(self) -> usize {
+        self.offset + self.bytes().size()
     }
 
     pub fn ether_type(self) -> i32 {
@@ -46,7 +56,7 @@ impl Ip {
 
     /// The version, with IPv4's header length.
     pub fn first_byte(self) -> Place {
-        self.bytes.part(0, 1)
+        self.bytes().part(0, 1)
     }
 
     pub fn length(self) -> Place {
@@ -58,8 +68,8 @@ impl Ip {
         [0, V6_HEADER_LEN][self.family.index()]
     }
 
-    pub fn hop_limit(self) -> Place {
-        self.field([8, 7], 1)
+    pub fn hop_limit_offset(self) -> usize {
+        [8, 7][self.family.index()]
     }
 
     pub fn protocol(self) -> Place {
@@ -75,37 +85,45 @@ impl Ip {
     }
 
     pub fn v4_fragment(self) -> Place {
-        self.bytes.part(6, 2)
+        self.bytes().part(6, 2)
     }
 
-    pub fn v4_checksum(self) -> Place {
-        self.bytes.part(10, 2)
+    pub fn udp_ports(self) -> Place {
+        Place::new(FRAME, self.end(), 4)
     }
 
-    /// Only the inner header is copied together with the UDP header.
-    pub fn udp(self) -> Udp {
-        Udp(self.bytes.part(self.bytes.size(), UDP_HEADER_LEN))
+    pub fn udp_length(self) -> Place {
+        self.udp_ports().part(4, 2)
+    }
+
+    pub fn udp_checksum(self) -> Place {
+        self.udp_ports().part(6, 2)
+    }
+
+    pub fn amt_type(self) -> Place {
+        self.udp_ports().part(UDP_HEADER_LEN, 1)
     }
 
     fn field(self, offsets: [usize; 2], len: usize) -> Place {
-        self.bytes.part(offsets[self.family.index()], len)
+        self.bytes().part(offsets[self.family.index()], len)
     }
 }
 
-/// The fields of a UDP header that the program has copied to its scratch memory.
-#[derive(Clone, Copy)]
-pub(crate) struct Udp(Place);
+/// The program's copy of the multicast packet's addresses and ports, in the headers' order. It is a
+/// `struct bpf_sock_tuple`, and starts with the key of the packet's (S,G) route.
+pub(super) struct Tuple {
+    pub all: Place,
+    pub source: Place,
+    pub group: Place,
+    /// The destination's.
+    pub port: Place,
+}
 
-impl Udp {
-    pub fn ports(self) -> Place {
-        self.0.part(0, 4)
-    }
-
-    pub fn destination_port(self) -> Place {
-        self.0.part(2, 2)
-    }
-
-    pub fn length(self) -> Place {
-        self.0.part(4, 2)
+impl Tuple {
+    pub fn of(family: Family) -> Tuple {
+        let len = family.address_len();
+        let all = scratch!(tuple).part(0, 2 * len + 4);
+        let (source, group) = (all.element(0, len), all.element(1, len));
+        Tuple { all, source, group, port: all.part(2 * len + 2, 2) }
     }
 }

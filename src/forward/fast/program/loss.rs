@@ -1,14 +1,10 @@
 //! `wire::loss::LossMeter` over again, for packets that the daemon never sees.
 
+use super::transport_stream::{PAYLOAD, TS_PACKETS};
 use super::*;
-use crate::forward::fast::layout::PID_SLOTS;
 use crate::sys::bpf::asm::Operation::*;
-use crate::wire::loss::{
-    RTP_HEADER_LEN, RTP_MAX_DROPOUT, RTP_PROBATION, TS_NULL_PID, TS_PACKET_LEN, TS_SYNC,
-};
+use crate::wire::loss::{RTP_HEADER_LEN, RTP_MAX_DROPOUT, RTP_PROBATION, TS_PACKET_LEN, TS_SYNC};
 
-/// As many as fit an Ethernet frame. A longer datagram is not measured.
-const TS_PACKETS: usize = 7;
 const SAMPLE: Place = scratch!(sample);
 
 /// Registers, from the point where a packet is known to be RTP.
@@ -16,10 +12,33 @@ const SEQUENCE: Register = R3;
 const SSRC: Register = R4;
 
 impl Builder<'_> {
+    /// Goes on to one of the two ways of [`Builder::measure_loss`], for a payload at `offset`.
+    pub(super) fn start_measuring(&mut self, offset: usize) {
+        let (copied, len) = (self.code.label(), TS_PACKETS * TS_PACKET_LEN);
+        if self.reads_in_place {
+            self.when(skb::LEN, NotEqual, offset + len, copied);
+            self.point_into_frame(PAYLOAD, offset, len, self.measure_in_place);
+        }
+        self.code.bind(copied);
+        self.code.store(scratch!(offset), offset);
+        self.code.jump(self.measure_copy);
+    }
+
     pub(super) fn measure_loss(&mut self) {
-        let [rtp, not_rtp, neither, done] = [(); 4].map(|()| self.code.label());
-        self.unless_same(scratch!(flow), stream!(flow), done);
-        self.code.load(R2, scratch!(payload));
+        let ([rtp, not_rtp, neither], done) = ([(); 3].map(|()| self.code.label()), self.send);
+        if self.reads_in_place {
+            let copied = self.code.label();
+            self.code.bind(self.measure_in_place);
+            self.when(stream!(sequences.pids_known), Equal, 0, copied);
+            self.when(Place::new(PAYLOAD, 0, 1), NotEqual, i32::from(TS_SYNC), copied);
+            self.observe_headers_in_place(neither);
+            self.code.bind(copied);
+            self.code.load(R1, skb::LEN);
+            self.code.apply(R1, Subtract, TS_PACKETS * TS_PACKET_LEN);
+            self.code.store(scratch!(offset), R1);
+        }
+        self.code.bind(self.measure_copy);
+        self.code.load(R2, scratch!(offset));
         self.read(SAMPLE.part(0, RTP_HEADER_LEN), R2, neither);
         self.when(SAMPLE.part(0, 1), Below, 0x80, not_rtp);
         self.code.jump_if(R1, AtLeast, 0xc0, neither);
@@ -30,11 +49,10 @@ impl Builder<'_> {
         self.code.bind(rtp);
         self.observe_rtp(done);
         self.code.bind(not_rtp);
-        self.observe_transport_stream(neither);
-        self.code.jump(done);
+        self.observe_copied_headers(neither);
         self.code.bind(neither);
         self.code.store(stream!(sequences.pids_known), 0);
-        self.code.bind(done);
+        self.code.jump(done);
     }
 
     pub(super) fn forget_sequences(&mut self) {
@@ -117,90 +135,5 @@ impl Builder<'_> {
         self.code.load(R1, from);
         self.code.apply(R2, Subtract, R1);
         self.code.apply(R2, And, 0xffff);
-    }
-
-    /// Counts only once the whole payload has turned out to be transport packets.
-    fn observe_transport_stream(&mut self, other: Label) {
-        let [known, whole] = [self.code.label(), self.code.label()];
-        self.when(SAMPLE.part(0, 1), NotEqual, i32::from(TS_SYNC), other);
-        self.when(stream!(sequences.pids_known), NotEqual, 0, known);
-        self.clear(stream!(sequences.pids));
-        self.code.store(stream!(sequences.pids_known), 1);
-        self.code.bind(known);
-        self.code.store(scratch!(lost), 0);
-        for count in 1..=TS_PACKETS {
-            self.observe_transport_packet();
-            self.code.set(R0, count);
-            self.add(scratch!(payload), TS_PACKET_LEN);
-            self.code.set(R2, R1);
-            self.when(skb::LEN, Equal, R2, whole);
-            if count < TS_PACKETS {
-                self.read(SAMPLE.part(0, 6), R2, other);
-                self.when(SAMPLE.part(0, 1), NotEqual, i32::from(TS_SYNC), other);
-            }
-        }
-        self.code.jump(other);
-        self.code.bind(whole);
-        self.add(stream!(ts.received), R0);
-        self.code.load(R2, scratch!(lost));
-        self.add(stream!(ts.lost), R2);
-    }
-
-    /// Each PID has one slot that it can take, from any other that was there. So two that share
-    /// a slot may hide a loss, but never make one up.
-    fn observe_transport_packet(&mut self) {
-        const TAG: Register = R3;
-        const FLAGS: Register = R4;
-        const HAS_PAYLOAD: i32 = 0x10;
-        let [continuous, has_payload, remember, done] = [(); 4].map(|()| self.code.label());
-        self.code.load_big_endian(R2, SAMPLE.part(0, 4));
-        self.code.jump_if(R2, HasAnyOf, 0x80_0000, done); // Marked as damaged.
-        self.code.set(FLAGS, R2);
-        self.code.apply(R2, ShiftRight, 8);
-        self.code.apply(R2, And, 0x1fff);
-        self.code.jump_if(R2, Equal, i32::from(TS_NULL_PID), done);
-
-        // A slot holds what its position does not say of the PID, plus one, then the counter.
-        self.code.set(TAG, R2);
-        self.code.apply(TAG, ShiftRight, PID_SLOTS.ilog2() as i32);
-        self.code.apply(TAG, Add, 1);
-        self.code.set(R1, TAG);
-        self.code.apply(R1, Multiply, 37);
-        self.code.apply(R2, Add, R1);
-        self.code.apply_wide(R2, And, PID_SLOTS - 1);
-        self.code.apply_wide(R2, ShiftLeft, 1);
-        self.code.set(R5, STREAM);
-        self.code.apply_wide(R5, Add, R2);
-        let slot = field!(R5, Stream, sequences.pids).element(0, 2);
-        self.code.load(R0, slot);
-        self.code.set(R2, R0);
-        self.code.apply(R2, ShiftRight, 4);
-
-        // The discontinuity indicator, in an adaptation field that is there and not empty.
-        self.code.set(R1, FLAGS);
-        self.code.apply(R1, And, 0x20);
-        self.code.jump_if(R1, Equal, 0, continuous);
-        self.when(SAMPLE.part(4, 1), Equal, 0, continuous);
-        self.when(SAMPLE.part(5, 1), Below, 0x80, continuous);
-        self.code.jump_if(R2, Equal, TAG, remember);
-        self.code.bind(continuous);
-        self.code.jump_if(FLAGS, HasAnyOf, HAS_PAYLOAD, has_payload);
-        self.code.jump(done);
-
-        self.code.bind(has_payload);
-        self.code.jump_if(R2, NotEqual, TAG, remember);
-        self.code.set(R2, FLAGS);
-        self.code.apply(R2, Subtract, R0);
-        self.code.apply(R2, And, 0x0f);
-        self.code.jump_if(R2, AtMost, 1, remember);
-        self.code.apply(R2, Subtract, 1);
-        self.add(scratch!(lost), R2);
-
-        self.code.bind(remember);
-        self.code.apply(TAG, ShiftLeft, 4);
-        self.code.apply(FLAGS, And, 0x0f);
-        self.code.apply(TAG, Or, FLAGS);
-        self.code.store(slot, TAG);
-        self.code.bind(done);
     }
 }

@@ -1,8 +1,8 @@
 //! The eBPF program, written as the steps that a packet goes through.
 //!
 //! It takes only a packet that user space would forward unchanged but for its hop limit, and lets
-//! every other go on untouched, to be forwarded or counted there. It copies what it reads out of
-//! the packet: that works at any alignment and in any kind of buffer, and needs no CAP_PERFMON.
+//! every other go on untouched, to be forwarded or counted there. It reads a frame in place if
+//! it may and the bytes are in one piece, and otherwise copies them out, which costs more.
 
 /// A field of the record that a register points to.
 macro_rules! field {
@@ -33,7 +33,9 @@ mod headers;
 mod loss;
 mod recognise;
 mod split;
+mod transport_stream;
 
+use self::headers::Ip;
 pub(super) use self::split::TRIP_BITS;
 use super::layout::{Maps, PassReason, Route, Scratch, Stream};
 use crate::sys::bpf::Map;
@@ -45,6 +47,8 @@ use crate::wire::Family;
 const PACKET: Register = R6;
 const SCRATCH: Register = R7;
 const ROUTE: Register = R8;
+/// The start of the frame, or of a copy of it, until the checks are over. Then it is [`STREAM`].
+const FRAME: Register = R9;
 const STREAM: Register = R9;
 
 /// The key of a map with one value.
@@ -63,29 +67,40 @@ mod skb {
     pub const VLAN_TAG: Place = Place::new(PACKET, 24, 4);
     pub const PRIORITY: Place = Place::new(PACKET, 32, 4);
     pub const DEVICE: Place = Place::new(PACKET, 40, 4);
+    pub const DATA: Place = Place::new(PACKET, 76, 4);
+    pub const DATA_END: Place = Place::new(PACKET, 80, 4);
     pub const GSO_SIZE: Place = Place::new(PACKET, 176, 4);
 }
 
 /// The program for devices whose link header is `link_len` bytes long. It marks the packets
 /// that it has split with `mark`, in whose lowest [`TRIP_BITS`] it keeps notes of its own.
-pub(super) fn assemble(maps: &Maps, link_len: usize, mark: u32) -> Vec<Instruction> {
+pub(super) fn assemble(
+    maps: &Maps,
+    link_len: usize,
+    mark: u32,
+    reads_in_place: bool,
+) -> Vec<Instruction> {
     let mut code = Assembler::default();
     let mut program = Builder {
         pass: code.label(),
         next: code.label(),
         start_trip: code.label(),
         drop: code.label(),
-        deliver: code.label(),
+        measure_in_place: code.label(),
+        measure_copy: code.label(),
+        send: code.label(),
         failed: code.label(),
         passes: PassReason::ALL.map(|_| code.label()),
         code,
         maps,
         link_len,
         mark: mark as i32,
+        reads_in_place,
     };
     program.recognise();
     program.send_to_loopback();
-    program.deliver();
+    program.measure_loss();
+    program.replicate();
     program.start_passes();
     program.pass_on();
     program.code.finish()
@@ -96,6 +111,8 @@ struct Builder<'a> {
     maps: &'a Maps,
     link_len: usize,
     mark: i32,
+    /// Some kernels allow that only with CAP_PERFMON.
+    reads_in_place: bool,
     /// Leaves the packet to the kernel, and so to user space.
     pass: Label,
     /// The same for a packet that cannot have come to `lo` to be split.
@@ -104,34 +121,36 @@ struct Builder<'a> {
     drop: Label,
     /// One for each reason to leave the packet, and the channel's next packets too, to user space.
     passes: [Label; PassReason::ALL.len()],
-    /// Takes a finished frame.
-    deliver: Label,
+    /// These take a frame that has been counted. The first two go on to the third.
+    measure_in_place: Label,
+    measure_copy: Label,
+    send: Label,
     /// Counts and drops a packet that the kernel had no memory to rewrite.
     failed: Label,
 }
 
 impl Builder<'_> {
-    /// All that happens to a multicast packet of family `inner`, native or in a tunnel.
-    fn forward(&mut self, tunnel: Option<Family>, inner: Family) {
-        self.read_multicast_header(inner);
+    /// All that happens to a multicast packet, native or in a tunnel.
+    fn forward(&mut self, tunnel: Option<Ip>, ip: Ip) {
+        self.read_multicast_header(ip, tunnel.is_some());
         self.start_trip_if_merged();
-        self.find_route(inner);
+        self.find_route(ip.family);
         self.check_input(tunnel);
-        self.find_stream();
+        self.when(skb::GSO_SIZE, NotEqual, 0, self.pass_for(PassReason::Merged));
         if let Some(outer) = tunnel {
             self.check_tunnel(outer);
         }
-        self.check_packet(inner);
+        self.check_packet(ip);
+        self.find_stream();
         if tunnel.is_none() {
-            self.check_for_listener(inner);
+            self.check_for_listener(ip.family);
         }
         self.keep_passing();
         self.remove_tag(self.failed);
         if let Some(outer) = tunnel {
-            self.decapsulate(outer, inner);
+            self.decapsulate(outer.family, ip);
         }
-        self.finish_frame(inner);
-        self.code.jump(self.deliver);
+        self.finish_frame(ip.family);
     }
 
     fn pass_for(&self, why: PassReason) -> Label {
@@ -144,18 +163,28 @@ impl Builder<'_> {
         self.code.jump_if(R1, is, value, to);
     }
 
-    /// The same for a number in network order.
-    fn when_field(&mut self, field: Place, is: Condition, value: impl Into<Operand>, to: Label) {
-        self.code.load_big_endian(R1, field);
-        self.code.jump_if(R1, is, value, to);
+    /// The same for equality or bits of two bytes in network order, which it leaves in that order.
+    fn when_field(&mut self, field: Place, is: Condition, value: i32, to: Label) {
+        self.when(field, is, i32::from((value as u16).to_be()), to);
     }
 
-    /// Jumps unless `other` starts with the words of `place`.
-    fn unless_same(&mut self, place: Place, other: Place, to: Label) {
-        for word in 0..place.size() / 4 {
-            self.code.load(R2, other.element(word, 4));
-            self.when(place.element(word, 4), NotEqual, R2, to);
+    /// Jumps unless `other` starts with the same words of `width` bytes as `place`.
+    fn unless_same(&mut self, place: Place, other: Place, width: usize, to: Label) {
+        for word in 0..place.size() / width {
+            self.code.load(R2, other.element(word, width));
+            self.when(place.element(word, width), NotEqual, R2, to);
         }
+    }
+
+    /// Jumps with `register` at `offset` in the frame, if `len` bytes are there in one piece.
+    fn point_into_frame(&mut self, register: Register, offset: usize, len: usize, to: Label) {
+        self.code.load(register, skb::DATA);
+        if offset > 0 {
+            self.code.apply_wide(register, Operation::Add, offset);
+        }
+        self.code.set_address(R1, Place::new(register, len, 0));
+        self.code.load(R2, skb::DATA_END);
+        self.code.jump_if_wide(R1, AtMost, R2, to);
     }
 
     /// Copies whole words of `width` bytes, and zeroes what is left of `to`.
