@@ -62,7 +62,7 @@ pub async fn run(plan: &Plan, timeout: Duration) -> io::Result<Report> {
 
         let _scope = Scope::enter("probe of", &plan.url);
         let now = Instant::now();
-        let ready = poller.get_ref().wait(Some(now))?;
+        let ready = poller.get_ref().poll()?;
         let mut note = |header: &Header, payload: &[u8]| {
             sample.get_or_insert_with(|| Sample::new(header, payload)).add(header, payload);
         };

@@ -157,14 +157,14 @@ mod tests {
     fn each_wake_up_brings_one_call_and_its_answer_reaches_the_caller() {
         let poller = Poller::new().unwrap();
         let (packets, services) = open(&poller).unwrap();
-        let next = || packets.take_call(&poller.wait(Some(Instant::now())).unwrap());
+        let next = || packets.take_call(&poller.poll().unwrap());
         let ask = |name: &'static str| services.ask(|reply| Call::Reconnect(name.into(), reply));
         let answer = async {
             let Some(Call::Reconnect(name, reply)) = next() else { panic!("no call") };
             reply.send(name == "first");
             // This one is dropped with no answer.
             assert!(next().is_some());
-            assert_eq!(poller.wait(Some(Instant::now())).unwrap().events().count(), 0);
+            assert_eq!(poller.poll().unwrap().events().count(), 0);
         };
         let ((first, second), ()) = block_on(zip(zip(ask("first"), ask("second")), answer));
         assert_eq!(first, Ok(true));

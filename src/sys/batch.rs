@@ -1,7 +1,7 @@
 //! Receiving and sending many datagrams in one system call, with no allocation.
 
 use std::io;
-use std::mem::{size_of, zeroed};
+use std::mem::{MaybeUninit, size_of, zeroed};
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::ptr::null_mut;
@@ -16,6 +16,8 @@ const SLOT: usize = 65536 + 192;
 /// The `virtio_net_hdr` before what a packet socket receives, and where its `gso_size` is.
 const VNET_HEADER_LEN: usize = 10;
 const VNET_SEGMENT_SIZE: usize = 4;
+/// Where a `sockaddr_ll` has the address, after its length.
+const LINK_ADDRESS: usize = 12;
 const TP_STATUS_CSUMNOTREADY: u32 = 1 << 3;
 
 /// A `sockaddr_in`, `sockaddr_in6` or `sockaddr_ll`.
@@ -44,10 +46,13 @@ impl Address {
 
     /// Padded: the kernel wants room for the device's address, which has 16 bytes on an IPv6 tunnel.
     pub(super) fn link(device: u32, protocol: u16, mac: [u8; 6]) -> Address {
-        Address::from_parts(
-            libc::AF_PACKET,
-            &[&protocol.to_be_bytes(), &device.to_ne_bytes(), &[0, 0, 0, 6], &mac, &[0; 10]],
-        )
+        let mut bytes = [0; 28];
+        bytes[..2].copy_from_slice(&(libc::AF_PACKET as u16).to_ne_bytes());
+        bytes[2..4].copy_from_slice(&protocol.to_be_bytes());
+        bytes[4..8].copy_from_slice(&device.to_ne_bytes());
+        bytes[LINK_ADDRESS - 1] = mac.len() as u8;
+        bytes[LINK_ADDRESS..][..mac.len()].copy_from_slice(&mac);
+        Address { bytes, len: bytes.len() as u32 }
     }
 
     pub(super) fn as_raw(&self) -> (*const libc::sockaddr, libc::socklen_t) {
@@ -128,12 +133,28 @@ impl Received {
 /// The buffers that every socket is read into, one batch at a time.
 pub(crate) struct RecvBatch {
     buffer: Vec<u8>,
-    received: [Received; BATCH],
+    /// These point into each other and into `buffer`, none of which ever moves. Setting them all up
+    /// for each read would cost a router more than forwarding a packet does.
+    headers: Vec<libc::mmsghdr>,
+    vectors: Vec<libc::iovec>,
+    control: Vec<Control>,
+    received: Vec<Received>,
+    /// How many of the headers the kernel has written to.
+    used: usize,
 }
 
 impl Default for RecvBatch {
     fn default() -> RecvBatch {
-        RecvBatch { buffer: vec![0; BATCH * SLOT], received: [Received::default(); BATCH] }
+        // SAFETY: these are C structures of integers and pointers, for which all zeroes is valid.
+        let (header, vector) = unsafe { zeroed() };
+        RecvBatch {
+            buffer: vec![0; BATCH * SLOT],
+            headers: vec![header; BATCH],
+            vectors: vec![vector; BATCH],
+            control: vec![Control::default(); BATCH],
+            received: vec![Received::default(); BATCH],
+            used: BATCH,
+        }
     }
 }
 
@@ -141,39 +162,35 @@ impl RecvBatch {
     /// Reads what is waiting, and returns how many datagrams that is. An error reads none: it is
     /// one that the socket reports once, such as its device going down.
     pub fn receive(&mut self, socket: &impl Receive) -> usize {
-        // SAFETY: these are C structures of integers and pointers, for which all zeroes is valid.
-        let (mut headers, mut vectors, mut control): (
-            [libc::mmsghdr; BATCH],
-            [libc::iovec; BATCH],
-            [Control; BATCH],
-        ) = unsafe { zeroed() };
-        let slots = self.buffer.chunks_exact_mut(SLOT).zip(&mut self.received);
-        let parts = headers.iter_mut().zip(&mut vectors).zip(&mut control);
-        for ((slot, received), ((header, vector), control)) in slots.zip(parts) {
-            *vector = libc::iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: SLOT };
-            header.msg_hdr.msg_name = received.from.bytes.as_mut_ptr().cast();
-            header.msg_hdr.msg_namelen = received.from.bytes.len() as _;
-            header.msg_hdr.msg_iov = vector;
-            header.msg_hdr.msg_iovlen = 1;
-            header.msg_hdr.msg_control = (&raw mut *control).cast();
-            header.msg_hdr.msg_controllen = size_of::<Control>() as _;
+        self.receive_from(socket.as_fd(), socket.overflows())
+    }
+
+    fn receive_from(&mut self, socket: BorrowedFd<'_>, overflows: &Overflows) -> usize {
+        for index in 0..self.used {
+            let (header, from) = (&mut self.headers[index].msg_hdr, &mut self.received[index].from);
+            let slot = self.buffer[index * SLOT..].as_mut_ptr();
+            self.vectors[index] = libc::iovec { iov_base: slot.cast(), iov_len: SLOT };
+            (header.msg_iov, header.msg_iovlen) = (&raw mut self.vectors[index], 1);
+            header.msg_name = from.bytes.as_mut_ptr().cast();
+            header.msg_namelen = from.bytes.len() as _;
+            header.msg_control = (&raw mut self.control[index]).cast();
+            header.msg_controllen = size_of::<Control>() as _;
         }
-        let fd = socket.as_fd().as_raw_fd();
         // SAFETY: each header points at buffers of the stated sizes, which outlive the call.
         let count = unsafe {
             libc::recvmmsg(
-                fd,
-                headers.as_mut_ptr(),
+                socket.as_raw_fd(),
+                self.headers.as_mut_ptr(),
                 BATCH as _,
                 libc::MSG_DONTWAIT as _,
                 null_mut(),
             )
         };
-        let count = usize::try_from(count).unwrap_or(0);
-        for (received, header) in self.received.iter_mut().zip(&headers).take(count) {
-            received.complete(header, socket.overflows());
+        self.used = usize::try_from(count).unwrap_or(0);
+        for (received, header) in self.received.iter_mut().zip(&self.headers[..self.used]) {
+            received.complete(header, overflows);
         }
-        count
+        self.used
     }
 
     pub fn datagram(&self, index: usize) -> &[u8] {
@@ -191,8 +208,7 @@ impl RecvBatch {
 
     /// On a packet socket, the Ethernet address of the sender, unless it is a group's.
     pub fn link_sender(&self, index: usize) -> Option<Mac> {
-        // `sll_halen`, and `sll_addr`.
-        let (&len, address) = self.received[index].from.bytes[11..].split_first()?;
+        let (&len, address) = self.received[index].from.bytes[LINK_ADDRESS - 1..].split_first()?;
         address.first_chunk().copied().filter(|mac: &Mac| len == 6 && mac[0] & 1 == 0)
     }
 
@@ -231,7 +247,8 @@ pub(crate) struct SendBatch<'a> {
     socket: BorrowedFd<'a>,
     /// Goes before every datagram.
     prefix: &'a [u8],
-    queue: [(Address, &'a [u8]); BATCH],
+    /// The first `len` are set. Clearing the rest would cost more than a lone packet does.
+    queue: [MaybeUninit<(Address, &'a [u8])>; BATCH],
     len: usize,
     tally: Tally,
     /// Cleared when the kernel has refused to segment, as it does for some devices.
@@ -243,7 +260,7 @@ impl<'a> SendBatch<'a> {
         SendBatch {
             socket,
             prefix,
-            queue: [(Address::default(), &[]); BATCH],
+            queue: [const { MaybeUninit::uninit() }; BATCH],
             len: 0,
             tally: Tally::default(),
             segmenting: true,
@@ -251,7 +268,7 @@ impl<'a> SendBatch<'a> {
     }
 
     pub fn push(&mut self, to: Address, datagram: &'a [u8]) {
-        self.queue[self.len] = (to, datagram);
+        self.queue[self.len].write((to, datagram));
         self.len += 1;
         if self.len == BATCH {
             self.flush();
@@ -281,14 +298,16 @@ impl<'a> SendBatch<'a> {
         }
     }
 
-    pub fn finish(mut self) -> Tally {
+    pub fn finish(&mut self) -> Tally {
         self.flush();
         self.tally
     }
 
     fn flush(&mut self) {
         if self.len > 0 {
-            send_all(self.socket, self.prefix, &self.queue[..self.len], &mut self.tally);
+            // SAFETY: `push` has set the first `len`.
+            let queue = unsafe { std::slice::from_raw_parts(self.queue.as_ptr().cast(), self.len) };
+            send_all(self.socket, self.prefix, queue, &mut self.tally);
             self.len = 0;
         }
     }
@@ -335,19 +354,20 @@ fn send_all(
     datagrams: &[(Address, &[u8])],
     tally: &mut Tally,
 ) {
-    // SAFETY: these are C structures of integers and pointers, for which all zeroes is valid.
-    let (mut headers, mut vectors): ([libc::mmsghdr; BATCH], [[libc::iovec; 2]; BATCH]) =
-        unsafe { zeroed() };
-    let skipped = usize::from(prefix.is_empty());
+    let mut headers = [const { MaybeUninit::<libc::mmsghdr>::uninit() }; BATCH];
+    let mut vectors = [const { MaybeUninit::uninit() }; BATCH];
+    let (headers, skipped) = (&mut headers[..datagrams.len()], usize::from(prefix.is_empty()));
     for ((header, vectors), (to, datagram)) in headers.iter_mut().zip(&mut vectors).zip(datagrams) {
-        *vectors = [vector(prefix), vector(datagram)];
+        // SAFETY: this is a C structure of integers and pointers, for which all zeroes is valid.
+        let header = &mut header.write(unsafe { zeroed() }).msg_hdr;
+        let vectors = &mut vectors.write([vector(prefix), vector(datagram)])[skipped..];
         let (name, name_len) = to.as_raw();
-        header.msg_hdr.msg_name = name.cast_mut().cast();
-        header.msg_hdr.msg_namelen = name_len;
-        header.msg_hdr.msg_iov = vectors[skipped..].as_mut_ptr();
-        header.msg_hdr.msg_iovlen = (2 - skipped) as _;
+        (header.msg_name, header.msg_namelen) = (name.cast_mut().cast(), name_len);
+        (header.msg_iov, header.msg_iovlen) = (vectors.as_mut_ptr(), vectors.len() as _);
     }
-    let mut rest = &mut headers[..datagrams.len()];
+    // SAFETY: the loop has set each of them.
+    let mut rest: &mut [libc::mmsghdr] =
+        unsafe { std::slice::from_raw_parts_mut(headers.as_mut_ptr().cast(), headers.len()) };
     let mut retried = false;
     while !rest.is_empty() {
         // SAFETY: the headers point at addresses and data that outlive the call and are only read.

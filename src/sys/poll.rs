@@ -1,21 +1,33 @@
 //! Waiting for descriptors and a deadline: one system call per wake-up.
 
+use std::cell::Cell;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::rc::Rc;
+use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 
 use crate::time::Instant;
 
+const READY: usize = 8;
+
 /// A level-triggered epoll set. Clones share it. Closing a descriptor takes it out.
 #[derive(Clone)]
-pub struct Poller(Rc<Epoll>);
+pub struct Poller(Rc<Set>);
+
+struct Set {
+    epoll: Epoll,
+    /// A time-out of the wait itself would have the kernel start and cancel a timer for each packet.
+    timer: TimerFd,
+    deadline: Cell<Option<Instant>>,
+}
 
 /// The descriptors that one wake-up found ready. Any beyond its size wait for the next.
 pub struct Ready {
-    events: [EpollEvent; 16],
+    events: [EpollEvent; READY],
     len: usize,
 }
 
@@ -25,12 +37,16 @@ pub struct Event(EpollEvent);
 
 impl Poller {
     pub fn new() -> io::Result<Poller> {
-        Ok(Poller(Rc::new(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?)))
+        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        let timer = TimerFd::new(ClockId::CLOCK_MONOTONIC, TimerFlags::TFD_CLOEXEC)?;
+        let poller = Poller(Rc::new(Set { epoll, timer, deadline: Cell::new(None) }));
+        poller.watch(&poller.0.timer)?;
+        Ok(poller)
     }
 
     /// Wakes when `fd` is readable or has an error.
     pub fn watch(&self, fd: &impl AsFd) -> io::Result<()> {
-        Ok(self.0.add(fd, event(fd, EpollFlags::EPOLLIN))?)
+        Ok(self.0.epoll.add(fd, event(fd, EpollFlags::EPOLLIN))?)
     }
 
     /// Sets what a watched `fd` wakes for. Errors and hang-ups always do.
@@ -38,19 +54,32 @@ impl Poller {
         let mut flags = EpollFlags::empty();
         flags.set(EpollFlags::EPOLLIN, readable);
         flags.set(EpollFlags::EPOLLOUT, writable);
-        Ok(self.0.modify(fd, &mut event(fd, flags))?)
+        Ok(self.0.epoll.modify(fd, &mut event(fd, flags))?)
     }
 
     /// Sleeps until something is ready or `deadline` has passed.
     pub fn wait(&self, deadline: Option<Instant>) -> io::Result<Ready> {
-        let timeout = deadline.map_or(EpollTimeout::NONE, |deadline| {
-            // Rounded up: waking early would spin until the deadline.
-            let left = deadline - Instant::now();
-            let millis = left.as_secs() * 1000 + u64::from(left.subsec_nanos().div_ceil(1_000_000));
-            EpollTimeout::try_from(millis).unwrap_or(EpollTimeout::MAX)
-        });
-        let mut events = [EpollEvent::empty(); 16];
-        let len = match self.0.wait(&mut events, timeout) {
+        // Once it has fired, the timer stays ready until it is set again.
+        if self.0.deadline.replace(deadline) != deadline {
+            match deadline {
+                Some(at) => {
+                    let at = Expiration::OneShot(Duration::from_nanos(at.clock().max(1)).into());
+                    self.0.timer.set(at, TimerSetTimeFlags::TFD_TIMER_ABSTIME)?;
+                }
+                None => self.0.timer.unset()?,
+            }
+        }
+        self.take_ready(EpollTimeout::NONE)
+    }
+
+    /// What is ready now.
+    pub fn poll(&self) -> io::Result<Ready> {
+        self.take_ready(EpollTimeout::ZERO)
+    }
+
+    fn take_ready(&self, timeout: EpollTimeout) -> io::Result<Ready> {
+        let mut events = [EpollEvent::empty(); READY];
+        let len = match self.0.epoll.wait(&mut events, timeout) {
             Err(Errno::EINTR) => 0,
             result => result?,
         };
@@ -61,7 +90,7 @@ impl Poller {
 /// It is readable while any of its descriptors is ready.
 impl AsFd for Poller {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.0.as_fd()
+        self.0.epoll.0.as_fd()
     }
 }
 
@@ -102,16 +131,18 @@ fn event(fd: &impl AsFd, flags: EpollFlags) -> EpollEvent {
 mod tests {
     use std::io::Write;
     use std::os::unix::net::UnixStream;
-    use std::time::Duration;
 
     use super::*;
 
     #[test]
     fn a_timer_fires_and_not_early() {
         let deadline = Instant::now() + Duration::from_millis(20);
-        let ready = Poller::new().unwrap().wait(Some(deadline)).unwrap();
-        assert_eq!(ready.events().count(), 0);
-        assert!(Instant::now() >= deadline);
+        let poller = Poller::new().unwrap();
+        // A deadline that has passed ends every wait.
+        for _ in 0..2 {
+            poller.wait(Some(deadline)).unwrap();
+            assert!(Instant::now() >= deadline);
+        }
     }
 
     #[test]

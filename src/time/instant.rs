@@ -23,7 +23,7 @@ impl Instant {
 
     /// What the clock showed, in nanoseconds. eBPF programs read the same clock.
     pub fn clock(self) -> u64 {
-        self.0.get().wrapping_sub(ORIGIN)
+        self.0.get().saturating_sub(ORIGIN)
     }
 
     pub fn elapsed(self) -> Duration {

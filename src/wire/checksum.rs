@@ -23,14 +23,17 @@ impl Checksum {
 
     /// Sums in the machine's byte order, and swaps only the result (RFC 1071 §2).
     pub fn bytes(self, bytes: &[u8]) -> Checksum {
-        let sum = |block: &[u8; 16]| {
-            let word = |index: usize| u64::from(u32::from_ne_bytes(block.as_chunks().0[index]));
-            word(0) + word(1) + word(2) + word(3)
-        };
-        let (blocks, rest) = bytes.as_chunks();
-        let mut last = [0; 16];
-        last[..rest.len()].copy_from_slice(rest);
-        let total = Checksum(blocks.iter().map(sum).sum::<u64>() + sum(&last));
+        let word = |bytes: &[u8; 4]| u64::from(u32::from_ne_bytes(*bytes));
+        let (words, rest) = bytes.as_chunks();
+        let (blocks, words) = words.as_chunks();
+        let mut total = Checksum(words.iter().map(word).sum());
+        total.0 +=
+            blocks.iter().map(|[a, b, c, d]| word(a) + word(b) + word(c) + word(d)).sum::<u64>();
+        if !rest.is_empty() {
+            let mut last = [0; 4];
+            last[..rest.len()].copy_from_slice(rest);
+            total.0 += word(&last);
+        }
         self.word(u16::from_be(!total.finish()))
     }
 

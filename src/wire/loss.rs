@@ -180,9 +180,9 @@ struct TsMeter {
 
 impl TsMeter {
     fn observe(&mut self, payload: &[u8]) {
-        self.counters.reserve_exact(TS_MAX_PIDS - self.counters.len());
-        for packet in payload.as_chunks::<TS_PACKET_LEN>().0 {
-            self.received += 1;
+        let (packets, mut found) = (payload.as_chunks::<TS_PACKET_LEN>().0, Err(0));
+        self.received += packets.len() as u64;
+        for packet in packets {
             let pid = u16::from_be_bytes([packet[1] & 0x1f, packet[2]]);
             let damaged = packet[1] & 0x80 != 0;
             if damaged || pid == TS_NULL_PID {
@@ -191,7 +191,11 @@ impl TsMeter {
             let counter = packet[3] & 0x0f;
             let has_payload = packet[3] & 0x10 != 0;
             let discontinuity = packet[3] & 0x20 != 0 && packet[4] > 0 && packet[5] & 0x80 != 0;
-            match self.counters.binary_search_by_key(&pid, |&(pid, _)| pid) {
+            // Most packets have the PID of the one before.
+            if !found.is_ok_and(|index: usize| self.counters[index].0 == pid) {
+                found = self.counters.binary_search_by_key(&pid, |&(pid, _)| pid);
+            }
+            match found {
                 Ok(index) if discontinuity => self.counters[index].1 = counter,
                 Ok(index) if has_payload => {
                     let last = std::mem::replace(&mut self.counters[index].1, counter);

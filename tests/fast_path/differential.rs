@@ -142,6 +142,8 @@ fn forward_ttl1() {
 fn loss_figures() {
     let [fast, user] = ["auto", "off"].map(|fast_path| {
         let mut rig = Rig::new(Framing::Ethernet, fast_path, 2);
+        rig.home.router.set_mtu("guest", 1500);
+        rig.gateway.reload(rig::settings(fast_path, 3));
         let mut random = StdRng::seed_from_u64(3);
         for lane in Lane::all(2) {
             let stream = [packets::rtp_stream, packets::transport_stream][usize::from(lane.number)];

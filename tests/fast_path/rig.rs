@@ -95,7 +95,7 @@ pub struct Rig {
     outputs: [Arc<Mutex<Vec<Vec<u8>>>>; 2],
     /// The ends of the Ethernet link to the router.
     line: [&'static str; 2],
-    home: Home,
+    pub home: Home,
     _parts: (Daemon, Vec<Node>, Vec<Worker>),
 }
 
