@@ -162,6 +162,9 @@ impl Daemon {
 
     fn advance(&mut self, now: Instant) {
         self.engine.advance(self.links.links(), now);
+        if self.engine.forwarder.fast.is_ruled_out() {
+            self.engine.forwarder.ports.accept_merged();
+        }
         self.anycast.update(&mut self.engine.proxy, self.links.links(), now);
         self.announcer.announce(&mut self.engine.proxy, &self.services.queues, now);
         self.channel_log.update(&self.engine.proxy, now);

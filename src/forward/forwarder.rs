@@ -175,8 +175,10 @@ impl Buffers {
             }
             let Some(sender) = self.batch.sender(index) else { continue };
             let origin = Origin::Upstream(Input { upstream, relay: Some(sender) });
-            self.sort(origin, index, false, delivery.table, delivery.now);
-            self.deliver_released(None, delivery);
+            for part in self.batch.parts(index) {
+                self.sort(origin, (index, part), false, delivery.table, delivery.now);
+                self.deliver_released(None, delivery);
+            }
         }
         self.deliver(None, delivery);
     }
@@ -217,7 +219,13 @@ impl Buffers {
                 translated =
                     translates && delivery.translate(input, &header, self.batch.datagram(index));
             }
-            self.sort(Origin::Upstream(input), index, translated, delivery.table, delivery.now);
+            self.sort(
+                Origin::Upstream(input),
+                self.whole(index),
+                translated,
+                delivery.table,
+                delivery.now,
+            );
             self.deliver_released(Some(device), delivery);
         }
         self.deliver(Some(device), delivery);
@@ -300,22 +308,34 @@ impl Buffers {
         for index in 0..count {
             let Some(gateway) = self.batch.sender(index) else { continue };
             let endpoint = Endpoint { gateway, local: socket.local().ip() };
-            self.sort(Origin::Gateway { downstream, endpoint }, index, false, table, now);
+            self.sort(
+                Origin::Gateway { downstream, endpoint },
+                self.whole(index),
+                false,
+                table,
+                now,
+            );
         }
         count
+    }
+
+    fn whole(&self, index: usize) -> (usize, Range<usize>) {
+        (index, 0..self.batch.datagram(index).len())
     }
 
     /// A packet that was `translated` for someone is no drop if nobody wants it as it is.
     fn sort(
         &mut self,
         origin: Origin,
-        index: usize,
+        (index, part): (usize, Range<usize>),
         translated: bool,
         table: &mut Table,
         now: Instant,
     ) {
-        match table.sort(origin, self.batch.datagram_mut(index), now) {
+        let start = part.start;
+        match table.sort(origin, &mut self.batch.datagram_mut(index)[part], now) {
             Sorted::Data { header, range, outputs } => {
+                let range = start + range.start..start + range.end;
                 for &output in outputs {
                     self.accepted.push(Accepted { output, header, index, range: range.clone() });
                 }

@@ -48,6 +48,7 @@ pub(crate) struct TunnelPort {
     pub sockets: Vec<Udp>,
     /// The device that they are confined to.
     pub device: Option<u32>,
+    accepts_merged: bool,
 }
 
 /// A device that we speak IGMP and MLD on.
@@ -95,6 +96,20 @@ impl Ports {
             DownstreamPort::Local(port) => port.broken,
             DownstreamPort::Lan(_) | DownstreamPort::Relay(_) | DownstreamPort::Program(_) => false,
         })
+    }
+
+    /// Makes bursts in tunnels cheaper for user space, and dearer for the fast path.
+    pub fn accept_merged(&mut self) {
+        for (_, port) in self.upstreams.iter_mut() {
+            if let UpstreamPort::Tunnel(port) = port
+                && !std::mem::replace(&mut port.accepts_merged, true)
+            {
+                for socket in &port.sockets {
+                    // Without it, they come one by one as before.
+                    _ = socket.accept_merged();
+                }
+            }
+        }
     }
 
     /// Packets that our sockets had no room for since the last call.
@@ -145,7 +160,7 @@ impl TunnelPort {
         for socket in &sockets {
             poller.watch(socket)?;
         }
-        Ok(TunnelPort { sockets, device: None })
+        Ok(TunnelPort { sockets, device: None, accepts_merged: false })
     }
 
     pub fn set_device(&mut self, device: Option<u32>) -> io::Result<()> {

@@ -3,6 +3,7 @@
 use std::io;
 use std::mem::{MaybeUninit, size_of, zeroed};
 use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::ptr::null_mut;
 
@@ -18,6 +19,7 @@ const VNET_HEADER_LEN: usize = 10;
 const VNET_SEGMENT_SIZE: usize = 4;
 /// Where a `sockaddr_ll` has the address, after its length.
 const LINK_ADDRESS: usize = 12;
+pub(super) const UDP_GRO: libc::c_int = 104;
 const TP_STATUS_CSUMNOTREADY: u32 = 1 << 3;
 
 /// A `sockaddr_in`, `sockaddr_in6` or `sockaddr_ll`.
@@ -88,7 +90,8 @@ pub(crate) trait Receive: AsFd {
     fn overflows(&self) -> &Overflows;
 }
 
-/// Room for the control messages that we ask for: the count of drops, and `tpacket_auxdata`.
+/// Room for the control messages that we ask for: the count of drops, and `tpacket_auxdata` or
+/// the length of merged datagrams.
 type Control = [u64; 8];
 
 #[derive(Clone, Copy, Default)]
@@ -99,6 +102,8 @@ struct Received {
     from: Address,
     checksum_unfinished: bool,
     follows_overflow: bool,
+    /// On a UDP socket, the length of each but the last of several datagrams in one. Else zero.
+    part_len: usize,
 }
 
 impl Received {
@@ -106,6 +111,7 @@ impl Received {
     fn complete(&mut self, header: &libc::mmsghdr, overflows: &Overflows) {
         let mut drops = 0;
         (self.start, self.end, self.checksum_unfinished) = (0, header.msg_len as usize, false);
+        self.part_len = 0;
         // SAFETY: the kernel has filled the buffer with whole control messages, each with the data
         // that its type calls for, and the macros stay within the length that it has set.
         unsafe {
@@ -115,6 +121,9 @@ impl Received {
                 match (message.cmsg_level, message.cmsg_type) {
                     (libc::SOL_SOCKET, libc::SO_RXQ_OVFL) => {
                         drops = data.cast::<u32>().read_unaligned();
+                    }
+                    (libc::IPPROTO_UDP, UDP_GRO) => {
+                        self.part_len = data.cast::<u32>().read_unaligned() as usize;
                     }
                     (libc::SOL_PACKET, libc::PACKET_AUXDATA) => {
                         let frame = data.cast::<libc::tpacket_auxdata>().read_unaligned();
@@ -199,6 +208,13 @@ impl RecvBatch {
 
     pub fn datagram_mut(&mut self, index: usize) -> &mut [u8] {
         &mut self.buffer[index * SLOT..][self.received[index].start..self.received[index].end]
+    }
+
+    /// Where each of the datagrams is that a UDP socket has given as one.
+    pub fn parts(&self, index: usize) -> impl Iterator<Item = Range<usize>> + use<> {
+        let Received { end, part_len, .. } = self.received[index];
+        let step = if part_len == 0 { SLOT } else { part_len };
+        (0..end.max(1)).step_by(step).map(move |start| start..end.min(start + step))
     }
 
     /// `None` on a packet socket.

@@ -10,7 +10,7 @@ use nix::sys::socket::{
 };
 use socket2::{Domain, Protocol, Socket, Type};
 
-use super::batch::Receive;
+use super::batch::{Receive, UDP_GRO};
 use super::option::{self, Overflows};
 use crate::wire::Family;
 
@@ -83,6 +83,12 @@ impl Udp {
 
     pub fn local(&self) -> SocketAddr {
         self.local
+    }
+
+    /// Has the kernel merge the datagrams of a burst, so that they pass its firewall and its IP
+    /// input as one. It cannot be undone: what waits in the socket could no longer be split.
+    pub fn accept_merged(&self) -> io::Result<()> {
+        option::enable(&self.socket, libc::IPPROTO_UDP, UDP_GRO)
     }
 
     /// Confines it to one device, or with `None` frees it.

@@ -15,8 +15,9 @@ const BURSTS: u32 = 12;
 
 /// Sends numbered packets down every lane, in bursts that a tunnel's lanes share. Every other
 /// burst has a longer packet behind it, which is not merged and must not overtake it.
-fn send_bursts(rig: &Rig) -> usize {
-    let (lanes, mut number) = (Lane::all(LANES).collect::<Vec<_>>(), 0);
+fn send_bursts(rig: &Rig, sent_before: usize) -> usize {
+    let lanes: Vec<_> = Lane::all(LANES).collect();
+    let mut number = (sent_before / lanes.len()) as u32;
     for burst in 0..BURSTS {
         let sizes = [600; 7].into_iter().take(2 + burst as usize % 6);
         let sizes: Vec<_> = sizes.chain((burst % 2 == 0).then_some(900)).collect();
@@ -31,7 +32,7 @@ fn send_bursts(rig: &Rig) -> usize {
         });
         number += sizes.len() as u32;
     }
-    number as usize * lanes.len()
+    number as usize * lanes.len() - sent_before
 }
 
 /// Each lane's packets have come whole, once and in order, with one hop less.
@@ -58,7 +59,7 @@ fn with_the_daemon_stopped(framing: Framing, has_priority_tag: bool) {
     let mut rig = Rig::new(framing, "auto", LANES);
     let line = rig.merge_packets(has_priority_tag);
     rig.freeze(true);
-    assert_intact(&rig, send_bursts(&rig));
+    assert_intact(&rig, send_bursts(&rig, 0));
     rig.freeze(false);
     for way in rig::WAYS {
         line.wait_for("a merged packet", |frame| {
@@ -107,8 +108,20 @@ fn a_channel_in_user_space_gets_its_share_of_a_merged_packet_in_order() {
             channels.filter(|each| each["path"] == "user").count() == 6
         });
         let _line = rig.merge_packets(false);
-        assert_intact(&rig, send_bursts(&rig));
+        assert_intact(&rig, send_bursts(&rig, 0));
     }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn without_the_fast_path_they_play_too_and_go_on_when_it_is_turned_on() {
+    let mut rig = Rig::new(Framing::Ethernet, "off", LANES);
+    let _line = rig.merge_packets(false);
+    let count = send_bursts(&rig, 0);
+    assert_intact(&rig, count);
+    rig.gateway.reload(rig::settings("auto", LANES + 1));
+    rig.freeze(true);
+    assert_intact(&rig, count + send_bursts(&rig, count));
 }
 
 /// A sender behind a veth hands over its packets merged, so this needs no tool in a guest.

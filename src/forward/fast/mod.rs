@@ -78,6 +78,13 @@ impl FastPath {
         channel.map_or(Some(PathReason::Off), |channel| channel.refused.or(channel.diverted))
     }
 
+    /// Whether it is switched off, or this machine has turned out to be unable to run it.
+    pub fn is_ruled_out(&self) -> bool {
+        let is_final =
+            |input: &_| matches!(input, Err(PathReason::Load(_) | PathReason::Attach(_)));
+        !self.enabled || (!self.inputs.is_empty() && self.inputs.values().all(is_final))
+    }
+
     /// Whether there is an (S,G) route beside a (*,G) route, which inherits its counts when it
     /// ends. They must then be collected before the table changes.
     pub fn has_overrides(&self) -> bool {
