@@ -140,8 +140,7 @@ fn configure(guest: &Guest, row: Row) {
                 settings = settings.list("isp.relay", &[]).set("isp.type", "native");
                 settings = settings.set("isp.device", "eth0");
             }
-            let lines = settings.to_string().replace('\n', "\" \"");
-            guest.run(&format!("start_amtd \"{lines}\""))
+            return guest.start_amtd(&settings);
         }
     };
 }

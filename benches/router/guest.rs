@@ -9,7 +9,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use amtd::lab::home::{ROUTER_V4, ROUTER_V6};
-use amtd::lab::{Home, PATIENCE, Process, holds_within, scratch_folder, wait_until};
+use amtd::lab::{Home, PATIENCE, Process, Settings, holds_within, scratch_folder, wait_until};
 use serde_json::{Value, json};
 
 const BOOT_TIME: Duration = Duration::from_secs(180);
@@ -64,6 +64,10 @@ impl Guest {
             }
         }
         panic!("{command} failed in the guest:\n{output}");
+    }
+
+    pub fn start_amtd(&self, settings: &Settings) {
+        self.run(&format!("start_amtd \"{}\"", settings.to_string().replace('\n', "\" \"")));
     }
 
     /// Timer interrupts so far. They are the guest's clock, and nearly all that it does when idle.

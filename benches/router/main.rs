@@ -2,7 +2,7 @@
 //!
 //! `cargo bench --bench router`, as root, fetches and builds what it needs and prints a table.
 //! After `--`, a key in `rows.rs` or half of one (`amt-fast`, `user`) picks rows, which bring their
-//! baselines, and `single` or `bursts` picks a pace.
+//! baselines, and `single` or `bursts` picks a pace. A run with no such words also measures memory.
 //!
 //! `AMTD_MIPS=PATH` measures another build. For profiling, `AMTD_QEMU` holds further arguments for
 //! QEMU, and the program `AMTD_PROFILER` is run around each count and after each measurement.
@@ -13,6 +13,7 @@ mod responder;
 mod cost;
 mod flow;
 mod guest;
+mod memory;
 mod rows;
 mod traffic;
 
@@ -42,9 +43,10 @@ const PACES: [Pace; 2] = [
 ];
 
 fn main() -> ExitCode {
-    let words = env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    let words: Vec<_> = env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    let is_whole = words.is_empty();
     let outcome = choose(words).and_then(|(rows, paces)| {
-        run(&prepare()?, &rows, &paces);
+        run(&prepare()?, &rows, &paces, is_whole);
         Ok(())
     });
     let Err(problem) = outcome else { return ExitCode::SUCCESS };
@@ -78,7 +80,7 @@ fn prepare() -> Result<PathBuf, String> {
     Ok(env::var_os("AMTD_MIPS").map_or(packaged, PathBuf::from))
 }
 
-fn run(binary: &Path, rows: &[Row], paces: &[Pace]) {
+fn run(binary: &Path, rows: &[Row], paces: &[Pace], with_memory: bool) {
     let home = Home::new();
     home.relay.add_addresses("access", &format!("{SOURCE_V4}/32"));
     home.relay.add_route("203.0.113.0/24", ROUTER_V4);
@@ -105,6 +107,9 @@ fn run(binary: &Path, rows: &[Row], paces: &[Pace]) {
         flow.stop(&guest);
     }
     println!("\nThe idle guest's {idle:.0} instructions for each timer tick are left out.");
+    if with_memory {
+        memory::run(&home, &guest);
+    }
 }
 
 /// A ratio that misses its target is bold.

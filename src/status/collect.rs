@@ -122,16 +122,16 @@ fn multicast_on(proxy: &Proxy, lan: &Downstream, now: Instant) -> Option<Multica
 }
 
 fn flood_message(bridge: &str, cause: MulticastReason) -> String {
-    let start = format!(
-        "Bridge {bridge} has multicast snooping off, so a channel floods all its ports and slows Wi-Fi"
-    );
-    let snoop = "set igmp_snooping to 1 and multicast_querier to 0 on the bridge (mcast_snooping and mcast_querier, outside OpenWrt)";
-    match cause {
-        MulticastReason::Configured => {
-            format!("{start}; set delivery to 'auto' in that downstream, or {snoop}.")
+    let remedy = match cause {
+        MulticastReason::Configured => "set delivery to 'auto' in that downstream",
+        _ => {
+            "set igmp_snooping to 1 and multicast_querier to 0 on the bridge (mcast_snooping and mcast_querier, outside OpenWrt)"
         }
-        _ => format!("{start}. It is sent as multicast because {}; {snoop}.", cause.text()),
-    }
+    };
+    format!(
+        "Bridge {bridge} does not snoop, so a channel floods all its ports and slows Wi-Fi. It is sent as multicast because {}; {remedy}.",
+        cause.text()
+    )
 }
 
 fn path(proxy: &Proxy, input: Input) -> status::Path {

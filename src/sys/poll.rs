@@ -83,7 +83,13 @@ impl Poller {
             Err(Errno::EINTR) => 0,
             result => result?,
         };
-        Ok(Ready { events, len })
+        let mut ready = Ready { events, len };
+        let timer = ready.events().position(|event| event.is_for(&self.0.timer));
+        if let Some(index) = timer {
+            ready.len -= 1;
+            ready.events.swap(index, ready.len);
+        }
+        Ok(ready)
     }
 }
 
@@ -140,7 +146,7 @@ mod tests {
         let poller = Poller::new().unwrap();
         // A deadline that has passed ends every wait.
         for _ in 0..2 {
-            poller.wait(Some(deadline)).unwrap();
+            assert_eq!(poller.wait(Some(deadline)).unwrap().events().count(), 0);
             assert!(Instant::now() >= deadline);
         }
     }

@@ -188,7 +188,8 @@ fn unicast_delivery(advice: &mut Advice) {
 fn snooping_turned_on(advice: &mut Advice) {
     let scene = Scene::new();
     scene.home.router.set_snooping("br-lan", false);
-    let (gateway, viewer) = scene.start(&gateway_settings());
+    let settings = gateway_settings().set("lan.delivery", "auto").set("lan.fast_leave", 0);
+    let (gateway, viewer) = scene.start(&settings);
     let remedy = "set igmp_snooping to 1 and multicast_querier to 0 on the bridge (mcast_snooping and mcast_querier, outside OpenWrt)";
     advice.expect(&gateway, remedy);
     scene.home.router.set_snooping("br-lan", true);

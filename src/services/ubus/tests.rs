@@ -279,7 +279,7 @@ fn a_failure_reaches_the_caller_in_words() {
 
 #[test]
 fn a_thousand_busy_channels_fit_in_one_answer() {
-    use crate::status::{Channel, Loss, Status, Viewer};
+    use crate::status::{Channel, Delivery, Loss, Status, Viewer};
     let address = "2001:db8:1111:2222:3333:4444:5555:6666";
     let viewer = Viewer { downstream: "lan".into(), address: address.parse().ok() };
     let channel = Channel {
@@ -287,6 +287,11 @@ fn a_thousand_busy_channels_fit_in_one_answer() {
         group: "ff3e::8000:1234".into(),
         state: crate::status::ChannelState::Playing,
         viewers: vec![viewer; 4],
+        delivery: vec![Delivery {
+            downstream: "lan".into(),
+            mode: "multicast",
+            cause: Some(Default::default()),
+        }],
         name: Some("The Evening News".into()),
         port: Some(1234),
         upstream: Some("public".into()),

@@ -7,8 +7,8 @@ use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visi
 use super::{Builder, MAX_LEN, Type};
 
 /// Once a message is this long, long lists end early, so that what follows them still fits.
-const NEARLY_FULL: usize = MAX_LEN - (96 << 10);
-const LONG_LIST: usize = 32 << 10;
+const NEARLY_FULL: usize = MAX_LEN - 3 * LONG_LIST;
+const LONG_LIST: usize = 16 << 10;
 
 impl Builder {
     /// Appends the members of a JSON object, and says whether `json` was one.

@@ -156,7 +156,7 @@ fn row_15_without_snooping_status_warns_and_names_the_setting() {
 
     home.router.set_snooping("br-lan", false);
     let message = wait_for_warning(&gateway, "no_snooping");
-    assert!(message.contains("br-lan") && message.contains("igmp_snooping"), "{message}");
+    assert!(message.contains("br-lan") && message.contains("delivery"), "{message}");
     viewer.assert_flawless();
 
     // The bridge has forgotten its viewers, and must not have to wait 125 s to learn of them.
