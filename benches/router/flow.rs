@@ -129,9 +129,9 @@ fn configure(guest: &Guest, row: Row) {
         guest.run("ethtool -K eth0 rx-gro-list on");
     }
     match row.forwarder {
-        Forwarder::Wire => guest.run("start_wire"),
-        Forwarder::Kernel => return,
-        Forwarder::Igmpproxy => guest.run("start_igmpproxy"),
+        Forwarder::Wire => _ = guest.run("start_wire"),
+        Forwarder::Kernel => {}
+        Forwarder::Igmpproxy => _ = guest.run("start_igmpproxy"),
         Forwarder::Amtd { path, delivery } => {
             let mut settings = gateway_settings()
                 .set("main.fast_path", if path == "fast" { "auto" } else { "off" })
@@ -140,9 +140,9 @@ fn configure(guest: &Guest, row: Row) {
                 settings = settings.list("isp.relay", &[]).set("isp.type", "native");
                 settings = settings.set("isp.device", "eth0");
             }
-            return guest.start_amtd(&settings);
+            guest.start_amtd(&settings);
         }
-    };
+    }
 }
 
 /// The viewer speaks first, which opens the firewall and shows its address after NAT.

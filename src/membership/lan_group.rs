@@ -59,7 +59,7 @@ pub(super) struct LanGroup {
     prune_queries: u8,
     next_query: Option<Instant>,
     /// The listeners that have yet to answer our last query, and when their time is up.
-    awaited_listeners: Option<(Vec<IpAddr>, Instant)>,
+    awaited_listeners: Option<Box<(Vec<IpAddr>, Instant)>>,
     /// The group's state can outlast the listener that reported it. Such leftover entries count
     /// towards the limits of this host, which was the last to leave some behind.
     leftover_host: Option<IpAddr>,
@@ -216,9 +216,9 @@ impl LanGroup {
     /// Whether a known listener has let our last query go unanswered. It may only have missed the
     /// query, as happens on Wi-Fi, and would then lose its stream through us or a snooping switch.
     pub fn take_unanswered_query(&mut self, group: IpAddr, now: Instant) -> bool {
-        match self.awaited_listeners.take_if(|(_, until)| *until <= now) {
+        match self.awaited_listeners.take_if(|awaited| awaited.1 <= now).as_deref() {
             Some((silent, _)) if !silent.is_empty() => {
-                debug!("{group}: the hosts {} did not answer our last query", Sources(&silent));
+                debug!("{group}: the hosts {} did not answer our last query", Sources(silent));
                 true
             }
             _ => false,
@@ -304,13 +304,13 @@ impl LanGroup {
             self.group_queries > 0 || self.prune_queries > 0 || !self.source_queries.is_empty();
         let next = now + timing.last_member_interval;
         self.next_query = more.then_some(next);
-        self.awaited_listeners = (!more && !asked.is_empty()).then_some((asked, next));
+        self.awaited_listeners = (!more && !asked.is_empty()).then(|| (asked, next).into());
         queries
     }
 
     pub fn deadline(&self) -> Option<Instant> {
         let listeners = self.listeners.iter().map(|(_, state)| state.deadline());
-        let awaited_listeners = self.awaited_listeners.as_ref().map(|&(_, until)| until);
+        let awaited_listeners = self.awaited_listeners.as_ref().map(|awaited| awaited.1);
         let fast_leave = self.fast_leaver.as_ref().map(|leaver| leaver.1);
         let own = [self.state.deadline(), self.next_query, awaited_listeners, fast_leave];
         earliest(listeners.chain(own))
@@ -403,7 +403,7 @@ impl LanGroup {
             _ => {}
         }
         self.log_compatibility_mode(report.group, now);
-        if let Some((silent, _)) = &mut self.awaited_listeners {
+        if let Some((silent, _)) = self.awaited_listeners.as_deref_mut() {
             // An older host's report speaks for all, as it suppresses theirs.
             silent.retain(|&host| host != report.host && report.version == Version::V3);
         }

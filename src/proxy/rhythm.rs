@@ -29,21 +29,28 @@ const FIRST_STALL: Duration = Duration::from_secs(15);
 /// What is known of the gaps in one channel's stream.
 #[derive(Debug, Default)]
 pub(super) struct Rhythm {
-    /// The longest of its recent pauses.
-    gap: Duration,
-    /// The longest of its recent runs between those.
-    run: Duration,
+    /// Most streams have none.
+    pauses: Option<Box<Pauses>>,
     /// The silence at the last look.
     silence: Duration,
-    /// The last pause, its end, and `gap` before it.
-    pause: Duration,
+    /// The end of the last pause.
     unbroken_since: Option<Instant>,
-    gap_before: Duration,
     last_packet: Option<Instant>,
     packets: u64,
     is_first_burst: bool,
     /// The present pause has a known cause.
     is_outage: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Pauses {
+    /// The longest of the recent ones.
+    gap: Duration,
+    /// The longest of the recent runs between those.
+    run: Duration,
+    /// The last one, and `gap` before it.
+    last: Duration,
+    gap_before: Duration,
 }
 
 impl Rhythm {
@@ -62,10 +69,12 @@ impl Rhythm {
             if std::mem::take(&mut self.is_outage) {
                 self.unbroken_since = Some(last);
             } else if pause >= PAUSE {
-                self.note_pause(pause, before - since);
+                self.pauses.get_or_insert_default().note(pause, before - since);
                 self.unbroken_since = Some(last);
-            } else if last >= since + UNBROKEN + 2 * self.run {
-                (self.gap, self.gap_before, self.run) = Default::default();
+            } else if let Some(pauses) = &mut self.pauses
+                && last >= since + UNBROKEN + 2 * pauses.run
+            {
+                **pauses = Pauses { last: pauses.last, ..Pauses::default() };
             }
         }
         self.silence = now - last;
@@ -79,17 +88,19 @@ impl Rhythm {
 
     /// The last pause has turned out to be the fault of a path.
     pub fn retract_pause(&mut self) {
-        (self.gap, self.pause) = (self.gap.min(self.gap_before), Duration::ZERO);
+        if let Some(pauses) = &mut self.pauses {
+            (pauses.gap, pauses.last) = (pauses.gap.min(pauses.gap_before), Duration::ZERO);
+        }
     }
 
     /// For this long, a packet from another path may only be an earlier copy of the next.
     pub fn takeover_silence(&self) -> Duration {
-        SILENCE.max(2 * self.gap)
+        SILENCE.max(2 * self.gap())
     }
 
     /// A silence this long is no longer part of the rhythm.
     pub fn patience(&self) -> Duration {
-        if self.is_first_burst { FIRST_PATIENCE } else { LEAST_PATIENCE + 2 * self.gap }
+        if self.is_first_burst { FIRST_PATIENCE } else { LEAST_PATIENCE + 2 * self.gap() }
     }
 
     /// When patience runs out, if the stream was pausing at the last look.
@@ -110,15 +121,21 @@ impl Rhythm {
         reading.last_packet.is_some_and(|last| now >= last + self.patience().max(least))
     }
 
+    fn gap(&self) -> Duration {
+        self.pauses.as_ref().map_or(Duration::ZERO, |pauses| pauses.gap)
+    }
+}
+
+impl Pauses {
     /// An outage must not pass for the rhythm, or the next would be noticed late.
-    fn note_pause(&mut self, pause: Duration, run: Duration) {
+    fn note(&mut self, pause: Duration, run: Duration) {
         let most = match run {
             _ if run >= LONGEST_GAP => Duration::ZERO,
-            _ if run >= UNBROKEN => 2 * self.pause,
+            _ if run >= UNBROKEN => 2 * self.last,
             _ if self.gap < PAUSE => FIRST_STALL,
             _ => 2 * self.gap,
         };
-        (self.pause, self.gap_before) = (pause, self.gap);
+        (self.last, self.gap_before) = (pause, self.gap);
         if most >= PAUSE {
             self.gap = (self.gap * 7 / 8).max(pause.min(most)).min(LONGEST_GAP);
             self.run = (self.run * 7 / 8).max(run);

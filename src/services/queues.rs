@@ -151,7 +151,6 @@ mod tests {
 
     use super::*;
     use crate::status::UpstreamState;
-    use crate::time::Instant;
 
     #[test]
     fn each_wake_up_brings_one_call_and_its_answer_reaches_the_caller() {

@@ -24,46 +24,63 @@ pub struct LossFigures {
 /// Measures the loss in one UDP flow from the numbering in its payloads.
 #[derive(Clone, Debug, Default)]
 pub struct LossMeter {
-    rtp: RtpMeter,
-    ts: TsMeter,
+    /// A stream needs one at most, and a channel that does not play needs neither.
+    rtp: Option<Box<RtpMeter>>,
+    ts: Option<Box<TsMeter>>,
 }
 
 impl LossMeter {
     pub fn observe(&mut self, udp_payload: &[u8]) {
         match Rtp::parse(udp_payload) {
-            Some(rtp) => self.rtp.observe(&rtp),
-            None if is_transport_stream(udp_payload) => self.ts.observe(udp_payload),
+            Some(rtp) => self.rtp.get_or_insert_default().observe(&rtp),
+            None if is_transport_stream(udp_payload) => {
+                self.ts.get_or_insert_default().observe(udp_payload);
+            }
             // It may hold transport packets that we cannot find, as a first fragment does.
-            None => self.ts.counters.clear(),
+            None => self.forget_counters(),
         }
     }
 
     /// Forgets the position in the stream, so that a pause of our own making is not loss.
     pub fn restart(&mut self) {
-        self.rtp.position = None;
-        self.rtp.candidate = None;
-        self.ts.counters.clear();
+        if let Some(rtp) = &mut self.rtp {
+            (rtp.position, rtp.candidate) = (None, None);
+        }
+        self.forget_counters();
     }
 
     /// Goes on from an RTP packet that was measured elsewhere.
     pub fn resume_after(&mut self, ssrc: u32, highest: u16) {
-        self.rtp.position = Some(RtpPosition { ssrc, highest, missing: 0 });
+        self.rtp.get_or_insert_default().position = Some(RtpPosition { ssrc, highest, missing: 0 });
     }
 
     /// Takes in packets that were measured elsewhere, as received and lost by each method.
     /// The loss goes down when a packet turns out to have been only late.
     pub fn add(&mut self, rtp: (u32, i32), ts: (u32, i32)) {
-        self.rtp.received += u64::from(rtp.0);
-        self.rtp.lost = self.rtp.lost.saturating_add_signed(rtp.1.into());
-        self.ts.received += u64::from(ts.0);
-        self.ts.lost = self.ts.lost.saturating_add_signed(ts.1.into());
+        if rtp != (0, 0) {
+            let meter = self.rtp.get_or_insert_default();
+            meter.received += u64::from(rtp.0);
+            meter.lost = meter.lost.saturating_add_signed(rtp.1.into());
+        }
+        if ts != (0, 0) {
+            let meter = self.ts.get_or_insert_default();
+            meter.received += u64::from(ts.0);
+            meter.lost = meter.lost.saturating_add_signed(ts.1.into());
+        }
     }
 
     /// `None` until the stream has shown a numbering.
     pub fn figures(&self) -> Option<LossFigures> {
-        let rtp = LossFigures { method: "rtp", lost: self.rtp.lost, received: self.rtp.received };
-        let ts = LossFigures { method: "mpeg-ts", lost: self.ts.lost, received: self.ts.received };
-        [rtp, ts].into_iter().find(|figures| figures.received > 0)
+        let figures = |method, lost, received| LossFigures { method, lost, received };
+        let rtp = self.rtp.as_ref().map(|meter| figures("rtp", meter.lost, meter.received));
+        let ts = self.ts.as_ref().map(|meter| figures("mpeg-ts", meter.lost, meter.received));
+        rtp.filter(|figures| figures.received > 0).or(ts)
+    }
+
+    fn forget_counters(&mut self) {
+        if let Some(ts) = &mut self.ts {
+            ts.counters.clear();
+        }
     }
 }
 

@@ -101,7 +101,7 @@ fn the_pid_table_is_bounded() {
     for pid in 0..8191 {
         meter.observe(&ts(pid, 0));
     }
-    assert_eq!(meter.ts.counters.capacity(), TS_MAX_PIDS);
+    assert_eq!(meter.ts.unwrap().counters.capacity(), TS_MAX_PIDS);
 }
 
 #[test]
