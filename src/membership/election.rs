@@ -6,7 +6,7 @@ use std::time::Duration;
 use log::debug;
 
 use super::lan_group::Timing;
-use crate::config::Querier;
+use crate::config::{Delivery, Querier};
 use crate::time::{Instant, RateLimit, earliest};
 use crate::wire::gmp::{Message, Query};
 
@@ -190,6 +190,11 @@ impl Election {
                 + settings.query_response_interval,
             last_member_interval: settings.last_member_interval,
             hides_viewers,
+            listener_grace: match settings.delivery {
+                Delivery::Multicast => Duration::ZERO,
+                // It gets the stream only while we list it, so it has until our next queries.
+                Delivery::Auto | Delivery::Unicast => STARTUP_INTERVAL * (robustness + 1).into(),
+            },
             fast_leave: settings.fast_leave,
         }
     }

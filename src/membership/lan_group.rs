@@ -25,6 +25,8 @@ pub(super) struct Timing {
     pub fast_leave: bool,
     /// The link has shown a viewer that it had kept from us, so our list of them proves nothing.
     pub hides_viewers: bool,
+    /// How much longer than the group a listener outlasts a specific query that it does not answer.
+    pub listener_grace: Duration,
 }
 
 impl Timing {
@@ -65,8 +67,8 @@ pub(super) struct LanGroup {
     leftover_host: Option<IpAddr>,
     /// The host whose leave has stopped a stream at once, while the queries for it may be answered.
     fast_leaver: Option<Box<(IpAddr, Instant)>>,
-    /// A host that we did not know, and the time of the query that it alone has answered.
-    newcomer: Option<Box<(IpAddr, Instant)>>,
+    /// The time of a general query that only a host that we did not know has answered.
+    pub unmatched_answer: Option<Instant>,
     /// Why a frame for each of its listeners may not be enough. Only the router can tell.
     pub doubt: Option<MulticastReason>,
 }
@@ -173,20 +175,16 @@ impl LanGroup {
     /// Notes that a host answers the general query of time `round`. Returns whether it has kept
     /// silent at an earlier one, which a host that we did not know has answered in its place.
     pub fn answers_in_turn(&mut self, host: IpAddr, round: Instant, lifetime: Duration) -> bool {
-        if self.listener(host).is_some() {
-            let newcomer = self.newcomer.take_if(|newcomer| newcomer.0 != host);
-            return newcomer.is_some_and(|newcomer| newcomer.1 != round);
+        if let Some(listener) = self.listener(host) {
+            let last_end = listener.end();
+            let missed = self.unmatched_answer.take_if(|&mut at| last_end < Some(at + lifetime));
+            return missed.is_some_and(|missed| missed != round);
         }
         let latest = self.listeners.iter().filter_map(|(_, state)| state.end()).max();
         if latest.is_some_and(|end| end < round + lifetime) {
-            self.newcomer = Some((host, round).into());
+            self.unmatched_answer = Some(round);
         }
         false
-    }
-
-    /// The time of a query that only a host that we did not know has answered.
-    pub fn unmatched_answer(&self) -> Option<Instant> {
-        self.newcomer.as_ref().map(|newcomer| newcomer.1)
     }
 
     pub fn has_anonymous_hosts(&self, now: Instant) -> bool {
@@ -506,7 +504,7 @@ impl LanGroup {
         self.next_query = Some(now);
         self.state.lower_timers(&fresh, limit);
         for (_, listener) in &mut self.listeners {
-            listener.lower_timers(&fresh, limit);
+            listener.lower_timers(&fresh, limit + timing.listener_grace);
         }
         true
     }

@@ -126,7 +126,7 @@ impl Stations {
                 if old.mac != mac && old.moving_until > now {
                     // Two devices have one address, or one of the reports was forged.
                     station.moving_until = until;
-                } else if old.mac != mac && old.until > now {
+                } else if old.mac != mac {
                     (station.moving_until, news) = (now + MOVING_TIME, News::Moved);
                 }
                 self.hosts[index] = station;

@@ -279,15 +279,15 @@ impl Downstream {
         match &mut self.side {
             DownstreamSide::Link(routers) => {
                 // It is the link's switches that hide them, in whichever family.
-                if routers[0].hides_viewers != routers[1].hides_viewers {
-                    for router in routers.iter_mut() {
-                        router.note_hidden_viewer(now);
-                    }
+                let [v4, v6] = &mut **routers;
+                if v4.hides_viewers != v6.hides_viewers {
                     log::info!(
                         "downstream {}: a switch hides viewers, so queries decide each leave from now on",
                         self.settings.name
                     );
                 }
+                v4.learn_from(v6, now);
+                v6.learn_from(v4, now);
                 for (family, router) in routers.iter_mut().enumerate() {
                     router.handle_timeout(now);
                     out.extend(

@@ -1,10 +1,18 @@
 //! Packets that the kernel has merged (GRO), as OpenWrt's does with each burst.
 
+use std::net::SocketAddr;
+use std::thread;
+use std::time::Duration;
+
 use amtd::lab::home::ssm_channels;
-use amtd::lab::{Source, Stream, wait_until};
+use amtd::lab::{Channel, Node, Source, Stream, Worker, wait_until};
+use amtd::sys::lab::socket::{Membership, change_membership};
 use amtd::sys::netlink::Framing;
+use amtd::wire::Family;
 use amtd::wire::ip::Header;
+use nix::sys::signal::Signal;
 use nix::sys::socket::{setsockopt, sockopt};
+use socket2::SockRef;
 
 use super::behaviour::{native_home, wait_for_reason};
 use super::rig::{self, Lane, Rig};
@@ -140,7 +148,7 @@ fn splitting_ends_with_the_daemon() {
                 (first..first + 8).flat_map(|n| Source::payload(n, 1316)).collect();
             socket.send_to(&merged, &channel.destination().into()).unwrap();
         };
-        gateway.signal(nix::sys::signal::Signal::SIGSTOP);
+        gateway.signal(Signal::SIGSTOP);
         send(0);
         wait_until("eight packets", || viewer.tally().received == 8);
         gateway.kill();
@@ -159,17 +167,42 @@ fn while_lo_is_down_merged_packets_play_through_user_space() {
         (home.host("tv"), home.router.daemon(settings), ssm_channels());
     let viewer = tv.watch(channel);
     gateway.wait_for("/channels/0/path", "fast");
-    let socket = home.source.sender(channel, Stream::default());
-    setsockopt(&socket, sockopt::UdpGsoSegment, &1316).unwrap();
-    let mut numbers = 0..;
-    let _source = amtd::lab::Worker::repeat(move || {
-        let merged: Vec<_> =
-            numbers.by_ref().take(4).flat_map(|n| Source::payload(n, 1316)).collect();
-        socket.send_to(&merged, &channel.destination().into()).unwrap();
-        std::thread::sleep(std::time::Duration::from_millis(20));
-    });
+    let _source = send_merged(&home.source, channel);
     wait_for_reason(&gateway, "Bring lo up");
     home.router.set_up("lo", true);
     gateway.wait_for("/channels/0/path", "fast");
     viewer.assert_flawless();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_program_that_is_bound_to_the_upstream_device_keeps_its_stream() {
+    for channel in ssm_channels() {
+        let (home, settings) = native_home();
+        let (tv, gateway) = (home.host("tv"), home.router.daemon(settings));
+        let (_source, viewer) = (send_merged(&home.source, channel), tv.watch(channel));
+        viewer.assert_plays();
+        let socket = home.router.udp(
+            &SocketAddr::new(Family::of(channel.group).unspecified(), channel.port).to_string(),
+        );
+        let (index, join) = (home.router.index("wan"), Membership::JoinSource(channel.source));
+        home.router.must("join", || {
+            SockRef::from(&socket).bind_device(Some(b"wan"))?;
+            change_membership(&SockRef::from(&socket), index, channel.group, join)
+        });
+        assert_eq!(socket.recv(&mut [0; 2000]).unwrap(), 1316);
+        wait_for_reason(&gateway, "listens on its port");
+        viewer.assert_flawless();
+    }
+}
+
+fn send_merged(source: &Node, channel: Channel) -> Worker {
+    let socket = source.sender(channel, Stream::default());
+    setsockopt(&socket, sockopt::UdpGsoSegment, &1316).unwrap();
+    let mut numbers = 0..;
+    Worker::repeat(move || {
+        let merged = numbers.by_ref().take(4).flat_map(|number| Source::payload(number, 1316));
+        socket.send_to(&merged.collect::<Vec<_>>(), &channel.destination().into()).unwrap();
+        thread::sleep(Duration::from_millis(20));
+    })
 }

@@ -244,8 +244,9 @@ pub(super) struct Scratch {
     pub pass_reason: u32,
     /// Transport packets found missing so far in this datagram.
     pub lost: u32,
-    /// Where the packet has come in, before any trip to `lo`.
+    /// Where the packet has come in, before any trip to `lo`, and what was found there.
     pub device: u32,
+    pub has_listener: u32,
     /// These outlast a packet: the numbers of the latest trips that have begun and ended.
     pub trip_started: u32,
     pub trip_ended: u32,

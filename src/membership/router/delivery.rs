@@ -12,7 +12,8 @@ use crate::membership::stations::{MulticastReason, News, Reporter};
 use crate::membership::{Filter, SourceSet};
 use crate::time::Instant;
 use crate::wire::ChannelKey;
-use crate::wire::addr::Mac;
+use crate::wire::addr::{self, Mac};
+use crate::wire::gmp::Version;
 
 /// The time between two of the first queries. We wait for the answers to `robustness` of them.
 const STARTUP_ROUND: Duration = Duration::from_secs(2);
@@ -73,10 +74,28 @@ impl Router {
         }
     }
 
-    /// The link has shown a viewer that it had kept from us.
-    pub fn note_hidden_viewer(&mut self, now: Instant) {
+    /// Takes on what the other family's router has learnt of the link's switches.
+    pub fn learn_from(&mut self, other: &Router, now: Instant) {
+        self.hides_viewers |= other.hides_viewers;
+        if let Some(until) = other.hiding_until {
+            self.note_hiding(until, now);
+        }
+    }
+
+    /// A host has answered the queries that followed the last known viewer's leave. An older one may
+    /// only have joined just then, and its group goes out as multicast anyway.
+    pub(super) fn note_hidden_viewer(&mut self, group: IpAddr, version: Version, now: Instant) {
         self.hides_viewers = true;
-        self.review_deliveries(now);
+        if version == Version::V3 && !addr::is_discovery_group(group) {
+            self.note_hiding(now + Duration::MAX, now);
+        }
+    }
+
+    fn note_hiding(&mut self, until: Instant, now: Instant) {
+        if self.hiding_until < Some(until) {
+            self.hiding_until = Some(until);
+            self.review_deliveries(now);
+        }
     }
 
     /// We begin to learn who watches what.
@@ -92,15 +111,15 @@ impl Router {
     }
 
     /// Before a host's answer to a query is applied. A switch that passes on only the first answer
-    /// shows us its viewers in turn.
+    /// shows us its viewers in turn. Phones that doze do the same in the discovery groups.
     pub(super) fn note_answer(&mut self, host: IpAddr, group: IpAddr, now: Instant) {
-        let (timing, round) = (self.timing(), self.election.last_query());
-        let group =
-            self.groups.get_mut(&group).filter(|_| self.settings.delivery == Delivery::Auto);
-        if let (Some(group), Some(round)) = (group, round)
+        if self.settings.delivery == Delivery::Auto
+            && !addr::is_discovery_group(group)
+            && let (timing, Some(round)) = (self.timing(), self.election.last_query())
+            && let Some(group) = self.groups.get_mut(&group)
             && group.answers_in_turn(host, round, timing.membership_interval)
         {
-            self.add_doubt(MulticastReason::HiddenViewers, PROOF_MEMORY, now);
+            self.note_hiding(now + PROOF_MEMORY, now);
         }
     }
 
@@ -132,7 +151,7 @@ impl Router {
     fn doubt_about(&self, group: &LanGroup, now: Instant) -> Option<MulticastReason> {
         let is_trusted = self.settings.delivery == Delivery::Unicast;
         let suspicion = self.timing().membership_interval * SUSPICION;
-        let is_suspect = group.unmatched_answer().is_some_and(|round| {
+        let is_suspect = group.unmatched_answer.is_some_and(|round| {
             Some(round) != self.election.last_query() && now < round + suspicion
         });
         let of_the_list = if is_trusted {
@@ -141,7 +160,7 @@ impl Router {
             Some(MulticastReason::NoFastLeave)
         } else if group.older_version(now).is_some() {
             Some(MulticastReason::OlderHosts)
-        } else if self.hides_viewers || is_suspect {
+        } else if self.hiding_until > Some(now) || is_suspect {
             Some(MulticastReason::HiddenViewers)
         } else if group.has_anonymous_hosts(now) {
             Some(MulticastReason::ReportsForOthers)

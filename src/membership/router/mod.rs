@@ -29,6 +29,8 @@ pub struct Router {
     stations: Stations,
     /// Set for good once the link has shown a viewer that it had kept from us.
     pub(crate) hides_viewers: bool,
+    /// Until when there is reason to think so even of IGMPv3 and MLDv2 viewers.
+    hiding_until: Option<Instant>,
     /// For each group, a time no later than its deadline. Finding the deadline itself takes a walk
     /// through all of the group's listeners.
     wakes: LiteMap<IpAddr, Instant>,
@@ -49,6 +51,7 @@ impl Router {
             named_sources: NamedSources::default(),
             stations: Stations::default(),
             hides_viewers: false,
+            hiding_until: None,
             wakes: LiteMap::new(),
             wake: None,
             outgoing: Vec::new(),
@@ -74,8 +77,13 @@ impl Router {
         let mut named_sources = std::mem::take(&mut self.named_sources);
         // A bridge queries as it comes up, before we listen.
         named_sources.note_older_query(now);
-        let hides_viewers = self.hides_viewers;
-        *self = Router { named_sources, hides_viewers, ..Router::new(self.settings.clone()) };
+        let Router { hides_viewers, hiding_until, .. } = *self;
+        *self = Router {
+            named_sources,
+            hides_viewers,
+            hiding_until,
+            ..Router::new(self.settings.clone())
+        };
     }
 
     /// Sends the start-up queries again, which every host answers within a second.
@@ -408,7 +416,7 @@ impl Router {
         let deadline = group.deadline().unwrap_or(now);
         self.wake_by(record.group, deadline);
         if reveals_viewer {
-            self.note_hidden_viewer(now);
+            self.note_hidden_viewer(record.group, version, now);
         }
         self.review_delivery(record.group, true, now);
         limit.map_or(Ok(()), |limit| Err(self.refuse(limit)))

@@ -1,4 +1,5 @@
 mod algebra;
+mod delivery;
 mod host;
 mod router;
 mod tables;

@@ -2,7 +2,7 @@
 
 use super::headers::*;
 use super::*;
-use crate::forward::fast::layout::{PASS_TICKS, TICK_SHIFT};
+use crate::forward::fast::layout::{LOOPBACK, PASS_TICKS, TICK_SHIFT};
 use crate::forward::table::Ttl1;
 use crate::wire::ip::{MARKED_BYTE, protocol, ttl1_mark};
 
@@ -143,23 +143,34 @@ impl Builder<'_> {
 
     /// Taking a native packet would take it from udpxy and the like, running beside us.
     pub(super) fn check_for_listener(&mut self, family: Family) {
-        let (tuple, [look, nobody]) = (Tuple::of(family), [(); 2].map(|()| self.code.label()));
-        self.unless_same(tuple.port, stream!(looked_port), 2, look);
+        let [arrived, look, nobody] = [(); 3].map(|()| self.code.label());
+        let (port, listener) = (Tuple::of(family).port, self.pass_for(PassReason::Listener));
+        self.when(skb::DEVICE, NotEqual, LOOPBACK as i32, arrived);
+        self.when(scratch!(has_listener), NotEqual, 0, listener);
+        self.code.jump(nobody);
+        self.code.bind(arrived);
+        self.unless_same(port, stream!(looked_port), 2, look);
         self.unless_older(stream!(looked_tick), LISTENER_TICKS, nobody);
         self.code.bind(look);
-        self.copy(stream!(looked_port), tuple.port, 2);
+        self.copy(stream!(looked_port), port, 2);
         self.copy(stream!(looked_tick), scratch!(tick), 4);
+        self.unless_listener(family, nobody);
+        self.code.jump(listener);
+        self.code.bind(nobody);
+    }
+
+    /// A socket that is bound to a device is found only while the packet is on that device.
+    pub(super) fn unless_listener(&mut self, family: Family, nobody: Label) {
+        let tuple = Tuple::of(family).all;
         self.code.set(R1, PACKET);
-        self.code.set_address(R2, tuple.all);
-        self.code.set(R3, tuple.all.size());
+        self.code.set_address(R2, tuple);
+        self.code.set(R3, tuple.size());
         self.code.set(R4, BPF_F_CURRENT_NETNS);
         self.code.set(R5, 0);
         self.code.call(Helper::SkLookupUdp);
         self.code.jump_if_wide(R0, Equal, 0, nobody);
         self.code.set(R1, R0);
         self.code.call(Helper::SkRelease);
-        self.code.jump(self.pass_for(PassReason::Listener));
-        self.code.bind(nobody);
     }
 
     /// Passes the packet up while its channel is left to user space.

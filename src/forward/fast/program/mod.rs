@@ -133,7 +133,7 @@ impl Builder<'_> {
     /// All that happens to a multicast packet, native or in a tunnel.
     fn forward(&mut self, tunnel: Option<Ip>, ip: Ip) {
         self.read_multicast_header(ip, tunnel.is_some());
-        self.start_trip_if_merged();
+        self.start_trip_if_merged(tunnel.is_none().then_some(ip.family));
         self.find_route(ip.family);
         self.check_input(tunnel);
         self.when(skb::GSO_SIZE, NotEqual, 0, self.pass_for(PassReason::Merged));

@@ -16,6 +16,8 @@ pub(in crate::forward::fast) const TRIP_BITS: i32 = 12;
 const MERGED: i32 = 1 << (TRIP_BITS - 1);
 /// Should the program be missing on `lo`, the kernel drops a frame of an unknown VLAN.
 const VLAN: i32 = 4094;
+/// On the way to `lo`, a packet's priority holds its device, and this if a program here listens for it.
+const HAS_LISTENER: i32 = i32::MIN;
 const BPF_F_INGRESS: i32 = 1;
 
 impl Builder<'_> {
@@ -32,7 +34,14 @@ impl Builder<'_> {
             self.code.jump(self.next);
         } else {
             self.when(skb::DEVICE, NotEqual, LOOPBACK as i32, self.next);
-            self.copy(scratch!(device), skb::PRIORITY, 4);
+            self.code.load(R1, skb::PRIORITY);
+            for (place, bits) in
+                [(scratch!(device), !HAS_LISTENER), (scratch!(has_listener), HAS_LISTENER)]
+            {
+                self.code.apply(R3, Operation::Move, R1);
+                self.code.apply(R3, Operation::And, bits);
+                self.code.store(place, R3);
+            }
             self.code.store(skb::PRIORITY, R2);
             // It is addressed to the other device.
             self.call_on_packet(Helper::SkbChangeType, &[PACKET_HOST], self.pass);
@@ -44,7 +53,7 @@ impl Builder<'_> {
 
     /// For a multicast packet, with or without a route: those of a tunnel's channels merge with
     /// each other.
-    pub(super) fn start_trip_if_merged(&mut self) {
+    pub(super) fn start_trip_if_merged(&mut self, native: Option<Family>) {
         let [wanted, direct] = [self.code.label(), self.code.label()];
         self.when(skb::GSO_SIZE, NotEqual, 0, wanted);
         self.code.load(R2, scratch!(trip_started));
@@ -52,7 +61,12 @@ impl Builder<'_> {
         self.code.bind(wanted);
         self.when(skb::DEVICE, Equal, LOOPBACK as i32, direct);
         self.look_up(&self.maps.splits, ZERO, direct);
-        self.when(Place::new(R0, 0, 4), NotEqual, 0, self.start_trip);
+        self.when(Place::new(R0, 0, 4), Equal, 0, direct);
+        if let Some(family) = native {
+            self.unless_listener(family, self.start_trip);
+            self.add(scratch!(device), HAS_LISTENER);
+        }
+        self.code.jump(self.start_trip);
         self.code.bind(direct);
     }
 
@@ -69,7 +83,7 @@ impl Builder<'_> {
         }
         let tag = [(libc::ETH_P_8021Q as u16).to_be().into(), VLAN];
         self.call_on_packet(Helper::SkbVlanPush, &tag, self.drop);
-        self.copy(skb::PRIORITY, skb::DEVICE, 4);
+        self.copy(skb::PRIORITY, scratch!(device), 4);
         self.code.set(R1, LOOPBACK as i32);
         self.travel(0);
     }
