@@ -153,7 +153,8 @@ impl Household {
             format!("{provider}config upstream isp\n{relays}\noption keepalive {keepalive}");
         let (fast_leave, interval) = (pick([0, 1]), pick([60, 125]));
         let lan = format!("option fast_leave {fast_leave}\noption query_interval {interval}");
-        gateway_config(&upstream, &lan)
+        let delivery = if keepalive == 25 { "auto" } else { "multicast" };
+        gateway_config(&upstream, &format!("{lan}\noption delivery {delivery}"))
     }
 
     fn trouble(&mut self) {

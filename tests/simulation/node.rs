@@ -9,6 +9,7 @@ use amtd::proxy::{Attachment, Bridge, Device, Event, HostStack, Proxy};
 use amtd::status::UpstreamState;
 use amtd::time::Instant;
 use amtd::wire::Family;
+use amtd::wire::addr::Mac;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
@@ -40,6 +41,15 @@ pub fn neighbour(family: Family, number: u8) -> IpAddr {
         Family::V4 => [203, 0, 113, number].into(),
         Family::V6 => Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, number.into()).into(),
     }
+}
+
+/// A device has one for both families.
+pub fn mac_of(address: IpAddr) -> Mac {
+    let last = match address {
+        IpAddr::V4(v4) => v4.octets()[3],
+        IpAddr::V6(v6) => v6.octets()[15],
+    };
+    [2, 0, 0, 0, 0, last]
 }
 
 pub fn parse_config(text: &str) -> Config {
@@ -113,8 +123,19 @@ impl Node {
             self.proxy.advance(now);
             self.proxy.table.take_changes();
             self.events.extend(self.proxy.take_events());
+            self.assert_addressees_are_current();
         }
         self.proxy.take_transmits()
+    }
+
+    fn assert_addressees_are_current(&self) {
+        let proxy = &self.proxy;
+        for (&key, entry) in proxy.table.iter() {
+            for lan in entry.route.outputs.iter().filter_map(|&id| proxy.downstream(id)) {
+                let (installed, wanted) = (proxy.table.macs(key, lan.id), proxy.delivery(lan, key));
+                assert_eq!(installed, wanted.as_deref().ok(), "the addressees of {key}");
+            }
+        }
     }
 
     /// Takes a datagram as the packet path does. Returns the packets that it forwards.

@@ -7,7 +7,6 @@
 //! ```
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 use std::time::Duration;
 
 use amtd::config::Config;
@@ -23,7 +22,7 @@ use rand::{Rng, SeedableRng};
 
 use crate::feed::{Feed, Habits};
 use crate::host::{Host, Interest};
-use crate::node::{Forwarded, Node, neighbour, parse_config};
+use crate::node::{Forwarded, Node, mac_of, neighbour, parse_config};
 use crate::referee::{Flow, group, source};
 use crate::switch::Switch;
 use crate::tally::{Aired, LATEST, Tally};
@@ -102,15 +101,6 @@ pub fn flows(number: u8) -> [Flow; 4] {
 /// How a player asks for a flow.
 pub fn interest(flow: Flow) -> Interest {
     if addr::is_ssm(flow.group) { Interest::only(flow.source) } else { Interest::any() }
-}
-
-/// A device has one for both families.
-fn mac_of(address: IpAddr) -> Mac {
-    let last = match address {
-        IpAddr::V4(v4) => v4.octets()[3],
-        IpAddr::V6(v6) => v6.octets()[15],
-    };
-    [2, 0, 0, 0, 0, last]
 }
 
 fn viewers(hosts: &[Host], flow: Flow) -> Vec<Mac> {

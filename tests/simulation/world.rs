@@ -24,7 +24,7 @@ use rand::{Rng, SeedableRng};
 
 use crate::feed::Feed;
 use crate::host::{Host, Interest};
-use crate::node::{Forwarded, Node, neighbour, parse_config};
+use crate::node::{Forwarded, Node, mac_of, neighbour, parse_config};
 use crate::referee::{Delivery, Flow, Referee, Round};
 use crate::{ip, seconds};
 
@@ -392,7 +392,8 @@ impl World {
                     .handle(Received::RelayUnreachable { upstream, relay, error }, now);
             }
             Packet::Report { lan, mut packet } => {
-                let origin = Origin::Downstream(self.gateway.proxy.downstreams[lan].id, None);
+                let mac = mac_of(Datagram::parse(&packet).unwrap().source);
+                let origin = Origin::Downstream(self.gateway.proxy.downstreams[lan].id, Some(mac));
                 self.gateway.receive(origin, &mut packet, now);
             }
             Packet::ToHost(host, datagram) => {

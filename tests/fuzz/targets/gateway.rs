@@ -100,6 +100,11 @@ fn settings(input: &mut Input<'_>) -> Config {
         });
     }
     config.downstreams[0].senders = input.pick(config::Senders::ALL);
+    let shift = config.upstreams.len() + config.channels.len();
+    for (index, lan) in config.downstreams.iter_mut().enumerate() {
+        lan.querier.delivery = config::Delivery::ALL[(index + shift) % 3];
+        lan.querier.max_unicast_viewers = 2;
+    }
     config
 }
 
@@ -155,7 +160,10 @@ impl Gateway {
     fn hear_host(&mut self, input: &mut Input<'_>) {
         let (lan, family) = (self.proxy.downstreams[usize::from(input.flag())].id, input.family());
         let packet = input.membership(family).to_packet(input.host(family));
-        self.receive(Origin::Downstream(lan, Some([2, 0, 0, 0, 0, input.byte() % 8])), packet);
+        // Mostly one link address for each host, and now and then a shared one.
+        let host = packet[[15, 23][family.index()]];
+        let mac = [if packet.len().is_multiple_of(7) { 2 } else { 2 * (host % 64) }; 6];
+        self.receive(Origin::Downstream(lan, Some(mac)), packet);
     }
 
     /// The AMT upstream with one of the addresses that it has written to.
@@ -279,6 +287,10 @@ impl Gateway {
             assert!(paths.eq(inputs), "the routes of {key} are stale");
             assert!(proxy.upstream(entry.route.input.upstream).is_some());
             assert!(entry.route.outputs.iter().all(|&id| proxy.downstream(id).is_some()));
+            for lan in entry.route.outputs.iter().filter_map(|&id| proxy.downstream(id)) {
+                let (installed, wanted) = (proxy.table.macs(key, lan.id), proxy.delivery(lan, key));
+                assert_eq!(installed, wanted.as_deref().ok(), "the addressees of {key} are stale");
+            }
         }
     }
 }
