@@ -136,8 +136,8 @@ fn boot_command(folder: &Path, binary: &Path) -> Command {
     let buffer = ["-object", "filter-buffer,id=burst,netdev=guest-wan,queue=tx,interval=503"];
     let more = env::var("AMTD_QEMU").unwrap_or_default();
 
-    let mut command = Command::new(".ci/mips-kernel");
-    command.env("TMPDIR", folder).arg("--router");
+    let mut command = Command::new(".ci/guest");
+    command.env("TMPDIR", folder).args(["mipsel", "--router"]);
     for (_, tap) in CABLES {
         command.args(["--tap", tap]);
     }

@@ -23,7 +23,8 @@ fn a_mips_router_plays_both_families() {
     home.router.add_port("br-wan", "wan");
     home.router.set_snooping("br-lan", false);
     let host = home.host("tv");
-    let mut boot = Command::new(".ci/mips-kernel");
+    let mut boot = Command::new(".ci/guest");
+    boot.arg("mipsel");
     boot.args(["--tap", "guest-wan", "--tap", "guest-lan", "tests/e2e/openwrt/mips.sh", &binary]);
     let mut guest = home.router.spawn(&mut boot);
     let booted = holds_within(BOOT_TIME, || guest.log().contains("amtd is running"));
