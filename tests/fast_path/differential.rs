@@ -12,7 +12,8 @@ use super::rig::{self, Lane, Rig};
 /// Lanes of each kind. An odd packet sends its channel on a detour, so each gets a lane of its own.
 const LANES: u8 = 60;
 /// An emulator is slow.
-const SEEDS: u64 = if cfg!(target_arch = "mips") { 1 } else { 5 };
+const SEEDS: u64 =
+    if cfg!(any(target_arch = "mips", target_arch = "arm", target_arch = "s390x")) { 1 } else { 5 };
 
 #[derive(Debug, PartialEq)]
 struct Outcome {

@@ -137,6 +137,9 @@ impl Rig {
                 && channels.len() == Lane::all(numbers + 1).count()
                 && channels.iter().all(|channel| channel["path"] == path)
         });
+        if path == "fast" && std::env::var_os("AMTD_EXPECT_JIT").is_some() {
+            assert_compiled(&gateway);
+        }
         Rig {
             gateway,
             ports,
@@ -227,6 +230,15 @@ impl Rig {
     pub fn outputs(&self) -> [Vec<Vec<u8>>; 2] {
         self.outputs.each_ref().map(|packets| packets.lock().unwrap().clone())
     }
+}
+
+/// Where a JIT lacks an instruction, the kernel interprets the whole program, and does not say so.
+fn assert_compiled(gateway: &Daemon) {
+    let descriptors = std::fs::read_dir(format!("/proc/{}/fdinfo", gateway.id())).unwrap();
+    let details: String =
+        descriptors.flatten().flat_map(|each| std::fs::read_to_string(each.path())).collect();
+    assert!(details.contains("prog_jited:\t1"), "the JIT compiled no program");
+    assert!(!details.contains("prog_jited:\t0"), "the JIT left a program to the interpreter");
 }
 
 pub fn settings(fast_path: &str, numbers: u8) -> Settings {
