@@ -40,3 +40,19 @@ jobs:
           init-shell: none
           generate-run-shell: false
       - run: .ci/run
+
+  other-kernels:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 45
+    strategy:
+      fail-fast: false
+      matrix:
+        machine: [armhf, s390x]
+    # The tests run in an emulator, which needs no privileges.
+    container: rust:1.95-bookworm
+    steps:
+      - uses: actions/checkout@v5
+        with:
+          persist-credentials: false
+      - run: git config --global --add safe.directory "$GITHUB_WORKSPACE"
+      - run: .ci/other-kernels ${{ matrix.machine }}
