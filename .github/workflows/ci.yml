@@ -47,7 +47,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        machine: [armhf, s390x]
+        machine: [armhf, mips, s390x]
     # The tests run in an emulator, which needs no privileges.
     container: rust:1.95-bookworm
     steps:
