@@ -26,6 +26,7 @@ pub struct Flow {
     programme: Programme,
     viewer: UdpSocket,
     tv: Node,
+    split_before: u64,
     _responder: Option<Responder>,
 }
 
@@ -53,7 +54,8 @@ impl Flow {
                 (home.relay.sender(channel(), stream).into(), channel().destination())
             }
         };
-        Flow { row, sender, to, programme: Programme::default(), viewer, tv, _responder: responder }
+        let (programme, split_before) = (Programme::default(), split_packets(guest));
+        Flow { row, sender, to, programme, viewer, tv, split_before, _responder: responder }
     }
 
     pub fn stop(self, guest: &Guest) {
@@ -111,14 +113,21 @@ impl Flow {
         Ok(())
     }
 
-    /// A remark, if the daemon's status shows another path than the row's.
+    /// A remark, if the packets have taken another path than the row's.
     pub fn detour(&self, guest: &Guest) -> Option<String> {
         let Forwarder::Amtd { path, .. } = self.row.forwarder else { return None };
+        if self.row.merged && split_packets(guest) == self.split_before {
+            return Some("no packet was merged".into());
+        }
         let status: Value = guest.run("amtd status --json").parse().expect("a status");
         let channel = &status["channels"][0];
         let reason = channel["path_reason"].as_str().unwrap_or("no reason given");
         (channel["path"] != path).then(|| format!("took the path {}: {reason}", channel["path"]))
     }
+}
+
+fn split_packets(guest: &Guest) -> u64 {
+    guest.run("cat /sys/class/net/lo/statistics/rx_packets").trim().parse().expect("a count")
 }
 
 fn configure(guest: &Guest, row: Row) {
