@@ -86,6 +86,10 @@ fn no_change_of_mode_or_of_viewers_costs_the_first_viewer_a_packet() {
         drop(three);
         wait_for_cause(&gateway, 2, None);
         assert_spared(&air, &two);
+        drop(two);
+        for channel in ["/channels/0", "/channels/1"] {
+            gateway.wait_for(&format!("{channel}/viewer_count"), 1);
+        }
     }
     for (mode, cause) in [("multicast", Some("configured")), ("unicast", None), ("auto", None)] {
         gateway.reload(settings(mode));

@@ -27,6 +27,7 @@ pub struct Schedule {
     pub interval: Duration,
     pub burst: u32,
     pub payload: fn(u32) -> Vec<u8>,
+    /// Of the provider's packets.
     pub hop_limit: u8,
     pub habit: Habit,
 }
@@ -104,7 +105,7 @@ impl Station {
                         channel.source,
                         channel.group,
                         channel.port,
-                        schedule.hop_limit,
+                        [schedule.hop_limit, Schedule::BOTH.hop_limit][index],
                         &payload,
                     );
                     if index == 0 && schedule.provider && has_started {

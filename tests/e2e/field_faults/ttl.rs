@@ -71,7 +71,7 @@ fn row_33_a_fallback_says_why_the_provider_was_passed_over() {
     let home = Home::new();
     let (tv, [channel, _]) = (home.host("tv"), ssm_channels());
     let (_relay, gateway) = home.start(both_settings());
-    let _sources = (home.source.send(channel), Station::start(&home, channel, LAST_HOP));
+    let _station = Station::start(&home, channel, Schedule { relays: true, ..LAST_HOP });
     let _viewer = tv.watch(channel);
     gateway.wait_for_status("the TTL to be named", |status| {
         status["channels"][0]["passed_over"]

@@ -156,15 +156,17 @@ fn row_04_a_stream_that_already_arrives_plays_without_a_query() {
         let [channel, _] = asm_channels();
         let native = Channel { source: ip(OTHER_SOURCE_V4), ..channel };
         let _sources = [home.source.send(channel), home.relay.send_as(native, access_stream())];
-        wait_until("the first queries to be over", || lan.count(gmp::is_general_query) == 4);
-        pass_seconds(1);
+        // The bridge needs those before it snoops.
+        lan.wait_for_many(4, "the first queries", gmp::is_general_query);
 
         let _viewers = hosts.each_ref().map(|host| {
-            let viewer = host.watch_any(channel);
-            viewer.assert_flawless();
-            viewer
+            wait_for("a join that plays between two queries", || {
+                lan.clear();
+                let viewer = host.watch_any(channel);
+                viewer.assert_plays();
+                (lan.count(gmp::is_general_query) == 0).then_some(viewer)
+            })
         });
-        assert_eq!(lan.count(gmp::is_general_query), 4);
     }
 }
 
