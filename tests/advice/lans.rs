@@ -140,12 +140,24 @@ fn sender_off_lan(advice: &mut Advice) {
 const SOURCE_UNHEARD: &str =
     "give the source in a channel section, or try again five minutes after the last such query";
 
+fn speaks_igmpv2(host: &Node) -> bool {
+    host.run(|| std::fs::read_to_string("/proc/thread-self/net/igmp")).unwrap().contains("V2")
+}
+
+/// On a busy machine, the daemon can hear a query well before a host does.
+fn make_older(host: &Node, querier: &Node, gateway: &Daemon) {
+    wait_until("the host to speak IGMPv2", || {
+        querier.injector("eth0")(&gmp::old_query(ip("0.0.0.0")));
+        speaks_igmpv2(host)
+    });
+    gateway.wait_for("/warnings/0/code", "older_querier");
+}
+
 fn channel_section(advice: &mut Advice) {
     let scene = Scene::new();
     let gateway = scene.home.router.daemon(gateway_settings());
     let stranger = scene.home.host("stranger");
-    stranger.injector("eth0")(&gmp::old_query(ip("0.0.0.0")));
-    gateway.wait_for("/warnings/0/code", "older_querier");
+    make_older(&scene.tv, &stranger, &gateway);
     let viewer = scene.tv.watch(scene.channel);
     advice.expect(&gateway, SOURCE_UNHEARD);
     gateway.reload(with_channel(gateway_settings(), scene.channel, "source", &[SOURCE_V4]));
@@ -159,17 +171,12 @@ fn later(advice: &mut Advice) {
         gateway_settings().set("lan.query_interval", 3).set("lan.query_response_interval", 1);
     let gateway = scene.home.router.daemon(settings);
     let stranger = scene.home.host("stranger");
-    let inject = stranger.injector("eth0");
-    inject(&gmp::query(ip("0.0.0.0"), 3));
-    inject(&gmp::old_query(ip("0.0.0.0")));
-    gateway.wait_for("/warnings/0/code", "older_querier");
+    stranger.injector("eth0")(&gmp::query(ip("0.0.0.0"), 3));
+    make_older(&scene.tv, &stranger, &gateway);
     let viewer = scene.tv.watch(scene.channel);
     advice.expect(&gateway, SOURCE_UNHEARD);
     close(viewer, &gateway);
-    wait_until("the TV to speak IGMPv3 again", || {
-        let state = scene.tv.run(|| std::fs::read_to_string("/proc/thread-self/net/igmp"));
-        !state.unwrap().contains("V2")
-    });
+    wait_until("the TV to speak IGMPv3 again", || !speaks_igmpv2(&scene.tv));
     advice.plays(&scene.tv.watch(scene.channel));
 }
 
