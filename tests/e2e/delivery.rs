@@ -107,7 +107,8 @@ fn each_viewer_gets_only_the_sources_that_it_admits() {
         let [first, second] = [channel.source, ip(other)];
         let _sources =
             [first, second].map(|source| home.source.send(Channel { source, ..channel }));
-        let filters = [Filter::Exclude(&[]), Filter::Exclude(&[first]), Filter::Include(&[first])];
+        let named = [first];
+        let filters = [Filter::Exclude(&[]), Filter::Exclude(&named), Filter::Include(&named)];
         let join =
             |(host, filter): (&Node, _)| host.join(Some("eth0"), channel.destination(), filter);
         let mut viewers: Vec<_> = hosts.iter().zip(filters).map(join).collect();
