@@ -1,8 +1,8 @@
 //! What a packet costs the router, beside the kernel's own unicast forwarding in the same run.
 //!
 //! `cargo bench --bench forwarding`, as root, prints tables for `docs/performance.md`. After `--`,
-//! the words `gateway`, `relay`, `rest` and `recovery` (in `docs/testing.md`) pick parts of it. `AMTD=PATH`
-//! measures another build.
+//! the words `gateway`, `relay`, `rest` and `recovery` (in `docs/testing.md`) pick parts of it.
+//! `AMTD=PATH` measures another build.
 
 #[path = "../../tests/support/mod.rs"]
 mod support;

@@ -63,8 +63,11 @@ impl Poller {
         if self.0.deadline.replace(deadline) != deadline {
             match deadline {
                 Some(at) => {
-                    let at = Expiration::OneShot(Duration::from_nanos(at.clock().max(1)).into());
-                    self.0.timer.set(at, TimerSetTimeFlags::TFD_TIMER_ABSTIME)?;
+                    // A time of zero would stop the timer.
+                    let left = (at - Instant::now()).max(Duration::from_nanos(1));
+                    self.0
+                        .timer
+                        .set(Expiration::OneShot(left.into()), TimerSetTimeFlags::empty())?;
                 }
                 None => self.0.timer.unset()?,
             }
