@@ -24,35 +24,23 @@ fn send_bursts(home: &Home, channel: Channel) -> Worker {
     })
 }
 
-fn stop_the_merging(features: &[&str]) {
-    let home = Home::new();
-    let (tv, channel) = (home.host("tv"), on_access_link(ssm_channels()[0]));
-    let switch = |features: &[&str], state| {
-        for feature in features {
-            home.router.exec("ethtool", &["-K", "wan", feature, state]);
-        }
-    };
-    switch(&["gro", "rx-gro-list", "rx-udp-gro-forwarding"], "on");
-    let proxy = home.router.daemon(native_settings().set("main.fast_path", "auto"));
-    let (_source, viewer) = (send_bursts(&home, channel), tv.watch(channel));
-    proxy.wait_for(
-        "/channels/0/path_reason",
-        "Its packets arrive merged (GRO). To stop that, turn off rx-gro-list and \
-         rx-udp-gro-forwarding on the WAN's Ethernet port, or on OpenWrt set its gro to 0.",
-    );
-    switch(features, "off");
-    proxy.wait_for("/channels/0/path", "fast");
-    viewer.assert_plays();
-}
-
 #[test]
 #[ignore = "needs root and ethtool, so .ci/system runs it"]
-fn merging_of_udp_turned_off() {
-    stop_the_merging(&["rx-gro-list", "rx-udp-gro-forwarding"]);
-}
-
-#[test]
-#[ignore = "needs root and ethtool, so .ci/system runs it"]
-fn gro_turned_off() {
-    stop_the_merging(&["gro"]);
+fn lo_brought_up() {
+    for feature in ["rx-gro-list", "rx-udp-gro-forwarding"] {
+        let home = Home::new();
+        let (tv, channel) = (home.host("tv"), on_access_link(ssm_channels()[0]));
+        home.router.exec("ethtool", &["-K", "wan", "gro", "on", feature, "on"]);
+        home.router.set_up("lo", false);
+        let proxy = home.router.daemon(native_settings().set("main.fast_path", "auto"));
+        let (_source, viewer) = (send_bursts(&home, channel), tv.watch(channel));
+        proxy.wait_for(
+            "/channels/0/path_reason",
+            "Its packets arrive merged (GRO), and the fast path needs the device lo to split them. \
+             Bring lo up.",
+        );
+        home.router.set_up("lo", true);
+        proxy.wait_for("/channels/0/path", "fast");
+        viewer.assert_flawless();
+    }
 }

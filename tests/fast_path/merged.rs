@@ -160,22 +160,6 @@ fn splitting_ends_with_the_daemon() {
 
 #[test]
 #[ignore = "needs root"]
-fn while_lo_is_down_merged_packets_play_through_user_space() {
-    let (home, settings) = native_home();
-    home.router.set_up("lo", false);
-    let (tv, gateway, [channel, _]) =
-        (home.host("tv"), home.router.daemon(settings), ssm_channels());
-    let viewer = tv.watch(channel);
-    gateway.wait_for("/channels/0/path", "fast");
-    let _source = send_merged(&home.source, channel);
-    wait_for_reason(&gateway, "Bring lo up");
-    home.router.set_up("lo", true);
-    gateway.wait_for("/channels/0/path", "fast");
-    viewer.assert_flawless();
-}
-
-#[test]
-#[ignore = "needs root"]
 fn a_program_that_is_bound_to_the_upstream_device_keeps_its_stream() {
     for channel in ssm_channels() {
         let (home, settings) = native_home();
