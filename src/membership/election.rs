@@ -13,7 +13,7 @@ use crate::wire::gmp::{Message, Query};
 /// The first queries come quickly and ask for quick answers, so streams return soon after a restart.
 const STARTUP_RESPONSE: Duration = Duration::from_secs(1);
 const SHORTEST_RESPONSE: Duration = Duration::from_millis(100);
-const STARTUP_INTERVAL: Duration = Duration::from_secs(2);
+pub(super) const STARTUP_INTERVAL: Duration = Duration::from_secs(2);
 /// They go on for this long, ever less often, as a switch or a TV may take longer to start than we.
 const STARTUP_TIME: Duration = Duration::from_secs(60);
 /// The default of §8.5. One query that states a huge interval must not silence us for days.

@@ -7,6 +7,7 @@ use log::debug;
 
 use super::Router;
 use crate::config::Delivery;
+use crate::membership::election::STARTUP_INTERVAL;
 use crate::membership::lan_group::LanGroup;
 use crate::membership::stations::{MulticastReason, News, Reporter};
 use crate::membership::{Filter, SourceSet};
@@ -15,8 +16,6 @@ use crate::wire::ChannelKey;
 use crate::wire::addr::{self, Mac};
 use crate::wire::gmp::Version;
 
-/// The time between two of the first queries. We wait for the answers to `robustness` of them.
-const STARTUP_ROUND: Duration = Duration::from_secs(2);
 /// For how many membership intervals a viewer counts as hidden on suspicion.
 const SUSPICION: u32 = 4;
 /// Two lost queries can look like a switch that hides viewers, so even a proof is forgotten.
@@ -98,9 +97,9 @@ impl Router {
         }
     }
 
-    /// We begin to learn who watches what.
+    /// We begin to learn who watches what, and wait for the answers to `robustness` queries.
     pub(super) fn await_first_answers(&mut self, now: Instant) {
-        let time = STARTUP_ROUND * self.settings.robustness.into();
+        let time = STARTUP_INTERVAL * self.settings.robustness.into();
         self.add_doubt(MulticastReason::Starting, time, now);
     }
 
