@@ -1,10 +1,14 @@
 //! Loss in a stream, read from its own numbering: RTP sequence numbers or MPEG-TS continuity counters.
 
+use std::ops::RangeInclusive;
+
 pub(crate) const RTP_HEADER_LEN: usize = 12;
 /// Packets in sequence that it takes to believe a numbering (RFC 3550 §A.1).
 pub(crate) const RTP_PROBATION: u8 = 3;
 /// A longer step forward is a sender that restarted, not loss (RFC 3550 §A.1).
 pub(crate) const RTP_MAX_DROPOUT: u16 = 3000;
+/// What RTCP has in the byte where RTP has its marker and payload type (RFC 5761 §4).
+const RTCP_TYPES: RangeInclusive<u8> = 192..=223;
 
 pub const TS_PACKET_LEN: usize = 188;
 pub const TS_SYNC: u8 = 0x47;
@@ -92,6 +96,13 @@ pub fn strip_rtp(payload: &[u8]) -> &[u8] {
         .unwrap_or(payload)
 }
 
+/// Whether a payload is RTCP, which reports on a stream and is no part of it (RFC 5761 §4).
+pub fn is_rtcp(udp_payload: &[u8]) -> bool {
+    let Some(&[flags, kind, high, low]) = udp_payload.first_chunk() else { return false };
+    let words = usize::from(u16::from_be_bytes([high, low])) + 1;
+    flags >> 6 == 2 && RTCP_TYPES.contains(&kind) && 4 * words <= udp_payload.len()
+}
+
 fn is_transport_stream(bytes: &[u8]) -> bool {
     let (packets, rest) = bytes.as_chunks::<TS_PACKET_LEN>();
     !packets.is_empty() && rest.is_empty() && packets.iter().all(|packet| packet[0] == TS_SYNC)
@@ -108,8 +119,7 @@ impl<'a> Rtp<'a> {
     fn parse(packet: &'a [u8]) -> Option<Rtp<'a>> {
         let &[flags, kind, high, low, _, _, _, _, ssrc @ ..] =
             packet.first_chunk::<RTP_HEADER_LEN>()?;
-        let is_rtcp = matches!(kind, 192..=223); // RFC 5761 §4
-        (flags >> 6 == 2 && !is_rtcp).then(|| Rtp {
+        (flags >> 6 == 2 && !RTCP_TYPES.contains(&kind)).then(|| Rtp {
             packet,
             sequence: u16::from_be_bytes([high, low]),
             ssrc: u32::from_be_bytes(ssrc),

@@ -115,3 +115,13 @@ fn rtp_is_stripped_only_from_a_transport_stream() {
     let audio = [rtp(1, 1), vec![1; 188]].concat();
     assert_eq!(strip_rtp(&audio), audio);
 }
+
+#[test]
+fn rtcp_is_told_from_a_stream() {
+    let sender_report = [vec![0x80, 200, 0, 6], vec![0; 24]].concat();
+    assert!(is_rtcp(&sender_report));
+    assert!(is_rtcp(&[0x80, 201, 0, 1, 0, 0, 0, 1]));
+    for other in [&sender_report[..27], &rtp(1, 1), &ts(256, 0), &[]] {
+        assert!(!is_rtcp(other));
+    }
+}
