@@ -203,9 +203,10 @@ config channel
     let outcome =
         Scratch::with_config("playlist", &format!("{VALID}{channels}")).run("playlist -c amt");
     let out = "#EXTM3U\n\
-        #EXTINF:-1,News #EXTINF:-1,x file:///etc/passwd\nudp://198.51.100.10@232.1.1.1:1234\n\
+        #EXTINF:-1,News #EXTINF:-1,x file:///etc/passwd\n\
+        udp://198.51.100.10@232.1.1.1:1234?sources=198.51.100.10&\n\
         #EXTINF:-1,Küche\nudp://@[ff3e::8000:1]:5000\n\
-        #EXTINF:-1,Mapped\nudp://198.51.100.11@232.2.0.1:1234\n";
+        #EXTINF:-1,Mapped\nudp://198.51.100.11@232.2.0.1:1234?sources=198.51.100.11&\n";
     let err = "amtd: channel 'Portless' is left out: it has no port\n".into();
     assert_eq!(outcome, Outcome { err, ..Outcome::success(out) });
 }

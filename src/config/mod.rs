@@ -3,7 +3,9 @@
 //! `uci` reads the syntax, `section` checks each value against the table in `options`, and
 //! `validate` checks the values against each other and builds the [`Config`].
 
+mod address;
 mod options;
+pub mod playlist;
 mod policy;
 mod problems;
 mod section;
@@ -17,6 +19,7 @@ mod value;
 #[cfg(test)]
 mod tests;
 
+pub use address::{Protocol, StreamAddress};
 pub use policy::{JoinPolicy, is_kept_at_home};
 pub(crate) use problems::Errors;
 pub(crate) use section::Effective;

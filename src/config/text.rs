@@ -36,6 +36,23 @@ impl fmt::Display for Quoted<'_> {
     }
 }
 
+/// Undoes `%XX`. A `%` before anything else stays.
+pub(crate) fn percent_decode(text: &str) -> String {
+    let digit = |byte: Option<&u8>| char::from(*byte?).to_digit(16);
+    let (mut decoded, mut rest) = (Vec::new(), text.as_bytes());
+    while let Some((&byte, after)) = rest.split_first() {
+        rest = after;
+        match (byte, digit(after.first()), digit(after.get(1))) {
+            (b'%', Some(high), Some(low)) => {
+                decoded.push((high * 16 + low) as u8);
+                rest = &after[2..];
+            }
+            _ => decoded.push(byte),
+        }
+    }
+    String::from_utf8_lossy(&decoded).into_owned()
+}
+
 /// `a`, `a or b`, `a, b or c`.
 pub(crate) fn either(words: &[&str]) -> String {
     match words {

@@ -1,14 +1,13 @@
-//! A channel as players write it: `amt://SOURCE@GROUP:PORT`.
+//! One channel and its port, and the addresses that we hand out for it.
 
 use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
 
-use super::text::Quoted;
-use super::value::{keyword, parse_address};
-use crate::wire::{ChannelKey, Family, addr};
+use super::{Protocol, StreamAddress};
+use crate::wire::{ChannelKey, addr};
 
-/// `amt://`, `rtp://` and `udp://` all name the same stream, so the scheme is not kept.
+/// What `get` and `probe` receive. It is displayed as `amt://SOURCE@GROUP:PORT`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ChannelUrl {
     pub key: ChannelKey,
@@ -16,26 +15,52 @@ pub struct ChannelUrl {
 }
 
 impl ChannelUrl {
-    /// The address under another scheme than `amt`.
-    pub fn with_scheme(&self, scheme: &str) -> String {
+    /// The address for a player that joins the group itself.
+    pub fn for_players(&self, protocol: Protocol) -> String {
+        let place = self.place();
+        match self.key.source {
+            // VLC reads the source before the `@`, and ffmpeg and mpv the one after the `?`. Kodi
+            // appends a `?sources=` of its own, which the last `&` keeps out of ours.
+            Some(source) => format!("{protocol}://{place}?sources={source}&"),
+            // VLC takes an address without `@` for a server, and does not join it.
+            None => format!("{protocol}://@{place}"),
+        }
+    }
+
+    /// The address at an `http` downstream, where `base` is like `http://192.168.1.1:4022`.
+    pub fn for_http(&self, base: &str, protocol: Protocol) -> String {
+        format!("{}/{protocol}/{}", base.trim_end_matches('/'), self.place())
+    }
+
+    fn place(&self) -> String {
         let host = |address: IpAddr| match address {
             IpAddr::V4(v4) => v4.to_string(),
             IpAddr::V6(v6) => format!("[{v6}]"),
         };
-        let source = match self.key.source {
-            Some(source) => host(source) + "@",
-            None if scheme == "amt" => String::new(),
-            // VLC takes a `udp://` address without `@` for a server, and does not join it.
-            None => "@".into(),
-        };
+        let source = self.key.source.map(|source| host(source) + "@").unwrap_or_default();
         let port = self.port.map(|port| format!(":{port}")).unwrap_or_default();
-        format!("{scheme}://{source}{}{port}", host(self.key.group))
+        format!("{source}{}{port}", host(self.key.group))
     }
 }
 
 impl fmt::Display for ChannelUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.with_scheme("amt"))
+        write!(f, "amt://{}", self.place())
+    }
+}
+
+impl TryFrom<&StreamAddress> for ChannelUrl {
+    type Error = String;
+
+    fn try_from(address: &StreamAddress) -> Result<ChannelUrl, String> {
+        let (group, source) = (address.group, address.sources.first().copied());
+        if address.sources.len() > 1 {
+            Err("the address names several sources, and each is a channel of its own".into())
+        } else if source.is_none() && addr::is_ssm(group) {
+            Err(format!("{group} is a source-specific group, so it needs its source"))
+        } else {
+            Ok(ChannelUrl { key: ChannelKey { group, source }, port: address.port })
+        }
     }
 }
 
@@ -43,59 +68,10 @@ impl FromStr for ChannelUrl {
     type Err = String;
 
     fn from_str(text: &str) -> Result<ChannelUrl, String> {
-        parse(text.trim()).map_err(|fault| {
+        text.parse().and_then(|address| ChannelUrl::try_from(&address)).map_err(|fault| {
             format!("{fault}; write a channel as in amt://198.51.100.10@232.1.1.1:1234")
         })
     }
-}
-
-fn parse(text: &str) -> Result<ChannelUrl, String> {
-    let (scheme, rest) = text.split_once("://").unwrap_or(("amt", text));
-    if keyword(scheme, &["amt", "rtp", "udp"]).is_none() {
-        return Err(format!("the scheme {} is not amt, rtp or udp", Quoted(scheme)));
-    }
-    let rest = rest.strip_suffix('/').unwrap_or(rest);
-    if let Some(start) = rest.find(['?', '/']) {
-        return Err(format!("{} is not part of a channel's address", Quoted(&rest[start..])));
-    }
-    let (source, rest) = rest.split_once('@').unwrap_or(("", rest));
-    let (group, port) = parse_group_and_port(rest)?;
-    let source = match source {
-        "" | "*" if addr::is_ssm(group) => {
-            return Err(format!("{group} is a source-specific group, so it needs its source"));
-        }
-        "" | "*" => None,
-        _ => Some(parse_source(source, Family::of(group))?),
-    };
-    Ok(ChannelUrl { key: ChannelKey { group, source }, port })
-}
-
-fn parse_group_and_port(text: &str) -> Result<(IpAddr, Option<u16>), String> {
-    let (host, port) = match text.rsplit_once(':') {
-        Some((host, port)) if host.ends_with(']') || !host.contains(':') => (host, Some(port)),
-        // In ff3e::1:1234 the port could as well be the end of the group.
-        Some(_) if !text.starts_with('[') => {
-            return Err("an IPv6 group goes in brackets, such as [ff3e::8000:1]:1234".into());
-        }
-        _ => (text, None),
-    };
-    let group = parse_address(host)
-        .filter(IpAddr::is_multicast)
-        .ok_or_else(|| format!("the group {} is not a multicast address", Quoted(host)))?;
-    if !addr::is_routable_group(group) {
-        return Err(format!("{group} is a link-local group, which no router forwards"));
-    }
-    let port = port.map(|port| {
-        let number = port.parse().ok().filter(|&number| number != 0);
-        number.ok_or_else(|| format!("the port {} is not a number from 1 to 65535", Quoted(port)))
-    });
-    Ok((group, port.transpose()?))
-}
-
-fn parse_source(text: &str, family: Family) -> Result<IpAddr, String> {
-    parse_address(text)
-        .filter(|&source| Family::of(source) == family && addr::is_routable_source(source))
-        .ok_or_else(|| format!("the source {} is not a routable {family} address", Quoted(text)))
 }
 
 #[cfg(test)]
@@ -116,27 +92,14 @@ mod tests {
         ] {
             let url: ChannelUrl = text.parse().unwrap();
             assert_eq!(url.to_string(), expected);
-            assert_eq!(url.with_scheme("udp").parse(), Ok(url));
+            assert_eq!(url.for_players(Protocol::Udp).parse(), Ok(url));
+            assert_eq!(url.for_http("http://[fd00::1]:4022/", Protocol::Rtp).parse(), Ok(url));
         }
     }
 
     #[test]
-    fn errors_name_the_part_that_is_wrong() {
-        for (text, expected) in [
-            ("", "the group ''"),
-            ("http://233.252.0.1", "the scheme 'http'"),
-            ("amt://232.1.1.1:1234", "needs its source"),
-            ("amt://232.1.1.1@198.51.100.10", "the group '198.51.100.10'"),
-            ("amt://tv.example@232.1.1.1", "the source 'tv.example'"),
-            ("amt://[2001:db8::1]@232.1.1.1", "routable IPv4"),
-            ("amt://224.0.0.251:5353", "link-local"),
-            ("amt://233.252.0.1:0", "the port '0'"),
-            ("amt://233.252.0.1:65536", "the port '65536'"),
-            ("amt://ff0e::1:1234", "brackets"),
-            ("udp://233.252.0.1:1234?sources=192.0.2.1", "'?sources=192.0.2.1'"),
-        ] {
-            let error = text.parse::<ChannelUrl>().unwrap_err();
-            assert!(error.contains(expected), "{text}: {error}");
-        }
+    fn a_source_specific_group_needs_its_source() {
+        let error = "amt://232.1.1.1:1234".parse::<ChannelUrl>().unwrap_err();
+        assert!(error.contains("needs its source; write a channel as in"), "{error}");
     }
 }

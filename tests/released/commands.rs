@@ -83,6 +83,14 @@ impl Shell {
     }
 }
 
+/// An address without the `?sources=SOURCE&` that repeats its source for ffmpeg and mpv, which
+/// could not play it before. Any other change to an address still fails.
+fn without_addition(line: &str) -> &str {
+    let source = line.strip_prefix("udp://").and_then(|rest| rest.split_once('@'));
+    let source = source.map_or("", |(source, _)| source.trim_matches(['[', ']']));
+    line.strip_suffix(&format!("?sources={source}&")).unwrap_or(line)
+}
+
 #[test]
 fn commands_that_need_no_network() {
     let mut shell = Shell::new(&Node::new("router"));
@@ -125,7 +133,7 @@ fn commands_that_need_no_network() {
         shell.run(line)["output"] = json!(output);
     }
     let playlist = shell.output("playlist -c CHANNELS");
-    shell.run("playlist -c CHANNELS")["output"] = playlist.lines().collect();
+    shell.run("playlist -c CHANNELS")["output"] = playlist.lines().map(without_addition).collect();
     // To use the flag would write to the machine's own log.
     let line = "run --syslog --no-such-flag";
     let mut process = shell.start(line);

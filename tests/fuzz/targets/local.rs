@@ -38,8 +38,9 @@ pub fn config(bytes: &[u8]) {
 pub fn url(bytes: &[u8]) {
     match String::from_utf8_lossy(bytes).parse::<ChannelUrl>() {
         Ok(url) => {
-            for scheme in ["amt", "udp"] {
-                assert_eq!(url.with_scheme(scheme).parse(), Ok(url));
+            let (udp, rtp) = (config::Protocol::Udp, config::Protocol::Rtp);
+            for text in [url.to_string(), url.for_players(udp), url.for_http("http://tv", rtp)] {
+                assert_eq!(text.parse(), Ok(url));
             }
         }
         Err(error) => assert_printable(&error),
