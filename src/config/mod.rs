@@ -60,25 +60,49 @@ pub fn parse(file_name: &str, bytes: &[u8]) -> Result<Loaded, Errors> {
     Ok(Loaded { config, warnings: problems.into_warnings(), effective })
 }
 
+/// What `amtd run` takes in place of a file.
+#[derive(Default, PartialEq)]
+pub struct Quick {
+    /// The devices of `--lan` and `--http`.
+    pub lans: Vec<String>,
+    pub http: Vec<String>,
+    pub local: bool,
+    pub relays: Vec<String>,
+}
+
 impl Config {
-    /// The settings of `amtd run --lan DEV [--relay ADDR]`: one AMT upstream for these devices.
-    pub fn quick(lans: &[String], relays: &[String]) -> Result<Config, String> {
-        if lans.is_empty() {
-            return Err("name the device that the viewers are on, as in --lan eth0".into());
-        }
+    /// One AMT upstream for these downstreams.
+    pub fn quick(quick: &Quick) -> Result<Config, String> {
         let mut config = Config::default();
-        for lan in lans {
-            options::Kind::Device.parse(lan).map_err(|error| format!("--lan: {error}"))?;
-            if config.downstreams.iter().all(|downstream| downstream.name != *lan) {
-                config.downstreams.push(Downstream {
-                    name: lan.clone(),
-                    querier: Querier::default(),
-                    senders: Senders::Ignore,
-                    kind: DownstreamKind::Lan(Interface::Device(lan.clone())),
-                });
+        let mut add = |mut name: String, kind| {
+            if config.downstreams.iter().all(|downstream| downstream.kind != kind) {
+                while config.downstreams.iter().any(|downstream| downstream.name == name) {
+                    name.push('_');
+                }
+                let (querier, senders) = (Querier::default(), Senders::Ignore);
+                config.downstreams.push(Downstream { name, querier, senders, kind });
             }
+        };
+        let device = |flag, name: &String| match options::Kind::Device.parse(name) {
+            Ok(_) => Ok(Interface::Device(name.clone())),
+            Err(error) => Err(format!("{flag}: {error}")),
+        };
+        for name in &quick.lans {
+            add(name.clone(), DownstreamKind::Lan(device("--lan", name)?));
         }
-        config.upstreams.push(Upstream::new("amt", UpstreamKind::Amt(Gateway::quick(relays)?)));
+        for name in &quick.http {
+            add(format!("http_{name}"), DownstreamKind::Http(Http::new(device("--http", name)?)));
+        }
+        if quick.local {
+            add("local".into(), DownstreamKind::Local(Local::default()));
+        }
+        if config.downstreams.is_empty() {
+            return Err(
+                "say where the viewers are, as in --lan eth0, --http eth0 or --local".into()
+            );
+        }
+        let gateway = Gateway::quick(&quick.relays)?;
+        config.upstreams.push(Upstream::new("amt", UpstreamKind::Amt(gateway)));
         Ok(config)
     }
 }

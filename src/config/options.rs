@@ -18,6 +18,8 @@ pub(super) enum Kind {
     Device,
     Network,
     Domain,
+    /// A host name or an address.
+    Host,
     Nameserver,
     Relay,
     Unicast,
@@ -100,6 +102,9 @@ const LAN: Types = &["lan"];
 const LOCAL: Types = &["local"];
 const LINK: Types = &["lan", "local"];
 const RELAY: Types = &["relay"];
+const HTTP: Types = &["http"];
+const ON_NETWORK: Types = &["lan", "http"];
+const QUERYING: Types = &["lan", "local", "relay"];
 
 const PORT: Kind = count(1, 65535);
 const RATE: Kind = Kind::Number(1, 1_000_000, "per second");
@@ -141,16 +146,16 @@ const UPSTREAM: &[Spec] = &[
 
 const DOWNSTREAM: &[Spec] = &[
     option(ALL, "enabled", Kind::Flag, "1"),
-    option(ALL, "type", Kind::Choice(&["lan", "local", "relay"]), "lan"),
-    option(LAN, "network", Kind::Network, ""),
-    option(LAN, "device", Kind::Device, ""),
+    option(ALL, "type", Kind::Choice(&["lan", "local", "relay", "http"]), "lan"),
+    option(ON_NETWORK, "network", Kind::Network, ""),
+    option(ON_NETWORK, "device", Kind::Device, ""),
     option(LOCAL, "device", Kind::Device, "amt0"),
     option(LOCAL, "address", Kind::UnicastV4, "169.254.232.1"),
     list(LOCAL, "route", Kind::Route, "232.0.0.0/8 ff3e::/32"),
     // The upper ends are the most that a query can express (RFC 3376 §4.1.1, §4.1.6, §4.1.7).
-    option(ALL, "query_interval", seconds(1, 31744), "125"),
-    option(ALL, "query_response_interval", Kind::Tenths(1, 31744), "10"),
-    option(ALL, "robustness", count(1, 7), "2"),
+    option(QUERYING, "query_interval", seconds(1, 31744), "125"),
+    option(QUERYING, "query_response_interval", Kind::Tenths(1, 31744), "10"),
+    option(QUERYING, "robustness", count(1, 7), "2"),
     option(LINK, "last_member_interval", Kind::Number(100, 25500, "milliseconds"), "1000"),
     option(LINK, "fast_leave", Kind::Flag, "1"),
     option(LAN, "forward_non_querier", Kind::Flag, "0"),
@@ -182,6 +187,9 @@ const DOWNSTREAM: &[Spec] = &[
     option(RELAY, "mtu_discovery", Kind::Flag, "1"),
     option(RELAY, "max_unreachable", count(0, 65535), "5"),
     option(RELAY, "secret_lifetime", seconds(1, 86400), "7200"),
+    option(HTTP, "port", PORT, "4022"),
+    option(HTTP, "max_clients", count(1, 256), "32"),
+    list(HTTP, "host", Kind::Host, ""),
 ];
 
 const CHANNEL: &[Spec] = &[

@@ -219,6 +219,7 @@ pub enum DownstreamKind {
     Lan(Interface),
     Local(Local),
     Relay(Relay),
+    Http(Http),
 }
 
 named! {
@@ -234,6 +235,7 @@ named! {
         Channels = "max_channels",
         Bandwidth = "max_bandwidth",
         ReplyRate = "max_reply_rate",
+        Clients = "max_clients",
     }
 }
 
@@ -356,6 +358,22 @@ impl Default for Relay {
             max_unreachable: 5,
             secret_lifetime: Duration::from_secs(7200),
         }
+    }
+}
+
+/// The settings of an `http` downstream, which serves players that cannot join a group.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Http {
+    pub interface: Interface,
+    pub port: u16,
+    pub max_clients: usize,
+    /// Names in lower case, and addresses without brackets.
+    pub hosts: Vec<String>,
+}
+
+impl Http {
+    pub fn new(interface: Interface) -> Http {
+        Http { interface, port: 4022, max_clients: 32, hosts: Vec::new() }
     }
 }
 

@@ -53,7 +53,7 @@ fn samples(kind: Kind) -> Vec<String> {
         Kind::Tenths(..) => &["0.1", "20"],
         Kind::Flag => &["0", "1"],
         Kind::Text | Kind::Network | Kind::Device => &["lan", "other"],
-        Kind::Domain => &["example.net"],
+        Kind::Domain | Kind::Host => &["example.net"],
         Kind::Relay => &["site", "relay.example.net"],
         Kind::Nameserver | Kind::Unicast | Kind::UnicastV4 | Kind::Source => {
             &["192.0.2.7", "192.0.2.8"]
@@ -73,7 +73,7 @@ fn host_for(section: &str, section_type: &str, spec: &Spec) -> String {
         ("amt", _) => return "config amt\n".into(),
         ("channel", _) => "o group 233.252.0.9\n".into(),
         (_, "native") => format!("o {interface} x\no translate to_ipv6\no asm_prefix ff0e::/96\n"),
-        (_, "lan") => format!("o {interface} x\n"),
+        (_, "lan" | "http") => format!("o {interface} x\n"),
         (_, "relay") => "l listen 192.0.2.1\nl anycast 192.0.2.2\n".into(),
         _ => String::new(),
     };
@@ -276,7 +276,7 @@ fn a_huge_file_or_a_flood_of_errors_gives_a_short_message() {
 fn quick_settings_equal_the_same_in_a_file() {
     let quick = |lans: &[&str], relays: &[&str]| {
         let owned = |words: &[&str]| words.iter().map(|&word| word.into()).collect::<Vec<_>>();
-        Config::quick(&owned(lans), &owned(relays))
+        Config::quick(&Quick { lans: owned(lans), relays: owned(relays), ..Quick::default() })
     };
     let file = "c downstream\no device a\nc downstream\no device b\nc upstream\n";
     assert_eq!(quick(&["a", "b", "a"], &[]), Ok(load(file).config));

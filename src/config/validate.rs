@@ -282,7 +282,8 @@ fn downstream(
     earlier: &Config,
     problems: &mut Problems,
 ) -> Option<Downstream> {
-    let querier = querier(section, problems);
+    let is_http = section.keyword("type") == "http";
+    let querier = if is_http { Querier::default() } else { querier(section, problems) };
     let kind = match section.keyword("type") {
         "lan" => {
             check_interface(section, true, problems);
@@ -290,12 +291,13 @@ fn downstream(
         }
         "local" => DownstreamKind::Local(local(section, problems)?),
         "relay" => DownstreamKind::Relay(relay(section, earlier, problems)),
+        "http" => DownstreamKind::Http(http(section, earlier, problems)?),
         _ => return None,
     };
     let link = |kind: &DownstreamKind| match kind {
         DownstreamKind::Lan(interface) => Some(interface.clone()),
         DownstreamKind::Local(local) => Some(Interface::Device(local.device.clone())),
-        DownstreamKind::Relay(_) => None,
+        DownstreamKind::Relay(_) | DownstreamKind::Http(_) => None,
     };
     let own = link(&kind);
     let rival = earlier.downstreams.iter().find(|other| own.is_some() && link(&other.kind) == own);
@@ -351,6 +353,23 @@ fn local(section: &mut Section, problems: &mut Problems) -> Option<Local> {
     section.retain("route", &|value| matches!(value, Value::Prefix(_)));
     let (device, address) = (section.texts("device").pop()?, section.addresses("address").pop()?);
     Some(Local { device, address, routes })
+}
+
+fn http(section: &Section, earlier: &Config, problems: &mut Problems) -> Option<Http> {
+    check_interface(section, true, problems);
+    let mut hosts = section.texts("host");
+    for address in section.addresses("host") {
+        hosts.push(address.to_string());
+    }
+    let (interface, port) = (interface(section)?, number(section, "port"));
+    for other in &earlier.downstreams {
+        if let DownstreamKind::Http(rival) = &other.kind
+            && (&rival.interface, rival.port) == (&interface, port)
+        {
+            refuse_shared_interface(section, &other.name, problems);
+        }
+    }
+    Some(Http { interface, port, max_clients: number(section, "max_clients"), hosts })
 }
 
 fn relay(section: &mut Section, earlier: &Config, problems: &mut Problems) -> Relay {
@@ -469,6 +488,7 @@ fn check_always(
     for name in section.texts("always") {
         let message = match downstreams.iter().find(|downstream| downstream.name == name) {
             Some(downstream) if downstream.keyword("type") == "relay" => "is a relay",
+            Some(downstream) if downstream.keyword("type") == "http" => "is a web server",
             Some(_) => continue,
             None if disabled.contains(&name) => {
                 section.retain(

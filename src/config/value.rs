@@ -82,6 +82,7 @@ impl Kind {
             Kind::Device => text_if(is_device_name(text)),
             Kind::Network => text_if(uci::is_name(text) && text.len() <= MAX_TEXT_BYTES),
             Kind::Domain => parse_host_name(text).map(Value::Text),
+            Kind::Host => address(is_unicast).or_else(|| parse_host_name(text).map(Value::Text)),
             Kind::Nameserver => parse_address(text)
                 .map(|address| SocketAddr::new(address, DNS_PORT))
                 .or_else(|| text.parse().ok())
@@ -134,6 +135,7 @@ impl Kind {
             Kind::Device => "the name of one network device, such as br-lan (at most 15 characters)",
             Kind::Network => "the name of one OpenWrt network, such as lan (for br-lan, set device)",
             Kind::Domain => "a domain name, such as example.net",
+            Kind::Host => "a host name or an address with no port, such as tv.example.net",
             Kind::Nameserver => "an address with or without a port, such as 192.0.2.53 or [::1]:5353",
             Kind::Relay => {
                 "a unicast address or a host name, with or without a port (relay.example.net:2268, \

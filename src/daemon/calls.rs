@@ -42,6 +42,14 @@ impl Daemon {
                 reply.send(Plan::beside(&self.engine.proxy, url, gateway));
             }
             Call::RefreshTunnels => self.engine.proxy.refresh_tunnels(now),
+            Call::Clients { server, clients, has_hit_limit } => {
+                self.servers.set_clients(server, clients, has_hit_limit, &mut self.engine);
+            }
+            Call::Outage(server, stream, reply) => {
+                if let Some(outage) = self.servers.outage(server, &stream, &mut self.engine, now) {
+                    reply.send(outage);
+                }
+            }
             Call::Networks(networks) => {
                 log::debug!("netifd's networks: {networks}");
                 self.networks = networks;
@@ -73,6 +81,13 @@ impl Daemon {
     fn status(&self, page: Page, now: Instant) -> Status {
         let mut status = collect::collect(&self.engine.proxy, page, now);
         status.warnings.extend(self.missing_addresses());
+        for (each, downstream) in status.downstreams.iter_mut().zip(&self.engine.proxy.downstreams)
+        {
+            if let (Some(http), Some(site)) = (&mut each.http, self.servers.site(downstream.id)) {
+                http.listen =
+                    site.listeners.iter().map(|listener| listener.1.to_string()).collect();
+            }
+        }
         status.uptime = (now - self.started).as_secs();
         let mut warn = |code, message| {
             status.warnings.push(Warning { code, message, section: None, device: None })

@@ -5,6 +5,7 @@ mod anycast;
 mod calls;
 mod channel_log;
 mod device_log;
+mod http;
 mod stable_port;
 mod wiring;
 
@@ -19,6 +20,7 @@ use self::announce::Announcer;
 use self::anycast::Anycast;
 use self::channel_log::ChannelLog;
 use self::device_log::DeviceLog;
+use self::http::Servers;
 use self::wiring::Wiring;
 use crate::config::{Config, DownstreamKind, UpstreamKind};
 use crate::engine::Engine;
@@ -61,6 +63,7 @@ struct Daemon {
     uplink_addresses: Vec<(u32, IpAddr)>,
     networks: Networks,
     services: Services,
+    servers: Servers,
     engine: Engine,
     anycast: Anycast,
     announcer: Announcer,
@@ -92,7 +95,7 @@ pub(crate) fn run(options: Options) -> Result<(), Failure> {
 fn check_permission(config: &Config) -> Result<(), Failure> {
     let downstream_needs_it = config.downstreams.iter().any(|downstream| match downstream.kind {
         DownstreamKind::Lan(_) => true,
-        DownstreamKind::Local(_) | DownstreamKind::Relay(_) => false,
+        DownstreamKind::Local(_) | DownstreamKind::Relay(_) | DownstreamKind::Http(_) => false,
     });
     let upstream_needs_it = config.upstreams.iter().any(|upstream| match upstream.kind {
         UpstreamKind::Native(_) => true,
@@ -113,12 +116,14 @@ impl Daemon {
         let poller = Poller::new()?;
         let endings = Signals::new(&[Signal::SIGTERM, Signal::SIGINT])?;
         poller.watch(&endings)?;
+        let services = Services::start(source, &socket, ubus_socket, &poller)?;
         Ok(Daemon {
             ports_file: socket.with_extension("ports"),
             least_log_level,
             started: Instant::now(),
             endings,
-            services: Services::start(source, &socket, ubus_socket, &poller)?,
+            servers: Servers::new(services.calls.clone()),
+            services,
             links: LinkMonitor::new(&poller)?,
             uplink_addresses: Vec::new(),
             networks: Networks::default(),
@@ -138,10 +143,12 @@ impl Daemon {
     fn serve(&mut self) -> io::Result<()> {
         let mut now = Instant::now();
         loop {
-            let deadlines = [self.engine.deadline(now), self.own_deadline(), self.rewire_at];
+            let feeds = self.servers.deadline(&mut self.engine.forwarder.ports);
+            let deadlines = [self.engine.deadline(now), self.own_deadline(), self.rewire_at, feeds];
             let ready = self.poller.wait(earliest(deadlines))?;
             now = Instant::now();
             self.engine.receive(&ready, now);
+            self.servers.feed(&mut self.engine, now);
             if ready.has(&self.endings) {
                 return Ok(());
             }
@@ -205,7 +212,7 @@ impl Daemon {
     /// The addresses that a relay might be reached from, each with its device. A LAN or a port that
     /// comes and goes is nothing to a tunnel.
     fn uplink_addresses(&self) -> Vec<(u32, IpAddr)> {
-        let lans = || self.engine.proxy.downstreams.iter().filter_map(Downstream::device);
+        let lans = || self.engine.proxy.downstreams.iter().filter_map(Downstream::link);
         let mut addresses = Vec::new();
         for link in self.links.links() {
             if link.up && lans().all(|lan| lan.index != link.index) {
@@ -224,6 +231,7 @@ impl Daemon {
             links: self.links.links(),
             networks: &self.networks,
             ports_file: &self.ports_file,
+            servers: &mut self.servers,
             needs_retry: false,
         };
         wiring.connect(&mut self.engine.proxy, &mut self.engine.forwarder.ports, now);

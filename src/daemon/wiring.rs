@@ -5,15 +5,19 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
+use std::sync::Arc;
 
+use super::http::Servers;
 use super::stable_port;
 use crate::amt::Relay;
 use crate::amt::gateway::Surroundings;
-use crate::config::{self, DownstreamKind, Interface, Senders, UpstreamKind};
+use crate::config::{self, Config, DownstreamKind, Interface, Senders, UpstreamKind};
 use crate::forward::Tunnels;
+use crate::forward::feed::Feeds;
 use crate::forward::ports::{DownstreamPort, LinkPort, LocalPort, Ports, RelayPort, UpstreamPort};
 use crate::proxy::{Attachment, Bridge, Device, Downstream, Proxy};
 use crate::reason::{OsError, Reason};
+use crate::services::http::Site;
 use crate::services::ubus::Networks;
 use crate::sys::netlink::{self, Framing, Link};
 use crate::sys::packet_filter::Filter;
@@ -21,7 +25,7 @@ use crate::sys::poll::Poller;
 use crate::sys::tun::Tun;
 use crate::sys::udp::Udp;
 use crate::time::Instant;
-use crate::wire::{Family, Prefix};
+use crate::wire::{Family, Prefix, addr};
 
 /// What one round of connecting works from.
 pub(super) struct Wiring<'a> {
@@ -29,25 +33,19 @@ pub(super) struct Wiring<'a> {
     pub links: &'a [Link],
     pub networks: &'a Networks,
     pub ports_file: &'a Path,
+    pub servers: &'a mut Servers,
     /// Set when something failed that no link event will tell us has cleared.
     pub needs_retry: bool,
 }
 
 type Attached = Result<Attachment, Reason>;
 
-/// A network with such addresses is one of ours, whether we serve it or not.
-fn is_private(address: IpAddr) -> bool {
-    match address {
-        IpAddr::V4(v4) => v4.is_private(),
-        IpAddr::V6(v6) => v6.is_unique_local(),
-    }
-}
-
 impl<'a> Wiring<'a> {
     pub fn connect(&mut self, proxy: &mut Proxy, ports: &mut Ports, now: Instant) {
         // What has ended closes first, as its port or device may be wanted by another.
         ports.upstreams.retain(|&id, _| proxy.upstream(id).is_some());
         ports.downstreams.retain(|&id, _| proxy.downstream(id).is_some());
+        self.servers.retain(&|id| proxy.downstream(id).is_some());
 
         let has_relay = proxy.downstreams.iter().any(|downstream| downstream.relay().is_some());
         for index in 0..proxy.upstreams.len() {
@@ -73,6 +71,14 @@ impl<'a> Wiring<'a> {
                 }
                 DownstreamKind::Local(local) => self.local(local, &mut port),
                 DownstreamKind::Relay(relay) => self.relay(relay, &mut port),
+                DownstreamKind::Http(http) => {
+                    let attached = self.http(http, downstream, proxy.config(), &mut port);
+                    if attached.is_err() {
+                        self.servers.retain(&|other| other != id);
+                        port = None;
+                    }
+                    attached
+                }
             };
             if let Some(port) = port {
                 ports.downstreams.insert(id, port);
@@ -81,7 +87,7 @@ impl<'a> Wiring<'a> {
         }
 
         let mtu = |downstream: &Downstream| {
-            downstream.device().map(|link| link.mtu).or(downstream.relay().map(Relay::usual_mtu))
+            downstream.link().map(|link| link.mtu).or(downstream.relay().map(Relay::usual_mtu))
         };
         let smallest_mtu = proxy.downstreams.iter().filter_map(mtu).min();
         for (_, translator) in proxy.table.translators.iter_mut() {
@@ -96,10 +102,10 @@ impl<'a> Wiring<'a> {
             let is_lan = proxy
                 .downstreams
                 .iter()
-                .any(|d| d.device().is_some_and(|lan| lan.index == link.index));
+                .any(|d| d.link().is_some_and(|lan| lan.index == link.index));
             home.extend(link.addresses.iter().map(|own| {
                 Prefix::new(own.address, own.prefix_len)
-                    .filter(|_| is_lan || is_private(own.address))
+                    .filter(|_| is_lan || addr::is_private(own.address))
                     .unwrap_or(Prefix::host(own.address))
             }));
         }
@@ -187,7 +193,10 @@ impl<'a> Wiring<'a> {
     fn local(&mut self, settings: &config::Local, port: &mut Option<DownstreamPort>) -> Attached {
         port.take_if(|port| match port {
             DownstreamPort::Local(local) => local.broken || local.settings != *settings,
-            DownstreamPort::Lan(_) | DownstreamPort::Relay(_) | DownstreamPort::Program(_) => true,
+            DownstreamPort::Lan(_)
+            | DownstreamPort::Relay(_)
+            | DownstreamPort::Http(_)
+            | DownstreamPort::Program(_) => true,
         });
         if port.is_none() {
             let device = settings.device.clone();
@@ -230,10 +239,7 @@ impl<'a> Wiring<'a> {
             if relay.sockets.iter().all(|socket| socket.local() != address) {
                 let opened = Udp::for_relay(address)
                     .and_then(|socket| self.poller.watch(&socket).map(|()| socket));
-                match self.attempt(opened, |error| match error.0 {
-                    libc::EADDRINUSE => Reason::PortInUse { address },
-                    _ => Reason::CannotListen { address, error },
-                }) {
+                match self.attempt(opened, |error| cannot_listen(address, error)) {
                     Ok(socket) => relay.sockets.push(socket),
                     Err(reason) => failure = Some(reason),
                 }
@@ -247,6 +253,42 @@ impl<'a> Wiring<'a> {
         }
         relay.failure.clone_from(&failure);
         failure.filter(|_| !listens).map_or(Ok(Attachment::Unbound), Err)
+    }
+
+    /// Clients stay connected for as long as the device stays the same and up.
+    fn http(
+        &mut self,
+        settings: &config::Http,
+        downstream: &Downstream,
+        config: &Arc<Config>,
+        port: &mut Option<DownstreamPort>,
+    ) -> Attached {
+        let (id, link) = (downstream.id, self.find(&settings.interface)?);
+        if let Some(bridge) = self.bridge_over(link) {
+            return Err(Reason::DeviceIsPort { device: link.name.clone(), bridge });
+        }
+        if downstream.device().is_none_or(|old| old.index != link.index) {
+            self.servers.retain(&|other| other != id);
+            *port = Some(DownstreamPort::Http(Feeds::default()));
+        }
+        let mut site = Site {
+            name: downstream.settings.name.clone(),
+            settings: settings.clone(),
+            device: device(link),
+            listeners: Vec::new(),
+            config: config.clone(),
+        };
+        if let (has_kept, Some((address, error))) = self.servers.listen(id, &mut site) {
+            let failed = self.attempt::<()>(Err(error), |error| cannot_listen(address, error));
+            // A new address that fails must not cut off the clients on the others.
+            failed.or_else(|reason| if has_kept { Ok(()) } else { Err(reason) })?;
+        }
+        if site.listeners.is_empty() {
+            return Err(Reason::DeviceHasNoAddress { device: link.name.clone() });
+        }
+        let served = self.servers.serve(id, site);
+        self.socket(served)?;
+        Ok(Attachment::Device(device(link)))
     }
 
     fn link_port(
@@ -311,6 +353,13 @@ impl<'a> Wiring<'a> {
             io::ErrorKind::PermissionDenied => Reason::NotPermitted,
             _ => explain(error.into()),
         })
+    }
+}
+
+fn cannot_listen(address: SocketAddr, error: OsError) -> Reason {
+    match error.0 {
+        libc::EADDRINUSE => Reason::PortInUse { address },
+        _ => Reason::CannotListen { address, error },
     }
 }
 

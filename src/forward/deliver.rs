@@ -1,4 +1,5 @@
-//! Putting accepted packets on a downstream: a LAN, the local device, a relay's tunnels or a queue.
+//! Putting accepted packets on a downstream: a LAN, the local device, a relay's tunnels, a feed
+//! or a queue.
 
 use std::os::fd::AsFd;
 
@@ -59,6 +60,11 @@ impl<R: Relays> Delivery<'_, R> {
             DownstreamPort::Relay(port) => {
                 if let Some(tunnels) = self.relays.tunnels(downstream) {
                     sender.in_tunnels(port, tunnels, packets);
+                }
+            }
+            DownstreamPort::Http(feeds) => {
+                for (header, packet) in packets {
+                    feeds.push(header, packet, &mut self.table.drops, self.now);
                 }
             }
             DownstreamPort::Program(queue) => {

@@ -95,7 +95,8 @@ impl Forwarder {
                         return count == BATCH;
                     }
                 }
-                DownstreamPort::Local(_) | DownstreamPort::Program(_) => {}
+                DownstreamPort::Local(_) | DownstreamPort::Http(_) | DownstreamPort::Program(_) => {
+                }
             }
         }
         false
@@ -119,7 +120,10 @@ impl Forwarder {
             Transmit::Downstream { downstream, ref packet } => match downstreams.get(&downstream) {
                 Some(DownstreamPort::Lan(port)) => port.send(packet),
                 Some(DownstreamPort::Local(port)) => port.tun.send(packet).is_ok(),
-                Some(DownstreamPort::Relay(_) | DownstreamPort::Program(_)) | None => false,
+                Some(
+                    DownstreamPort::Relay(_) | DownstreamPort::Http(_) | DownstreamPort::Program(_),
+                )
+                | None => false,
             },
             Transmit::ToRelay { upstream, ref datagram } => {
                 let Some(UpstreamPort::Tunnel(port)) = upstreams.get(&upstream) else {

@@ -5,10 +5,12 @@
 //! own messages come back as [`Transmit`].
 
 mod by_channel;
+pub(crate) mod channel_socket;
 pub mod contest;
 mod deliver;
 mod derived;
 pub(crate) mod fast;
+pub mod feed;
 mod forwarder;
 mod messages;
 pub(crate) mod ports;

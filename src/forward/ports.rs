@@ -7,6 +7,7 @@ use std::os::fd::AsFd;
 use litemap::LiteMap;
 
 use super::Outgoing;
+use super::feed::Feeds;
 use crate::config;
 use crate::forward::table::{DownstreamId, UpstreamId};
 use crate::reason::Reason;
@@ -40,6 +41,7 @@ pub(crate) enum DownstreamPort {
     Lan(LinkPort),
     Local(LocalPort),
     Relay(RelayPort),
+    Http(Feeds),
     Program(PacketQueue),
 }
 
@@ -94,7 +96,10 @@ impl Ports {
     pub fn has_lost_a_device(&self) -> bool {
         self.downstreams.values().any(|port| match port {
             DownstreamPort::Local(port) => port.broken,
-            DownstreamPort::Lan(_) | DownstreamPort::Relay(_) | DownstreamPort::Program(_) => false,
+            DownstreamPort::Lan(_)
+            | DownstreamPort::Relay(_)
+            | DownstreamPort::Http(_)
+            | DownstreamPort::Program(_) => false,
         })
     }
 
@@ -121,7 +126,7 @@ impl Ports {
         let downstreams = self.downstreams.iter_mut().map(|(_, port)| match port {
             DownstreamPort::Lan(port) => port.take_overflows(),
             DownstreamPort::Relay(port) => port.sockets.iter_mut().map(Udp::take_overflows).sum(),
-            DownstreamPort::Local(_) | DownstreamPort::Program(_) => 0,
+            DownstreamPort::Local(_) | DownstreamPort::Http(_) | DownstreamPort::Program(_) => 0,
         });
         upstreams.chain(downstreams).sum()
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use rand::rngs::StdRng;
 
+use super::clients::Clients;
 use super::rivals::{Rivals, Standby};
 use super::{Attachment, Bridge, Device};
 use crate::amt::relay::Relay;
@@ -54,6 +55,7 @@ pub enum DownstreamSide {
     /// A LAN or the local device: one router per family.
     Link(Box<[Router; 2]>),
     Relay(Box<Relay>),
+    Http(Clients),
 }
 
 impl Downstream {
@@ -67,6 +69,7 @@ impl Downstream {
             DownstreamKind::Relay(relay) => {
                 DownstreamSide::Relay(Box::new(Relay::new(relay, &settings.querier, rng, now)))
             }
+            DownstreamKind::Http(_) => DownstreamSide::Http(Clients::default()),
             DownstreamKind::Lan(_) | DownstreamKind::Local(_) => {
                 let router = |_| Router::new(settings.querier.clone());
                 DownstreamSide::Link(Box::new(Family::BOTH.map(router)))
@@ -133,6 +136,9 @@ impl Downstream {
             (self.older_query, self.older_until) = (None, Some(now + OLDER_QUERIER_PRESENT));
             log::warn!("{}", self.older_querier_message(now).unwrap_or_default());
         }
+        if let Some(clients) = self.clients_mut().filter(|_| is_new_link) {
+            clients.list.clear();
+        }
         let sources = self.device().map(|link| link.sources);
         for (router, family) in self.routers_mut().iter_mut().zip(Family::BOTH) {
             // IGMP queries may come from 0.0.0.0; hosts take MLD queries only from a link-local address.
@@ -156,22 +162,44 @@ impl Downstream {
 
     pub fn relay(&self) -> Option<&Relay> {
         match &self.side {
-            DownstreamSide::Link(_) => None,
+            DownstreamSide::Link(_) | DownstreamSide::Http(_) => None,
             DownstreamSide::Relay(relay) => Some(relay),
         }
     }
 
     pub fn relay_mut(&mut self) -> Option<&mut Relay> {
         match &mut self.side {
-            DownstreamSide::Link(_) => None,
+            DownstreamSide::Link(_) | DownstreamSide::Http(_) => None,
             DownstreamSide::Relay(relay) => Some(relay),
+        }
+    }
+
+    pub fn clients(&self) -> Option<&Clients> {
+        match &self.side {
+            DownstreamSide::Link(_) | DownstreamSide::Relay(_) => None,
+            DownstreamSide::Http(clients) => Some(clients),
+        }
+    }
+
+    pub(super) fn clients_mut(&mut self) -> Option<&mut Clients> {
+        match &mut self.side {
+            DownstreamSide::Link(_) | DownstreamSide::Relay(_) => None,
+            DownstreamSide::Http(clients) => Some(clients),
+        }
+    }
+
+    /// The device that it puts packets on.
+    pub fn link(&self) -> Option<&Device> {
+        match self.side {
+            DownstreamSide::Link(_) => self.device(),
+            DownstreamSide::Relay(_) | DownstreamSide::Http(_) => None,
         }
     }
 
     pub fn router(&self, family: Family) -> Option<&Router> {
         match &self.side {
             DownstreamSide::Link(routers) => Some(&routers[family.index()]),
-            DownstreamSide::Relay(_) => None,
+            DownstreamSide::Relay(_) | DownstreamSide::Http(_) => None,
         }
     }
 
@@ -179,7 +207,7 @@ impl Downstream {
     pub fn lan(&self) -> Option<&Device> {
         match self.settings.kind {
             DownstreamKind::Lan(_) => self.device(),
-            DownstreamKind::Local(_) | DownstreamKind::Relay(_) => None,
+            DownstreamKind::Local(_) | DownstreamKind::Relay(_) | DownstreamKind::Http(_) => None,
         }
     }
 
@@ -256,6 +284,7 @@ impl Downstream {
         match &self.side {
             DownstreamSide::Link(routers) => routers[Family::of(group).index()].subscription(group),
             DownstreamSide::Relay(relay) => relay.subscription(group),
+            DownstreamSide::Http(clients) => clients.subscription(group),
         }
     }
 
@@ -263,6 +292,7 @@ impl Downstream {
         match &self.side {
             DownstreamSide::Link(routers) => routers.iter().flat_map(Router::groups).collect(),
             DownstreamSide::Relay(relay) => relay.groups().collect(),
+            DownstreamSide::Http(clients) => clients.groups(),
         }
     }
 
@@ -305,6 +335,9 @@ impl Downstream {
                 relay.handle_timeout(now);
                 changed.extend(relay.take_changed());
                 hits[0] = relay.take_limit_hit();
+            }
+            DownstreamSide::Http(clients) => {
+                hits[0] = std::mem::take(&mut clients.has_hit_limit).then_some(Limit::Clients);
             }
         }
         for &group in &changed[known..] {
@@ -350,6 +383,7 @@ impl Downstream {
         match &self.side {
             DownstreamSide::Link(routers) => earliest(routers.iter().map(Router::deadline)),
             DownstreamSide::Relay(relay) => relay.deadline(),
+            DownstreamSide::Http(_) => None,
         }
     }
 
@@ -373,7 +407,7 @@ impl Downstream {
     fn routers_mut(&mut self) -> &mut [Router] {
         match &mut self.side {
             DownstreamSide::Link(routers) => &mut routers[..],
-            DownstreamSide::Relay(_) => &mut [],
+            DownstreamSide::Relay(_) | DownstreamSide::Http(_) => &mut [],
         }
     }
 }

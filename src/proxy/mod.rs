@@ -5,6 +5,7 @@
 
 mod attachment;
 pub(crate) mod channel;
+pub mod clients;
 mod debug;
 mod delivery;
 mod demand;
@@ -32,6 +33,7 @@ pub(crate) mod upstream;
 mod watch;
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use litemap::LiteMap;
@@ -84,7 +86,7 @@ pub struct Proxy {
     pub resolver: Resolver,
     /// For the native upstreams that are made from now on.
     pub host_stack: HostStack,
-    config: Config,
+    config: Arc<Config>,
     surroundings: Surroundings,
     channels: LiteMap<ChannelKey, Channel>,
     memory: Memory,
@@ -111,7 +113,7 @@ impl Proxy {
             downstreams: Vec::new(),
             table: Table::default(),
             resolver: Resolver::new(Vec::new(), Vec::new(), StdRng::from_rng(&mut rng)),
-            config: Config::default(),
+            config: Arc::default(),
             surroundings: Surroundings::default(),
             channels: LiteMap::new(),
             memory: Memory::default(),
@@ -290,7 +292,7 @@ impl Proxy {
     }
 
     /// The settings in force. With `enabled` off they have no sections.
-    pub fn config(&self) -> &Config {
+    pub fn config(&self) -> &Arc<Config> {
         &self.config
     }
 

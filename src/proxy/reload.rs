@@ -1,5 +1,7 @@
 //! Applying settings by difference, so that what they leave alone does not lose a packet.
 
+use std::sync::Arc;
+
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
@@ -33,10 +35,10 @@ fn carry_over<Old, New>(
 impl Proxy {
     /// New upstreams and downstreams do nothing until they are attached.
     pub fn reconfigure(&mut self, config: &Config, now: Instant) {
-        self.config = config.clone();
-        if !config.main.enabled {
-            self.config = Config { main: config.main.clone(), ..Config::default() };
-        }
+        self.config = Arc::new(match config.main.enabled {
+            true => config.clone(),
+            false => Config { main: config.main.clone(), ..Config::default() },
+        });
         self.reconfigure_upstreams(now);
         self.reconfigure_downstreams(now);
         self.set_surroundings(self.surroundings.clone());
@@ -80,7 +82,7 @@ impl Proxy {
                         );
                     }
                 }
-                DownstreamKind::Lan(_) | DownstreamKind::Local(_) => {}
+                DownstreamKind::Lan(_) | DownstreamKind::Local(_) | DownstreamKind::Http(_) => {}
             }
         }
         self.install_lans();

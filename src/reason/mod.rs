@@ -94,6 +94,8 @@ reasons! {
         "Device {device} is down", "check its cable and its settings";
     DeviceMissing { device: String } = "device_missing",
         "Device {device} does not exist", "check its name, or wait for it to appear";
+    DeviceHasNoAddress { device: String } = "device_has_no_address",
+        "Device {device} has no address to listen on", "give it one";
     DeviceServedTwice { device: String } = "device_served_twice",
         "Device {device} is served by another downstream already", "remove one of the two";
     DeviceServedByOther { device: String } = "device_served_by_other",

@@ -1,9 +1,10 @@
-//! Whatever waits for a client: the control socket, ubus, netifd, reloads and probes.
+//! Whatever waits for a client: the control socket, ubus, netifd, reloads, probes and HTTP.
 //!
 //! They are smol tasks on a thread of their own, where they cannot delay a packet. They reach the
 //! packet thread only through [`queues`].
 
 mod answer;
+pub mod http;
 pub(crate) mod queues;
 pub mod request;
 pub(crate) mod settings;
@@ -31,6 +32,8 @@ use crate::sys::signal::{Signal, Signals};
 /// The running services thread. Dropping it ends every task, and waits for that.
 pub(crate) struct Services {
     pub queues: PacketEnd,
+    /// For the servers of `http` downstreams, which make calls from threads of their own.
+    pub calls: ServicesEnd,
     /// Closing it tells the thread to end.
     running: Sender<()>,
     thread: Option<JoinHandle<()>>,
@@ -57,9 +60,10 @@ impl Services {
         let server = Server::bind(socket).map_err(|error| explain_bind_error(socket, error))?;
         let (queues, packet_thread) = queues::open(poller)?;
         let (running, stopped) = channel::bounded(1);
+        let calls = packet_thread.clone();
         let tasks = Tasks { packet_thread, source, server, ubus_socket, hangups };
         let thread = thread::Builder::new().name("services".into()).spawn(|| tasks.run(stopped))?;
-        Ok(Services { queues, running, thread: Some(thread) })
+        Ok(Services { queues, calls, running, thread: Some(thread) })
     }
 }
 

@@ -8,17 +8,20 @@ use log::debug;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use smol::channel::{self, Receiver, Sender};
 
+use super::http::ServerId;
 use super::request::Failure;
 use super::settings::Settings;
 use super::ubus::Networks;
 use crate::config::{self, ChannelUrl};
 use crate::engine::tuner::Plan;
+use crate::forward::feed::Stream;
+use crate::proxy::clients::{Client, Outage};
 use crate::reason::Reason;
 use crate::status::{self, ChannelEvent, Page, Status, TunnelEvent};
 use crate::sys::poll::{Poller, Ready};
 use crate::wire::ChannelKey;
 
-/// More than there can be tasks, each of which makes one call at a time. With no room, one waits.
+/// Each task makes one call at a time. With no room, it waits.
 const MAX_CALLS: usize = 32;
 /// Events that ubusd has yet to take. Any more are lost.
 const MAX_EVENTS: usize = 4096;
@@ -39,6 +42,10 @@ pub(crate) enum Call {
     RefreshTunnels,
     /// netifd's networks have changed.
     Networks(Networks),
+    /// These are all who watch through an `http` downstream now.
+    Clients { server: ServerId, clients: Vec<Client>, has_hit_limit: bool },
+    /// Why one of them would get nothing.
+    Outage(ServerId, Stream, Responder<Outage>),
 }
 
 /// Some of the channels of a status.
@@ -71,7 +78,8 @@ pub(crate) struct PacketEnd {
 }
 
 /// The services thread's ends of the queues.
-pub(super) struct ServicesEnd {
+#[derive(Clone)]
+pub(crate) struct ServicesEnd {
     calls: Sender<Call>,
     pending: Arc<EventFd>,
     pub events: Receiver<Event>,

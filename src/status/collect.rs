@@ -52,7 +52,7 @@ pub fn channel(proxy: &Proxy, key: ChannelKey, channel: &Channel, now: Instant) 
     let upstream = input.map(|path| path.upstream).or(asked.filter(|_| is_from_upstream));
     let upstream = upstream.and_then(|id| proxy.upstream(id));
     let reason = proxy.diagnose(key, &reading, now);
-    let (viewers, viewer_count) = viewers(proxy, key);
+    let (viewers, viewer_count) = viewers(proxy, key, now);
     status::Channel {
         source: key.source_text(),
         group: key.group.to_string(),
@@ -147,7 +147,13 @@ pub(crate) fn milliseconds(duration: Duration) -> f64 {
     duration.as_micros() as u64 as f64 / 1000.0
 }
 
-fn viewers(proxy: &Proxy, key: ChannelKey) -> (Vec<status::Viewer>, usize) {
+fn viewers(proxy: &Proxy, key: ChannelKey, now: Instant) -> (Vec<status::Viewer>, usize) {
+    // A join that names no source is a viewer of a named one, unless it is refused.
+    let wildcard = ChannelKey::any_source(key.group);
+    let is_taken =
+        |channel: &Channel| channel.state(&proxy.reading(wildcard), now) != ChannelState::Refused;
+    let any_source_counts =
+        key == wildcard || proxy.maps(key) || proxy.channel(wildcard).is_some_and(is_taken);
     let (mut viewers, mut unlisted) = (Vec::new(), 0);
     for downstream in &proxy.downstreams {
         let name = &downstream.settings.name;
@@ -156,7 +162,14 @@ fn viewers(proxy: &Proxy, key: ChannelKey) -> (Vec<status::Viewer>, usize) {
             viewers.push(viewer(None));
         }
         if let Some(router) = downstream.router(key.family()) {
-            viewers.extend(router.viewers(key).map(|host| viewer(Some(host))));
+            let counts =
+                |&host: &_| any_source_counts || router.viewers(wildcard).all(|h| h != host);
+            viewers.extend(router.viewers(key).filter(counts).map(|host| viewer(Some(host))));
+        }
+        for client in downstream.clients().map_or(&[][..], |clients| &clients.list) {
+            if client.watches(key, any_source_counts) {
+                viewers.push(viewer(Some(client.address)));
+            }
         }
         if let Some(relay) = downstream.relay() {
             let mut gateways = relay.receivers(key);
@@ -256,6 +269,7 @@ fn downstream(
             DownstreamKind::Lan(_) => "lan",
             DownstreamKind::Local(_) => "local",
             DownstreamKind::Relay(_) => "relay",
+            DownstreamKind::Http(_) => "http",
         },
         state,
         reason,
@@ -267,7 +281,15 @@ fn downstream(
         snooping: downstream.bridge().map(|bridge| bridge.snoops),
         bridge_queries: downstream.bridge().and_then(|each| each.has_older_querier.then_some(true)),
         relay: downstream.relay().map(|each| relay(each, page, now)),
+        http: http(downstream),
     }
+}
+
+/// Only the daemon knows what it listens on.
+fn http(downstream: &Downstream) -> Option<status::Http> {
+    let DownstreamKind::Http(settings) = &downstream.settings.kind else { return None };
+    let clients = downstream.clients()?.list.len();
+    Some(status::Http { listen: Vec::new(), clients, max_clients: settings.max_clients })
 }
 
 fn relay(relay: &Relay, page: Page, now: Instant) -> status::Relay {

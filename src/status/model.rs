@@ -136,7 +136,7 @@ object!(
     /// A downstream section, as it runs.
     Downstream {
         name: String,
-        /// `lan`, `local` or `relay`.
+        /// `lan`, `local`, `relay` or `http`.
         r#type: &'static str,
         state: DownstreamState,
     } optional {
@@ -155,7 +155,18 @@ object!(
         /// True if that bridge is set to send IGMPv2 or MLDv1 queries of its own.
         bridge_queries: bool,
         relay: Relay,
+        http: Http,
     }
+);
+
+object!(
+    /// What a downstream of type `http` adds.
+    Http {
+        /// Addresses with their port.
+        listen: Vec<String>,
+        clients: usize,
+        max_clients: usize,
+    } optional {}
 );
 
 object!(
@@ -299,7 +310,7 @@ object!(
 );
 
 object!(
-    /// A host or a gateway that receives a channel.
+    /// A host, a gateway or an HTTP client that receives a channel.
     Viewer {
         downstream: String,
     } optional {

@@ -13,6 +13,7 @@ pub(crate) mod packet_filter;
 pub mod poll;
 pub(crate) mod priority;
 pub(crate) mod signal;
+pub(crate) mod tcp;
 pub mod tun;
 pub(crate) mod udp;
 mod y2038;

@@ -244,6 +244,14 @@ pub fn is_ssm(group: IpAddr) -> bool {
     }
 }
 
+/// Whether an address is of the kind that homes use, and the Internet does not route.
+pub(crate) fn is_private(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(v4) => v4.is_private(),
+        IpAddr::V6(v6) => v6.is_unique_local(),
+    }
+}
+
 /// An address that a packet from another link can come from (RFC 1812 §5.3.7, RFC 4291 §2.5).
 pub(crate) fn is_routable_source(address: IpAddr) -> bool {
     match address {

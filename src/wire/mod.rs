@@ -13,6 +13,7 @@ pub mod reassembly;
 #[cfg(test)]
 mod tests;
 pub mod translate;
+pub mod transport_stream;
 pub mod ubus;
 
 pub use addr::{ChannelKey, Family, Prefix};

@@ -343,6 +343,7 @@ impl Network<'_> {
                 Ok(self.links.iter().find(|link| link.index == port.device))
             }
             Some(DownstreamPort::Local(_) | DownstreamPort::Program(_)) => Err(PathReason::Local),
+            Some(DownstreamPort::Http(_)) => Err(PathReason::Http),
             Some(DownstreamPort::Relay(_)) => Err(PathReason::Relayed),
             None => Ok(None),
         }

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use amtd::amt::dns;
-use amtd::config::{self, Config, DownstreamKind, Negotiate, RelayChoice, UpstreamKind};
+use amtd::config::{self, Config, DownstreamKind, Negotiate, Quick, RelayChoice, UpstreamKind};
 use amtd::forward::table;
 use amtd::forward::{Origin, Received, Sorted, Transmit};
 use amtd::proxy::{Attachment, Device, Proxy};
@@ -50,7 +50,7 @@ pub fn run(bytes: &[u8]) {
     gateway.render_status();
 
     // With its LANs gone it must fall silent and forget everything.
-    let config = Config { downstreams: Vec::new(), ..gateway.proxy.config().clone() };
+    let config = Config { downstreams: Vec::new(), ..Config::clone(gateway.proxy.config()) };
     gateway.apply(&config);
     gateway.run_for(Duration::from_secs(1000));
     let proxy = &gateway.proxy;
@@ -67,7 +67,9 @@ fn relay(input: &mut Input<'_>) -> IpAddr {
 }
 
 fn settings(input: &mut Input<'_>) -> Config {
-    let mut config = Config::quick(&["lan".into(), "guest".into()], &[]).unwrap();
+    let mut config =
+        Config::quick(&Quick { lans: vec!["lan".into(), "guest".into()], ..Quick::default() })
+            .unwrap();
     let entry = |input: &mut Input<'_>| match input.below(8) {
         7 => RelayChoice::Host("relay.example".into(), None),
         6 => input.pick(&[RelayChoice::Anycast, RelayChoice::Driad, RelayChoice::DnsSd]),

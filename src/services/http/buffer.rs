@@ -1,0 +1,103 @@
+//! The one buffer of a stream, from which each of its clients reads at its own pace.
+
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::time::Duration;
+
+use crate::time::Instant;
+use crate::wire::transport_stream::Scanner;
+
+/// What a piece costs beyond its own bytes, so that many tiny ones are bounded too.
+const PIECE_OVERHEAD: usize = 128;
+/// A client that started at an older key frame would stay that far behind.
+const OLDEST_KEY_FRAME: Duration = Duration::from_secs(12);
+/// After this much silence, a new client is told so instead of being shown an old picture.
+const LONGEST_PAUSE: Duration = Duration::from_secs(3);
+
+/// Holds what the slowest client has yet to read, and all since the latest key frame.
+#[derive(Default)]
+pub struct Buffer {
+    /// Each with its position, which counts the bytes of the stream.
+    pieces: VecDeque<(u64, Rc<Vec<u8>>)>,
+    end: u64,
+    size: usize,
+    scanner: Scanner,
+    key_frame: Option<Start>,
+    /// When the key frame is too old to start at, and when it is if nothing more comes.
+    key_frame_expires: Option<(Instant, Instant)>,
+}
+
+/// Where a client begins, and what it must be sent first.
+#[derive(Clone)]
+pub struct Start {
+    pub position: u64,
+    pub tables: Vec<u8>,
+}
+
+/// What is next for a client.
+pub enum Next {
+    /// A piece, from this offset on.
+    Bytes(Rc<Vec<u8>>, usize),
+    Nothing,
+    /// The buffer has moved on without it.
+    Missed,
+}
+
+impl Buffer {
+    pub fn push(&mut self, bytes: Vec<u8>, now: Instant) {
+        if let Some(found) = self.scanner.scan(&bytes) {
+            let position = self.end + found.offset as u64;
+            self.key_frame = Some(Start { position, tables: found.tables });
+            self.key_frame_expires = Some((now + OLDEST_KEY_FRAME, now));
+        }
+        if let Some((_, if_silent)) = &mut self.key_frame_expires {
+            *if_silent = now + LONGEST_PAUSE;
+        }
+        self.size += bytes.capacity() + PIECE_OVERHEAD;
+        let position = self.end;
+        self.end += bytes.len() as u64;
+        self.pieces.push_back((position, Rc::new(bytes)));
+    }
+
+    /// Lets go of what nobody needs, and then of the oldest pieces until `limit` bytes hold it.
+    pub fn trim(&mut self, slowest: u64, limit: usize, now: Instant) {
+        if self.key_frame_expires.is_some_and(|(old, silent)| now >= old.min(silent)) {
+            self.key_frame = None;
+        }
+        while let Some((position, bytes)) = self.pieces.front() {
+            let end = position + bytes.len() as u64;
+            let has_key_frame = self.key_frame.as_ref().is_some_and(|start| start.position < end);
+            if self.size <= limit && (has_key_frame || slowest < end) {
+                break;
+            }
+            if has_key_frame {
+                self.key_frame = None;
+            }
+            self.size -= bytes.capacity() + PIECE_OVERHEAD;
+            self.pieces.pop_front();
+        }
+    }
+
+    /// The latest key frame or, if it holds none, whatever comes next.
+    pub fn start(&self) -> Start {
+        let live = || Start { position: self.end, tables: self.scanner.tables() };
+        self.key_frame.clone().unwrap_or_else(live)
+    }
+
+    pub fn read(&self, position: u64) -> Next {
+        if position >= self.end {
+            return Next::Nothing;
+        }
+        let after = self.pieces.partition_point(|&(start, _)| start <= position);
+        match after.checked_sub(1).and_then(|index| self.pieces.get(index)) {
+            Some((start, bytes)) => Next::Bytes(bytes.clone(), (position - start) as usize),
+            None => Next::Missed,
+        }
+    }
+
+    /// The memory that it takes, in bytes.
+    #[cfg(test)]
+    pub fn size(&self) -> usize {
+        self.size
+    }
+}
