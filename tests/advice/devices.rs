@@ -10,6 +10,7 @@ advice! {
         network_down { correct_network, network_comes_up, device_instead_of_network },
         device_down { cable_plugged_in, device_switched_on },
         device_missing { correct_device, device_appears },
+        device_has_no_address,
         device_served_twice { first_removed, second_removed },
     }
 }
@@ -85,6 +86,16 @@ fn device_appears(advice: &mut Advice) {
     advice.expect(&gateway, "check its name, or wait for it to appear");
     scene.home.connect_wan(&format!("{ROUTER_V4}/24 {ROUTER_V6}/64"));
     advice.plays(&viewer);
+}
+
+fn device_has_no_address(advice: &mut Advice) {
+    let scene = Scene::new();
+    scene.home.router.sysctl("ipv6/conf/br-lan/disable_ipv6", 1);
+    scene.home.router.remove_addresses("br-lan", "203.0.113.1/24");
+    let gateway = scene.home.router.daemon(http::with_http(gateway_settings()));
+    advice.expect(&gateway, "give it one");
+    scene.home.router.add_addresses("br-lan", "203.0.113.1/24");
+    advice.plays_over_http(&scene.tv, http::WEB_V4, scene.channel);
 }
 
 /// A file that names one device twice is refused, so the second of the two names its network.

@@ -101,6 +101,14 @@ impl Advice {
         viewer.assert_plays();
     }
 
+    /// Waits for the picture from the router's HTTP server.
+    #[track_caller]
+    pub fn plays_over_http(&mut self, node: &Node, server: &str, channel: Channel) {
+        self.conclude();
+        wait_until("the server to listen", || http::connect(node, server).is_ok());
+        http::get(node, server, &http::path_of(channel)).play().assert_plays();
+    }
+
     /// Waits until `amtd get` with these arguments writes the default [`Stream`].
     #[track_caller]
     pub fn plays_with_get(&mut self, node: &Node, arguments: &[&str]) {

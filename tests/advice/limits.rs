@@ -23,12 +23,13 @@ advice! {
             max_channels,
             max_bandwidth,
             max_reply_rate,
+            max_clients,
         },
     }
 }
 
 /// Stops compiling when there is a new limit, which needs a test above.
-const _: () = assert!(Limit::ALL.len() == 10);
+const _: () = assert!(Limit::ALL.len() == 11);
 
 /// Expects the warning to name `option`, and raises that.
 #[track_caller]
@@ -150,4 +151,14 @@ fn max_reply_rate(advice: &mut Advice) {
     at_the_relay(advice, "tunnels.max_reply_rate", |_, neighbour| {
         (0..20).for_each(|_| neighbour.send(&Amt::request(0, *b"more")));
     });
+}
+
+fn max_clients(advice: &mut Advice) {
+    let scene = Scene::new();
+    let settings = http::with_http(gateway_settings());
+    let gateway = scene.home.router.daemon(settings.clone().set("web.max_clients", 1));
+    let _first = http::play(&scene.tv, scene.channel);
+    assert_eq!(http::get(&scene.tv, http::WEB_V4, &http::path_of(scene.channel)).status, 503);
+    raise(advice, &gateway, settings, "web.max_clients");
+    advice.plays_over_http(&scene.tv, http::WEB_V4, scene.channel);
 }

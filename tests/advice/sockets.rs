@@ -17,7 +17,7 @@ use crate::support::*;
 advice! {
     mod reason: Reason {
         not_permitted { run_as_root, capabilities_for_a_lan, capabilities_for_a_low_port },
-        port_in_use { other_program_stopped, other_port },
+        port_in_use { other_program_stopped, other_port, other_web_server_stopped },
         cannot_listen,
         cannot_create_tun {
             #[ignore = "needs /dev/net/tun, so .ci/system runs it"]
@@ -103,6 +103,16 @@ fn other_port(advice: &mut Advice) {
     relay.reload(relay_settings().set("tunnels.port", 4000));
     let (_gateway, viewer) = scene.start(&gateway_settings().set("isp.port", 4000));
     advice.plays(&viewer);
+}
+
+/// It has only the IPv4 port, as udpxy has.
+fn other_web_server_stopped(advice: &mut Advice) {
+    let scene = Scene::new();
+    let other = scene.home.router.must("listen", || std::net::TcpListener::bind("0.0.0.0:4022"));
+    let gateway = scene.home.router.daemon(http::with_http(gateway_settings()));
+    advice.expect(&gateway, "stop it or choose another");
+    drop(other);
+    advice.plays_over_http(&scene.tv, http::WEB_V4, scene.channel);
 }
 
 fn cannot_listen(advice: &mut Advice) {

@@ -14,6 +14,7 @@ mod gateway;
 mod get;
 mod health;
 mod hosts;
+mod http;
 mod lab;
 mod limits;
 mod native;

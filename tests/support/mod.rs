@@ -6,6 +6,7 @@ pub mod amt;
 pub mod dns;
 pub mod gateway;
 pub mod gmp;
+pub mod http;
 pub mod media;
 pub mod relay;
 pub mod station;

@@ -11,5 +11,6 @@ mod dead_gateways;
 mod dissect;
 mod dns;
 mod firewall;
+mod http;
 mod local;
 mod tun;

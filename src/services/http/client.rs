@@ -174,7 +174,7 @@ impl Client<'_> {
             return Err(refused(BUSY, text));
         }
         let (bell, rung) = channel::bounded(1);
-        let id = self.state.viewers.borrow_mut().add(stream, self.peer, bell);
+        let id = self.state.viewers.borrow_mut().add(stream, self.peer, bell, Instant::now());
         self.tell_of_viewers(false).await;
         let result = self.send_stream(stream, id, &rung).await;
         self.state.viewers.borrow_mut().remove(id);

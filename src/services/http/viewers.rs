@@ -66,7 +66,13 @@ impl Viewers {
         self.streams.iter().map(|shared| shared.viewers.len()).sum()
     }
 
-    pub fn add(&mut self, stream: &Stream, address: IpAddr, bell: Sender<()>) -> ViewerId {
+    pub fn add(
+        &mut self,
+        stream: &Stream,
+        address: IpAddr,
+        bell: Sender<()>,
+        now: Instant,
+    ) -> ViewerId {
         let index = self.streams.iter().position(|shared| shared.stream == *stream);
         let index = index.unwrap_or_else(|| {
             let (stream, buffer) = (stream.clone(), Buffer::default());
@@ -83,6 +89,8 @@ impl Viewers {
             bell,
         });
         self.last_id = id;
+        // A new stream takes its share from the others.
+        self.tick(now);
         id
     }
 

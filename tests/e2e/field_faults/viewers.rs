@@ -336,3 +336,38 @@ fn row_08_an_idle_home_with_chatty_devices_sends_nothing_to_the_wan() {
         assert!(leaks.is_empty(), "{leaks:?}");
     }
 }
+
+#[test]
+fn row_49_a_refused_join_is_no_viewer_of_the_channel_that_plays() {
+    let home = Home::new();
+    let (refused, served) = (home.host("old"), home.host("tv"));
+    let settings = |any_source| gateway_settings().set("isp.any_source", any_source);
+    let (_relay, gateway) = home.start(settings(0));
+    let viewers_are = |channel: Channel, source: &str, count: usize| {
+        gateway.wait_for_status(&format!("{count} viewers of {source}"), |status| {
+            let mut channels = status["channels"].as_array().unwrap().iter();
+            channels.any(|found| {
+                (found["group"] == channel.group.to_string() && found["source"] == source)
+                    && found["viewers"].as_array().unwrap().len() == count
+            })
+        })
+    };
+    let channels = [ssm_channels(), asm_channels()].concat();
+    let _sources: Vec<_> = channels.iter().map(|&channel| home.source.send(channel)).collect();
+    let _joins: Vec<_> =
+        channels.iter().map(|&c| [refused.watch_any(c), served.watch(c)]).collect();
+    for &channel in &channels {
+        viewers_are(channel, "*", 1);
+        gateway.wait_for_channel(channel.group, "playing");
+        viewers_are(channel, &channel.source.to_string(), 1);
+    }
+    assert_eq!(
+        gateway.wait_for_channel("232.1.1.1", "playing")["viewers"][0]["address"],
+        "203.0.113.21"
+    );
+    // Once its join is taken, it gets that source too.
+    gateway.reload(settings(1));
+    for channel in asm_channels() {
+        viewers_are(channel, &channel.source.to_string(), 2);
+    }
+}

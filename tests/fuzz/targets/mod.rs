@@ -2,6 +2,7 @@
 
 mod dns;
 mod gateway;
+mod http;
 mod input;
 mod local;
 mod packets;
@@ -26,12 +27,14 @@ pub const ALL: &[(&str, Target)] = &[
     ("dns", dns::run),
     ("gateway", gateway::run),
     ("gmp", packets::gmp),
+    ("http", http::request),
     ("ip", packets::ip),
     ("loss", packets::loss),
     ("netlink", local::netlink),
     ("reassembly", packets::reassembly),
     ("relay", relay::run),
     ("router", router::run),
+    ("transport_stream", http::transport_stream),
     ("ubus", local::ubus),
     ("url", local::url),
 ];
