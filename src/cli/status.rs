@@ -1,6 +1,5 @@
 //! `amtd status`.
 
-use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 use std::thread;
 use std::time::Duration;
@@ -12,7 +11,9 @@ use super::{Command, Error, complain, print, value};
 use crate::config::text::Printable;
 use crate::services::request::{Failure, Reply, Request};
 use crate::services::socket;
+use crate::status::table::wrap_words;
 use crate::status::{Format, Page};
+use crate::sys::terminal::{self, Size};
 
 pub(super) const COMMAND: Command = Command {
     name: "status",
@@ -60,29 +61,52 @@ fn run(parser: &mut Parser) -> Result<(), Error> {
         (false, true) => Format::Prometheus,
         (false, false) => Format::Table,
     };
-    let ask = || socket::ask(&path, &Request::Status { format, page }).map(with_line_end);
+    let ask_for = |format| socket::ask(&path, &Request::Status { format, page }).map(with_line_end);
+    let ask = || match terminal::size().filter(|_| format == Format::Table) {
+        Some(size) => match ask_for(Format::Terminal(size.columns)) {
+            // A daemon that has run since before an upgrade knows no such format.
+            Err(Failure::Invalid(_)) => ask_for(format),
+            reply => reply,
+        },
+        None => ask_for(format),
+    };
     let first = ask()?;
     if watching { watch(first, format, &ask) } else { print(&first) }
 }
 
 /// Outlives a restart of the daemon, which is just when somebody is watching.
 fn watch(first: String, format: Format, ask: &dyn Fn() -> Reply) -> Result<(), Error> {
-    let in_place = io::stdout().is_terminal() && format != Format::Json;
     let mut reply = Ok(first);
     loop {
-        match reply {
-            Ok(text) if in_place => print(&format!("{CLEAR_SCREEN}{text}"))?,
-            Ok(line) if format == Format::Json => print(&line)?,
-            Ok(text) => print(&(text + "\n"))?,
-            Err(Failure::Failed(message)) if in_place => {
-                print(&format!("{CLEAR_SCREEN}{}\n", Printable(&message)))?;
+        match (reply, terminal::size().filter(|_| format != Format::Json)) {
+            (Ok(text), Some(size)) if format == Format::Table => print(&screenful(&text, size))?,
+            (Ok(text), Some(_)) => print(&format!("{CLEAR_SCREEN}{text}"))?,
+            (Ok(line), None) if format == Format::Json => print(&line)?,
+            (Ok(text), None) => print(&(text + "\n"))?,
+            (Err(Failure::Failed(message)), Some(size)) => {
+                let (mut text, message) = (String::new(), Printable(&message).to_string());
+                wrap_words(&mut text, ["", ""], &message, size.columns.into());
+                print(&screenful(&text, size))?;
             }
-            Err(Failure::Failed(message)) => complain(&message),
-            Err(failure) => return Err(failure.into()),
+            (Err(Failure::Failed(message)), None) => complain(&message),
+            (Err(failure), _) => return Err(failure.into()),
         }
         thread::sleep(REFRESH);
         reply = ask();
     }
+}
+
+/// The top of the table, where the warnings are. The last row is the cursor's, or the screen would scroll.
+fn screenful(table: &str, size: Size) -> String {
+    let (lines, room) = (table.lines().count(), usize::from(size.rows).saturating_sub(1));
+    if lines <= room {
+        return format!("{CLEAR_SCREEN}{table}");
+    }
+    let mut text = String::from(CLEAR_SCREEN);
+    text.extend(table.split_inclusive('\n').take(room));
+    let mut rest = format!("({} more lines without --watch)", lines - room);
+    rest.truncate(size.columns.into());
+    text + &rest
 }
 
 fn with_line_end(text: String) -> String {

@@ -15,6 +15,8 @@ pub use self::model::*;
 pub enum Format {
     Json,
     Table,
+    /// The table, for a terminal with this many columns.
+    Terminal(u16),
     Prometheus,
 }
 
@@ -39,6 +41,7 @@ pub fn render(status: &Status, format: Format) -> String {
     match format {
         Format::Json => to_json(status),
         Format::Table => table::render(status),
+        Format::Terminal(columns) => table::render_for_terminal(status, columns),
         Format::Prometheus => prometheus::render(status),
     }
 }

@@ -1,6 +1,7 @@
 //! The status as a person reads it: trouble first, then the way from the relay to the viewers.
 
 mod grid;
+mod wrap;
 
 #[cfg(test)]
 mod tests;
@@ -8,33 +9,58 @@ mod tests;
 use std::fmt::Display;
 use std::net::IpAddr;
 
-use super::{Channel, ChannelState, Delivery, Downstream, Loss, Relay, Status, Tunnel, Upstream};
+use super::{
+    Channel, ChannelState, Delivery, Downstream, Loss, Relay, Status, Tunnel, Upstream, Warning,
+};
 use crate::config::AMT_PORT;
 use crate::config::text::Printable;
 use crate::membership::MulticastReason;
+use crate::reason::Reason;
 use crate::wire::{DropReason, Drops, Family};
 use grid::Grid;
+pub(crate) use wrap::wrap_words;
 
 /// Viewers named on a channel's row. The rest are counted.
 const MAX_VIEWERS: usize = 3;
+/// A narrower terminal gets the layout for this many columns.
+const MIN_COLUMNS: usize = 20;
 
+/// With lines of any length, and each row on one.
 pub fn render(status: &Status) -> String {
-    let mut blocks = vec![format!("amtd {}, up {}\n", status.version, span(status.uptime))];
-    let warnings = status.warnings.iter().map(|w| format!("Warning: {}\n", Printable(&w.message)));
-    blocks.push(warnings.collect());
-    blocks.push(upstreams(&status.upstreams));
-    blocks.push(downstreams(&status.downstreams));
-    blocks.push(channels(&status.channels));
+    lay_out(status, None)
+}
+
+pub fn render_for_terminal(status: &Status, columns: u16) -> String {
+    lay_out(status, Some(MIN_COLUMNS.max(columns.into())))
+}
+
+fn lay_out(status: &Status, terminal: Option<usize>) -> String {
+    let (version, uptime) = (status.version, span(status.uptime));
+    let mut blocks = vec![paragraph(&format!("amtd {version}, up {uptime}"), terminal)];
+    let warning = |each: &Warning| paragraph(&format!("Warning: {}", each.message), terminal);
+    blocks.push(status.warnings.iter().map(warning).collect());
+    blocks.push(upstreams(&status.upstreams).finish(terminal));
+    blocks.push(downstreams(&status.downstreams).finish(terminal));
+    blocks.push(channels(&status.channels, terminal));
+    blocks.push(kept_at_home(&status.channels, terminal));
     for downstream in &status.downstreams {
-        blocks.extend(downstream.relay.as_ref().map(|relay| gateways(&downstream.name, relay)));
+        blocks.extend(
+            downstream.relay.as_ref().map(|relay| gateways(&downstream.name, relay, terminal)),
+        );
     }
-    blocks.push(drops(&status.drops, "DROPPED", false));
-    blocks.push(drops(&status.drops, "LOST HERE", true));
+    blocks.push(drops(&status.drops, "DROPPED", false).finish(terminal));
+    blocks.push(drops(&status.drops, "LOST HERE", true).finish(terminal));
     blocks.retain(|block| !block.is_empty());
     blocks.join("\n")
 }
 
-fn upstreams(upstreams: &[Upstream]) -> String {
+fn paragraph(sentence: &str, terminal: Option<usize>) -> String {
+    let (mut text, columns) = (String::new(), terminal.unwrap_or(usize::MAX));
+    wrap_words(&mut text, ["", "  "], &Printable(sentence).to_string(), columns);
+    text
+}
+
+fn upstreams(upstreams: &[Upstream]) -> Grid {
     let mut grid = Grid::new(&[
         "UPSTREAM", "TYPE", "STATE", "DEVICE", "RELAY", "FOUND BY", "RTT", "FLAGS", "CHANNELS",
     ]);
@@ -67,7 +93,7 @@ fn upstreams(upstreams: &[Upstream]) -> String {
             grid.note(error.map(|error| format!("Last error: {error}")));
         }
     }
-    grid.finish()
+    grid
 }
 
 fn tunnel_cells(tunnel: &Tunnel) -> Vec<String> {
@@ -81,7 +107,7 @@ fn tunnel_cells(tunnel: &Tunnel) -> Vec<String> {
     ]
 }
 
-fn downstreams(downstreams: &[Downstream]) -> String {
+fn downstreams(downstreams: &[Downstream]) -> Grid {
     let mut grid = Grid::new(&[
         "DOWNSTREAM",
         "TYPE",
@@ -124,19 +150,19 @@ fn downstreams(downstreams: &[Downstream]) -> String {
             grid.note(Some(format!("This site sends from {} to {}.", site.source, site.groups)));
         }
     }
-    grid.finish()
+    grid
 }
 
-fn channels(channels: &[Channel]) -> String {
-    if channels.is_empty() {
-        return "No channel is joined.\n".into();
+fn channels(channels: &[Channel], terminal: Option<usize>) -> String {
+    if channels.iter().all(is_kept_at_home) {
+        return paragraph("No channel is joined.", terminal);
     }
     let mut grid = Grid::new(&[
         "CHANNEL", "SOURCE", "GROUP", "STATE", "UPSTREAM", "RATE", "LOSS", "START", "PATH",
         "VIEWERS",
     ]);
     let mut path_reasons = Vec::new();
-    for channel in channels {
+    for channel in channels.iter().filter(|channel| !is_kept_at_home(channel)) {
         let has_played = channel.first_packet_ms.is_some() || channel.packets > 0;
         grid.row(vec![
             cell(&channel.name),
@@ -181,11 +207,41 @@ fn channels(channels: &[Channel]) -> String {
             path_reasons.push(reason);
         }
     }
-    let mut text = grid.finish();
+    let mut text = grid.finish(terminal);
     for reason in path_reasons {
-        text += &format!("Not on the fast path: {}\n", reason);
+        text += &paragraph(&format!("Not on the fast path: {reason}"), terminal);
     }
     text
+}
+
+fn is_kept_at_home(channel: &Channel) -> bool {
+    channel.site_local == Some(true)
+}
+
+/// Nearly every home has such joins, and they are no fault. A pipe is told who made them, too.
+fn kept_at_home(channels: &[Channel], terminal: Option<usize>) -> String {
+    let mut groups = Vec::new();
+    for channel in channels.iter().filter(|channel| is_kept_at_home(channel)) {
+        let mut text = channel.group.clone();
+        if let Some(name) = &channel.name {
+            text += &format!(" ({name})");
+        }
+        if channel.source != "*" {
+            text += &format!(" from {}", channel.source);
+        }
+        if terminal.is_none() {
+            text += &format!(" for {}", viewers(channel));
+        }
+        groups.push(text);
+    }
+    if groups.is_empty() {
+        return String::new();
+    }
+    let (groups, remedy) = (groups.join("; "), Reason::SiteScope.remedy());
+    paragraph(
+        &format!("Kept at home, as site-local or discovery groups: {groups}. {remedy}"),
+        terminal,
+    )
 }
 
 /// As in `upstream isp (relay 192.0.2.1)`.
@@ -216,7 +272,7 @@ fn viewers(channel: &Channel) -> String {
     text
 }
 
-fn gateways(name: &str, relay: &Relay) -> String {
+fn gateways(name: &str, relay: &Relay, terminal: Option<usize>) -> String {
     if relay.tunnel_count == 0 {
         return String::new();
     }
@@ -231,7 +287,7 @@ fn gateways(name: &str, relay: &Relay) -> String {
             span(tunnel.expires),
         ]);
     }
-    let (name, total) = (Printable(name), relay.tunnel_count);
+    let total = relay.tunnel_count;
     let end = relay.offset.saturating_add(relay.tunnels.len());
     let heading = if relay.tunnels.is_empty() {
         format!("Tunnels of {name}: none of the {total} is on this page.")
@@ -243,18 +299,18 @@ fn gateways(name: &str, relay: &Relay) -> String {
     } else {
         format!("Tunnels of {name}, {} to {end} of {total}:", relay.offset + 1)
     };
-    format!("{heading}\n{}", grid.finish())
+    paragraph(&heading, terminal) + &grid.finish(terminal)
 }
 
 /// Packets that this machine failed to carry call for other remedies than those that it refused.
-fn drops(drops: &Drops, heading: &'static str, ours: bool) -> String {
+fn drops(drops: &Drops, heading: &'static str, ours: bool) -> Grid {
     let mut grid = Grid::new(&[heading, "PACKETS", "MEANING"]);
     for (reason, count) in drops.iter().filter(|&(_, count)| count > 0) {
         if matches!(reason, DropReason::ReceiveOverflow | DropReason::SendFailed) == ours {
             grid.row(vec![reason.name().into(), count.to_string(), reason.meaning().into()]);
         }
     }
-    grid.finish()
+    grid
 }
 
 fn cell(value: &Option<impl Display>) -> String {

@@ -14,6 +14,7 @@ pub mod poll;
 pub(crate) mod priority;
 pub(crate) mod signal;
 pub(crate) mod tcp;
+pub(crate) mod terminal;
 pub mod tun;
 pub(crate) mod udp;
 mod y2038;

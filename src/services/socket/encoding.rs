@@ -5,16 +5,18 @@ use std::io::{self, BufRead, ErrorKind, Read};
 use crate::services::request::{Failure, Reply, Request};
 use crate::status::{Format, Page};
 
-const FORMATS: [(Format, &str); 3] =
-    [(Format::Json, "json"), (Format::Table, "table"), (Format::Prometheus, "prometheus")];
-
 const MAX_HEADER_BYTES: u64 = 32;
 
 /// `None` if an argument holds a separator.
 pub fn encode_request(request: &Request) -> Option<String> {
     let line = match request {
         Request::Status { format, page } => {
-            let (_, format) = FORMATS.iter().find(|(known, _)| known == format)?;
+            let format = match format {
+                Format::Json => "json",
+                Format::Table => "table",
+                Format::Terminal(columns) => &format!("terminal {columns}"),
+                Format::Prometheus => "prometheus",
+            };
             format!("status\t{format}\t{}\t{}", page.offset, page.limit)
         }
         Request::Reload => "reload".into(),
@@ -35,7 +37,12 @@ pub fn decode_request(line: &[u8]) -> Option<Request> {
     let words: Vec<&str> = str::from_utf8(line).ok()?.split('\t').collect();
     Some(match words[..] {
         ["status", format, offset, limit] => {
-            let &(format, _) = FORMATS.iter().find(|(_, name)| *name == format)?;
+            let format = match format {
+                "json" => Format::Json,
+                "table" => Format::Table,
+                "prometheus" => Format::Prometheus,
+                _ => Format::Terminal(format.strip_prefix("terminal ")?.parse().ok()?),
+            };
             let limit = Page::MAX_LIMIT.min(limit.parse().ok()?);
             Request::Status { format, page: Page { offset: offset.parse().ok()?, limit } }
         }

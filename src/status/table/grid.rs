@@ -1,10 +1,12 @@
 //! Text in aligned columns. Everything that passes through here is made printable.
 
+use super::wrap::{width, wrap, wrap_words};
 use crate::config::text::Printable;
 
 const GAP: usize = 2;
-/// A longer cell pushes its own row out of line rather than widening all the others.
+/// In a pipe, a longer cell pushes its own row out of line rather than widening all the others.
 const MAX_WIDTH: usize = 48;
+const LONGEST_FIRST_HEADING: usize = "DOWNSTREAM".len();
 
 /// Rows under headings, with notes between them.
 pub(super) struct Grid {
@@ -37,33 +39,89 @@ impl Grid {
     /// A sentence under the last row.
     pub fn note(&mut self, text: Option<impl ToString>) {
         if let Some(text) = text {
-            self.lines.push(Line::Note(format!("  > {}\n", Printable(&text.to_string()))));
+            self.lines.push(Line::Note(Printable(&text.to_string()).to_string()));
         }
     }
 
-    /// Leaves out the columns that no row fills, and so everything if there is no row.
-    pub fn finish(self) -> String {
+    /// Leaves out the columns that no row fills, and so everything if there is no row. The cells
+    /// of those that a terminal has no room for go under their rows.
+    pub fn finish(self, terminal: Option<usize>) -> String {
         if self.lines.is_empty() {
             return String::new();
         }
-        let mut widths = vec![0; self.headings.len()];
-        for line in &self.lines {
-            let Line::Row(cells) = line else { continue };
-            for (column, cell) in cells.iter().enumerate().filter(|(_, cell)| !cell.is_empty()) {
-                let needed = width(cell).max(self.headings[column].len()).min(MAX_WIDTH);
-                widths[column] = widths[column].max(needed);
-            }
+        let mut widths = self.widths(terminal.unwrap_or(MAX_WIDTH));
+        let columns = terminal.unwrap_or(usize::MAX);
+        if terminal.is_some() {
+            fit(&mut widths, columns);
         }
         let mut text = String::new();
         write_row(&mut text, &self.headings, &widths);
         for line in &self.lines {
             match line {
+                Line::Row(cells) if terminal.is_some() => {
+                    self.write_fitted(&mut text, cells, &widths, columns);
+                }
                 Line::Row(cells) => write_row(&mut text, cells, &widths),
-                Line::Note(note) => text += note,
+                Line::Note(note) => wrap_words(&mut text, ["  > ", "    "], note, columns),
             }
         }
         text
     }
+
+    fn widths(&self, most: usize) -> Vec<usize> {
+        let mut widths = vec![0; self.headings.len()];
+        for line in &self.lines {
+            let Line::Row(cells) = line else { continue };
+            for (column, cell) in cells.iter().enumerate().filter(|(_, cell)| !cell.is_empty()) {
+                let needed = width(cell).max(self.headings[column].len()).min(most);
+                widths[column] = widths[column].max(needed);
+            }
+        }
+        widths
+    }
+
+    fn write_fitted(&self, text: &mut String, cells: &[String], widths: &[usize], columns: usize) {
+        let mut cells = cells.to_vec();
+        let first = first_column(widths);
+        if width(&cells[first]) > widths[first] {
+            wrap_words(text, ["", ""], &cells[first], columns);
+            cells[first] = " ".into();
+        }
+        write_row(text, &cells, widths);
+        let mut details = Vec::new();
+        for (column, cell) in cells.iter().enumerate() {
+            if widths[column] == 0 && !cell.is_empty() {
+                details.push(format!("{}: {cell};", self.headings[column].to_ascii_lowercase()));
+            }
+        }
+        let Some(last) = details.last_mut() else { return };
+        last.pop();
+        wrap(text, ["  ", "  "], &details.iter().map(String::as_str).collect::<Vec<_>>(), columns);
+    }
+}
+
+/// Narrows the first column, and takes others away, until the rest fit. Those go first that take
+/// much of the line, and then the last.
+fn fit(widths: &mut [usize], columns: usize) {
+    let (first, much) = (first_column(widths), columns * 2 / 5);
+    let is_too_wide = |widths: &[usize]| {
+        widths.iter().filter(|&&width| width > 0).map(|width| width + GAP).sum::<usize>()
+            > columns + GAP
+    };
+    if is_too_wide(widths) {
+        widths[first] = widths[first].min(much.max(LONGEST_FIRST_HEADING));
+    }
+    for least in [much, 0] {
+        for column in (first + 1..widths.len()).rev() {
+            if widths[column] > least && is_too_wide(widths) {
+                widths[column] = 0;
+            }
+        }
+    }
+}
+
+fn first_column(widths: &[usize]) -> usize {
+    widths.iter().position(|&width| width > 0).unwrap_or(0)
 }
 
 fn write_row(text: &mut String, cells: &[String], widths: &[usize]) {
@@ -74,14 +132,4 @@ fn write_row(text: &mut String, cells: &[String], widths: &[usize]) {
     }
     text.truncate(text.trim_end_matches(' ').len());
     text.push('\n');
-}
-
-/// Columns on a terminal, for the common cases: accents take none, and East Asian script two.
-fn width(text: &str) -> usize {
-    let columns = |c| match u32::from(c) {
-        0x300..=0x36f => 0,
-        0x2e80..=0xa4cf | 0xac00..=0xd7a3 | 0xff01..=0xff60 | 0x1f300..=0x1faff => 2,
-        _ => 1,
-    };
-    text.chars().map(columns).sum()
 }

@@ -34,3 +34,27 @@ fn figures_change_unit_where_they_should() {
     let losses = losses.map(|(lost, received)| loss(&Loss { method: "rtp", lost, received }));
     assert_eq!(losses, ["0%", "<0.01%", "100.00%"]);
 }
+
+#[test]
+fn a_terminal_of_80_columns_gets_its_own_layout() {
+    let table = render_for_terminal(&example::status(), 80);
+    assert!(table == include_str!("../../../tests/data/status-table-80.txt"), "\n{table}");
+}
+
+#[test]
+fn every_width_is_kept_to_and_loses_no_word() {
+    let mut status = example::status();
+    status.channels[0].name = Some("The Evening News from the Northern Counties in HD".into());
+    status.channels[0].source = "2001:db8:1111:2222:3333:4444:5555:6666".into();
+    status.channels[0].group = "ff3e:1111:2222:3333:4444:5555:6666:7777".into();
+    let whole = render(&status).to_lowercase();
+    for columns in 0..250 {
+        let (table, room) =
+            (render_for_terminal(&status, columns), MIN_COLUMNS.max(columns.into()));
+        assert!(table.lines().all(|line| wrap::width(line) <= room), "{columns}:\n{table}");
+        let table = table.to_lowercase();
+        for word in whole.split_whitespace().filter(|word| word.len() + 5 <= room) {
+            assert!(table.contains(word), "{word} at {columns}:\n{table}");
+        }
+    }
+}

@@ -10,5 +10,6 @@ mod providers;
 mod ranges;
 mod relay;
 mod senders;
+mod terminal;
 mod ttl;
 mod viewers;

@@ -138,7 +138,7 @@ impl Gateway {
         for (&key, channel) in self.proxy.channels() {
             status.channels.push(collect::channel(&self.proxy, key, channel, self.now));
         }
-        for format in [Format::Json, Format::Table, Format::Prometheus] {
+        for format in [Format::Json, Format::Table, Format::Terminal(40), Format::Prometheus] {
             assert!(!status::render(&status, format).contains('\x1b'), "a terminal would obey");
         }
     }
