@@ -61,7 +61,7 @@ fn run(parser: &mut Parser) -> Result<(), Error> {
         let deadline = earliest([give_up_at, explain_at, tuner.deadline(Instant::now())]);
         let ready = poller.wait(deadline).map_err(cannot_receive)?;
         let now = Instant::now();
-        let mut write = |_: &Header, payload: &[u8]| {
+        let mut write = |_: &Header, _, payload: &[u8]| {
             arrived = true;
             output.push(strip_rtp(payload));
         };

@@ -31,6 +31,11 @@ It needs no daemon and no root. The exit status is 0 if the channel plays, and 1
     run,
 };
 
+const HEAVY_LOSS_ONE_IN: u64 = 5;
+const HEAVY_LOSS: &str = "\
+That is too much loss for a picture. The link may be too slow, or the sender's
+packets too big for the tunnel; with ffmpeg, send with pkt_size=1316.";
+
 fn run(parser: &mut Parser) -> Result<(), Error> {
     let Tuning { plan, timeout, json } = Tuning::parse(parser, true)?;
     let endings = endings().and_then(Async::new).map_err(cannot_receive)?;
@@ -60,5 +65,9 @@ fn render(report: &Report) -> String {
         None => "no numbering to show loss".into(),
     };
     let rate = bitrate(report.bitrate.unwrap_or(0));
-    format!("{text}\nThe channel plays at {rate}: {} packets, {loss}.\n", report.packets)
+    let figures = format!("at {rate}: {} packets, {loss}", report.packets);
+    if report.lost.is_some_and(|lost| lost > report.packets / HEAVY_LOSS_ONE_IN) {
+        return format!("{text}\nThe channel arrives {figures}.\n{HEAVY_LOSS}\n");
+    }
+    format!("{text}\nThe channel plays {figures}.\n")
 }

@@ -1,5 +1,6 @@
 //! Tries to receive a channel, and reports how far it got.
 
+mod seams;
 mod steps;
 
 use std::io;
@@ -8,6 +9,7 @@ use std::time::Duration;
 use smol::future::FutureExt;
 use smol::{Async, Timer};
 
+use self::seams::Seams;
 use super::tuner::{Plan, Tuner};
 use crate::log_scope::Scope;
 use crate::proxy::channel::Progress;
@@ -28,10 +30,12 @@ struct Sample {
     started: Instant,
     first: Header,
     first_size: usize,
+    port: u16,
     packets: u64,
     /// IP lengths, without the first packet's, which only starts the clock.
     bytes: u64,
     loss: LossMeter,
+    seams: Seams,
 }
 
 /// Waits `timeout` for the first packet, and then measures the stream.
@@ -63,8 +67,10 @@ pub async fn run(plan: &Plan, timeout: Duration) -> io::Result<Report> {
         let _scope = Scope::enter("probe of", &plan.url);
         let now = Instant::now();
         let ready = poller.get_ref().poll()?;
-        let mut note = |header: &Header, payload: &[u8]| {
-            sample.get_or_insert_with(|| Sample::new(header, payload)).add(header, payload);
+        let mut note = |header: &Header, port, payload: &[u8]| {
+            // The stream has turned out to be on another port.
+            sample.take_if(|sample| sample.port != port && now < started + timeout);
+            sample.get_or_insert_with(|| Sample::new(header, port, payload)).add(header, payload);
         };
         tuner.handle(&ready, &mut note, now);
     }
@@ -77,7 +83,9 @@ pub async fn run(plan: &Plan, timeout: Duration) -> io::Result<Report> {
         report.bitrate = Some(bit_rate(sample.bytes, sample.started.elapsed()));
         // MPEG-TS counts its own small packets, so scale to datagrams.
         let loss = sample.loss.figures();
-        report.lost = loss.map(|loss| (loss.lost * sample.packets).div_ceil(loss.received));
+        let lost = loss.map(|loss| (loss.lost * sample.packets).div_ceil(loss.received));
+        let is_rtp = loss.is_some_and(|loss| loss.method == "rtp");
+        report.lost = lost.max(sample.seams.gaps().filter(|_| !is_rtp));
     }
     Ok(report)
 }
@@ -98,14 +106,16 @@ fn is_hopeless(tuner: &Tuner) -> bool {
 }
 
 impl Sample {
-    fn new(header: &Header, payload: &[u8]) -> Sample {
+    fn new(header: &Header, port: u16, payload: &[u8]) -> Sample {
         Sample {
             started: Instant::now(),
             first: *header,
             first_size: payload.len(),
+            port,
             packets: 0,
             bytes: 0,
             loss: LossMeter::default(),
+            seams: Seams::default(),
         }
     }
 
@@ -113,6 +123,7 @@ impl Sample {
         // Several senders of one group each have their own numbering.
         if header.source == self.first.source {
             self.loss.observe(payload);
+            self.seams.observe(payload);
         }
         self.bytes += if self.packets == 0 { 0 } else { header.len as u64 };
         self.packets += 1;

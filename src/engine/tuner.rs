@@ -7,6 +7,7 @@ use std::io;
 
 use super::Engine;
 use super::history::{Contact, History};
+use super::stream_port::StreamPort;
 use crate::amt::gateway::Surroundings;
 use crate::config::{self, ChannelUrl, Config, DownstreamKind, UpstreamKind};
 use crate::forward::ports::{DownstreamPort, PacketQueue, TunnelPort, UpstreamPort};
@@ -99,8 +100,8 @@ impl Plan {
     }
 }
 
-/// Takes each whole datagram of the channel: its headers and its UDP payload.
-type Sink<'a> = &'a mut dyn FnMut(&Header, &[u8]);
+/// Takes each whole datagram of the channel: its headers, its port and its UDP payload.
+type Sink<'a> = &'a mut dyn FnMut(&Header, u16, &[u8]);
 
 /// Receives one channel. Dropping it leaves the channel.
 pub(crate) struct Tuner {
@@ -111,8 +112,9 @@ pub(crate) struct Tuner {
 
 /// Does for the channel's datagrams what a host's UDP socket would.
 pub(super) struct ChannelSocket {
-    /// With no port given, that of the first datagram.
     pub url: ChannelUrl,
+    /// For a `url` with no port.
+    found_port: StreamPort,
     /// The port of the channel's datagrams, for as long as none has had the wanted one.
     other_port: Option<u16>,
     has_delivered: bool,
@@ -137,7 +139,12 @@ impl Tuner {
         ports.downstreams.insert(id, DownstreamPort::Program(PacketQueue::default()));
         proxy.attach_downstream(id, Attachment::Unbound, now);
         engine.configure_resolver(now);
-        let socket = ChannelSocket { url: plan.url, other_port: None, has_delivered: false };
+        let socket = ChannelSocket {
+            url: plan.url,
+            found_port: StreamPort::default(),
+            other_port: None,
+            has_delivered: false,
+        };
         Ok(Tuner { engine, socket, reassembler: Reassembler::default() })
     }
 
@@ -165,13 +172,14 @@ impl Tuner {
 
     /// Why no datagram is coming.
     pub fn diagnose(&self, now: Instant) -> Reason {
-        let ChannelSocket { url, other_port, has_delivered } = self.socket;
+        let ChannelSocket { url, other_port, has_delivered, .. } = self.socket;
         let reading = self.engine.proxy.table.reading(url.key);
         // To the proxy it plays as long as any packets come.
         self.engine.proxy.diagnose(url.key, &reading, now).unwrap_or_else(|| {
             let path = self.channel().and_then(|channel| channel.path()?.relay);
             match (other_port, url.port, path.filter(|_| has_delivered)) {
                 (Some(port), Some(wanted), _) => Reason::WrongPort { port, wanted },
+                (Some(port), None, _) => Reason::NoStream { port },
                 (_, _, Some(relay)) => Reason::RelayDataStopped { relay: relay.ip() },
                 _ => Reason::NotUdp,
             }
@@ -200,10 +208,12 @@ impl Tuner {
         let drops = &mut self.engine.proxy.table.drops;
         queue.drain(|header, packet| {
             let result = if header.fragment.is_none() {
-                self.socket.receive(header, packet, sink)
+                self.socket.receive(header, packet, sink, now)
             } else {
                 let whole = self.reassembler.push(packet, header, now, drops);
-                whole.map_or(Ok(()), |(header, packet)| self.socket.receive(&header, &packet, sink))
+                whole.map_or(Ok(()), |(header, packet)| {
+                    self.socket.receive(&header, &packet, sink, now)
+                })
             };
             if let Err(reason) = result {
                 drops.count(reason);
@@ -219,16 +229,25 @@ impl Drop for Tuner {
 }
 
 impl ChannelSocket {
-    fn receive(&mut self, header: &Header, packet: &[u8], sink: Sink) -> Result<(), DropReason> {
+    fn receive(
+        &mut self,
+        header: &Header,
+        packet: &[u8],
+        sink: Sink,
+        now: Instant,
+    ) -> Result<(), DropReason> {
         let (port, payload) = header.udp(packet).ok_or(DropReason::Unexpected)?;
         if is_damaged(header, &header.payload(packet)[..UDP_HEADER_LEN + payload.len()]) {
             return Err(DropReason::BadChecksum);
         }
-        let wanted = *self.url.port.get_or_insert(port) == port;
+        let wanted = match self.url.port {
+            Some(given) => given == port,
+            None => self.found_port.admits(port, payload, now),
+        };
         self.has_delivered |= wanted;
         self.other_port = (!self.has_delivered).then_some(port);
         if wanted {
-            sink(header, payload);
+            sink(header, port, payload);
         }
         Ok(())
     }

@@ -2,8 +2,10 @@
 //! or a queue.
 
 use std::os::fd::AsFd;
+use std::time::Duration;
 
 use litemap::LiteMap;
+use log::warn;
 
 use super::fast::FastPath;
 use super::ports::{DownstreamPort, LinkPort, RelayPort, UpstreamPort};
@@ -12,11 +14,13 @@ use super::{Relays, Tunnels};
 use crate::sys::batch::{Address, BATCH, SendBatch};
 use crate::sys::udp;
 use crate::time::Instant;
-use crate::wire::ip::Header;
+use crate::wire::ip::{Header, UDP_HEADER_LEN};
+use crate::wire::loss::TS_PACKET_LEN;
 use crate::wire::{ChannelKey, DropReason, Family, addr, amt, oversize};
 
 /// ICMP errors per second that one relay sends to sources.
 const ERROR_RATE: u32 = 2;
+const SIZE_WARNING_INTERVAL: Duration = Duration::from_secs(60);
 /// To more tunnels than this, packets that wait together are sent together. To a few there is little
 /// to save, and a gateway on the same machine would get them still merged, off its fast path.
 const FEW_TUNNELS: usize = 8;
@@ -105,7 +109,7 @@ impl Sender<'_> {
                 fits &= fit(&mut batch, to, header, packet, port.mtu, self.scratch);
             }
             if !fits {
-                self.count_too_big(header);
+                self.count_too_big(header, port.mtu, "the link");
             }
         }
         self.table.drops.add(DropReason::SendFailed, batch.finish().failed);
@@ -180,19 +184,36 @@ impl Sender<'_> {
         let receivers = relay.receivers(channel_of(header));
         let mtus = receivers.map(|endpoint| relay.tunnel_mtu(endpoint.gateway.ip(), self.now));
         let Some(mtu) = mtus.min().filter(|&mtu| mtu < packet.len()) else { return };
-        self.count_too_big(header);
+        self.count_too_big(header, mtu, "a tunnel");
         if addr::is_ssm(header.destination) && port.errors.allow(ERROR_RATE, self.now) {
             let message = oversize::too_big_message(header, packet, mtu as u16);
             _ = udp::send_icmp(header.source, &message);
         }
     }
 
-    fn count_too_big(&mut self, header: &Header) {
+    fn count_too_big(&mut self, header: &Header, mtu: usize, way: &str) {
         self.table.drops.count(DropReason::TooBig);
         if let Some(entry) = self.table.lookup(header.source, header.destination) {
             entry.meter.last_too_big = Some(self.now);
         }
+        if self.table.last_size_warning.is_none_or(|at| at + SIZE_WARNING_INTERVAL <= self.now) {
+            self.table.last_size_warning = Some(self.now);
+            warn_of_size(header, mtu, way);
+        }
     }
+}
+
+/// In the sender's terms, which are the bytes of UDP payload.
+#[cold]
+fn warn_of_size(header: &Header, mtu: usize, way: &str) {
+    let payload = |len: usize| len.saturating_sub(header.payload_offset + UDP_HEADER_LEN);
+    let (key, sent, fits) = (channel_of(header), payload(header.len), payload(mtu));
+    let whole_packets = fits - fits % TS_PACKET_LEN;
+    warn!(
+        "channel {key}: packets with {sent} bytes of UDP payload are dropped, because {way} takes \
+         at most {fits}; have the sender use smaller ones (for MPEG-TS from ffmpeg, \
+         pkt_size={whole_packets})"
+    );
 }
 
 /// Queues a packet, in fragments if it must and may be cut. Returns false if it cannot go.

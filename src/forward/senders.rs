@@ -8,6 +8,7 @@ use super::by_channel::ByChannel;
 use super::table::{DownstreamId, Table, UpstreamId};
 use crate::config::{self, JoinPolicy, Senders};
 use crate::wire::ip::Header;
+use crate::wire::loss::is_rtcp;
 use crate::wire::{ChannelKey, DropReason, Family, Prefix, addr};
 
 /// What decides the fate of the packets that are sent on the LANs.
@@ -58,6 +59,7 @@ pub enum Fate {
 pub struct Sighting {
     pub lan: DownstreamId,
     pub header: Header,
+    /// `None` for RTCP, too.
     pub port: Option<u16>,
     pub fate: Fate,
 }
@@ -104,7 +106,7 @@ impl Table {
         packet: &mut [u8],
     ) -> Sent {
         let (source, group) = (header.source, header.destination);
-        let port = header.udp(packet).map(|(port, _)| port);
+        let port = header.udp(packet).filter(|(_, data)| !is_rtcp(data)).map(|(port, _)| port);
         let sighting = Sighting { lan: id, header, port, fate: Fate::Discovery };
         let mut sent = Sent { sighting, outputs: Vec::new(), upstreams: Vec::new() };
         let Some(lan) = self.senders.lans.iter().find(|lan| lan.id == id) else { return sent };

@@ -12,7 +12,8 @@ use super::translator::Translator;
 use crate::time::{Instant, earliest};
 use crate::wire::addr::Mac;
 use crate::wire::ip::Header;
-use crate::wire::loss::{LossFigures, LossMeter};
+use crate::wire::loss::{LossFigures, LossMeter, is_rtcp};
+use crate::wire::main_flow::{MainFlow, Share};
 use crate::wire::{ChannelKey, Drops, Prefix};
 
 /// Names an upstream for as long as it runs, across reloads.
@@ -79,11 +80,9 @@ pub struct Meter {
     pub recorded: u64,
     pub first_packet: Option<Instant>,
     pub last_packet: Option<Instant>,
-    /// The UDP destination port of the first packet.
-    pub port: Option<u16>,
-    /// The sender of the first packet.
-    pub source: Option<IpAddr>,
-    /// Of the packets from `source` to `port`.
+    /// The sender and the UDP destination port of the stream.
+    pub flow: MainFlow<(IpAddr, u16)>,
+    /// Of the packets of that flow.
     pub loss: LossMeter,
     /// When a packet last had too low a TTL, and from where, on trial or not.
     pub last_ttl_expired: Option<(Instant, UpstreamId)>,
@@ -97,12 +96,17 @@ impl Meter {
         self.bytes += header.len as u64;
         self.first_packet.get_or_insert(now);
         self.last_packet = Some(now);
-        if let Some((port, data)) = header.udp(packet)
-            && *self.port.get_or_insert(port) == port
-            && *self.source.get_or_insert(header.source) == header.source
-        {
-            self.loss.observe(data);
+        let Some((port, data)) = header.udp(packet) else { return };
+        match self.flow.count((header.source, port), || is_rtcp(data)) {
+            Share::Main => {}
+            Share::NewMain => self.loss = LossMeter::default(),
+            Share::Other => return,
         }
+        self.loss.observe(data);
+    }
+
+    pub fn source(&self) -> Option<IpAddr> {
+        self.flow.get().map(|(source, _)| source)
     }
 }
 
@@ -125,7 +129,7 @@ impl Reading {
         self.bytes += meter.bytes;
         self.first_packet = earliest([self.first_packet, meter.first_packet]);
         self.last_packet = self.last_packet.max(meter.last_packet);
-        self.port = self.port.or(meter.port);
+        self.port = self.port.or(meter.flow.get().map(|(_, port)| port));
         self.loss = self.loss.or(meter.loss.figures());
         self.last_ttl_expired = self.last_ttl_expired.max(meter.last_ttl_expired);
         self.last_too_big = self.last_too_big.max(meter.last_too_big);
@@ -175,6 +179,8 @@ pub struct Table {
     pub addressees: ByChannel<Addressees>,
     pub(super) entries: LiteMap<ChannelKey, Entry>,
     pub(super) changes: Vec<ChannelKey>,
+    /// When the log last told of a packet that was too big.
+    pub(super) last_size_warning: Option<Instant>,
 }
 
 impl Table {

@@ -7,6 +7,7 @@ use crate::forward::senders::{Fate, Sighting};
 use crate::forward::table::{DownstreamId, Reading};
 use crate::time::{Instant, earliest};
 use crate::wire::ChannelKey;
+use crate::wire::main_flow::MainFlow;
 
 const MAX_FLOWS: usize = 1024;
 /// A sender has stopped after this long without a packet: the first if it has had one a second.
@@ -27,7 +28,7 @@ pub(super) struct Flow {
     pub lan: DownstreamId,
     pub fate: Fate,
     pub is_active: bool,
-    port: Option<u16>,
+    port: MainFlow<u16>,
     packets: u64,
     bytes: u64,
     first_packet: Instant,
@@ -63,7 +64,7 @@ impl Flows {
             reading.bytes += flow.bytes;
             reading.first_packet = earliest([reading.first_packet, Some(flow.first_packet)]);
             reading.last_packet = reading.last_packet.max(Some(flow.last_packet));
-            reading.port = reading.port.or(flow.port);
+            reading.port = reading.port.or(flow.port.get());
         }
         reading
     }
@@ -79,6 +80,9 @@ impl Flows {
             let is_news = !flow.is_active || flow.fate != fate;
             (flow.packets, flow.bytes) = (flow.packets + 1, flow.bytes + bytes);
             (flow.lan, flow.fate, flow.is_active, flow.last_packet) = (lan, fate, true, now);
+            if let Some(port) = port {
+                flow.port.count(port, || false);
+            }
             return is_news;
         }
         if self.0.len() == MAX_FLOWS && fate == Fate::Forwarded {
@@ -92,7 +96,7 @@ impl Flows {
             lan,
             fate,
             is_active,
-            port,
+            port: port.map(MainFlow::of).unwrap_or_default(),
             packets,
             bytes,
             first_packet,

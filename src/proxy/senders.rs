@@ -62,11 +62,11 @@ impl Proxy {
         now: Instant,
     ) -> bool {
         let entry = self.table.lookup(source, key.group).filter(|entry| {
-            entry.meter.source == Some(source) && entry.route.outputs.contains(&lan)
+            entry.meter.source() == Some(source) && entry.route.outputs.contains(&lan)
         });
         let sent = ChannelKey::specific(source, key.group);
         let is_ours = entry.is_some() || self.flows.forwarded(sent).next().is_some();
-        let first_source = self.table.get(&key).and_then(|entry| entry.meter.source);
+        let first_source = self.table.get(&key).and_then(|entry| entry.meter.source());
         let ours = (self.reading(key).packets, if is_ours { Some(source) } else { first_source });
         let downstream =
             self.downstreams.iter_mut().find(|each| each.id == lan && each.gives_way());

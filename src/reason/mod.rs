@@ -249,6 +249,9 @@ reasons! {
 
     WrongPort { port: u16, wanted: u16 } = "wrong_port",
         "The stream is sent to port {port}, not {wanted}", "use that port in the address";
+    NoStream { port: u16 } = "no_stream",
+        "Only reports (RTCP) or repair packets arrive, on port {port}, and no stream",
+        "check that the sender is sending, with packets small enough for the tunnel";
     NotUdp = "not_udp",
         "Packets arrive, but no sound UDP datagram",
         "check that the channel is a UDP stream, and that no firewall drops fragments";

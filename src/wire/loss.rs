@@ -9,6 +9,7 @@ pub(crate) const RTP_PROBATION: u8 = 3;
 pub(crate) const RTP_MAX_DROPOUT: u16 = 3000;
 /// What RTCP has in the byte where RTP has its marker and payload type (RFC 5761 §4).
 const RTCP_TYPES: RangeInclusive<u8> = 192..=223;
+const RTP_FIRST_DYNAMIC_TYPE: u8 = 96;
 
 pub const TS_PACKET_LEN: usize = 188;
 pub const TS_SYNC: u8 = 0x47;
@@ -101,6 +102,22 @@ pub fn is_rtcp(udp_payload: &[u8]) -> bool {
     let Some(&[flags, kind, high, low]) = udp_payload.first_chunk() else { return false };
     let words = usize::from(u16::from_be_bytes([high, low])) + 1;
     flags >> 6 == 2 && RTCP_TYPES.contains(&kind) && 4 * words <= udp_payload.len()
+}
+
+/// Whether a payload is a repair packet of SMPTE 2022-1, by the fixed bits of its FEC header.
+pub fn is_repair(udp_payload: &[u8]) -> bool {
+    let Some(fec) = udp_payload.get(RTP_HEADER_LEN..RTP_HEADER_LEN + 16) else { return false };
+    let (is_extended, mask, direction) = (fec[4] & 0x80 != 0, &fec[5..8], fec[12]);
+    let (offset, count) = (fec[13], fec[14]);
+    Rtp::parse(udp_payload).is_some()
+        && udp_payload[1] & 0x7f >= RTP_FIRST_DYNAMIC_TYPE
+        && (is_extended && mask == [0; 3] && matches!(direction, 0 | 0x40))
+        && (offset > 0 && count > 0)
+}
+
+/// Whether a payload is whole MPEG-TS packets, with or without an RTP header.
+pub fn carries_transport_stream(udp_payload: &[u8]) -> bool {
+    is_transport_stream(strip_rtp(udp_payload))
 }
 
 fn is_transport_stream(bytes: &[u8]) -> bool {

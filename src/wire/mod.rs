@@ -8,6 +8,7 @@ mod drops;
 pub mod gmp;
 pub mod ip;
 pub mod loss;
+pub mod main_flow;
 pub mod oversize;
 pub mod reassembly;
 #[cfg(test)]

@@ -15,6 +15,7 @@ advice! {
         upstream_data_stopped,
         too_big { too_big_for_the_lan, too_big_for_the_tunnel },
         wrong_port,
+        no_stream,
         not_udp,
         timed_out,
     }
@@ -108,6 +109,19 @@ fn wrong_port(advice: &mut Advice) {
     let port = report["reason_values"]["port"].as_u64().unwrap() as u16;
     advice
         .plays_with_get(router, &[&Channel { port, ..mistyped }.to_string(), "--relay", RELAY_V4]);
+}
+
+fn no_stream(advice: &mut Advice) {
+    let (scene, channel) = (Scene::new(), other_channels(1)[0]);
+    let (source, router) = (&scene.home.source, &scene.home.router);
+    let _reports = media::broadcast(source, Channel { port: 5005, ..channel }, media::rtcp, false);
+    let too_big = source.send_as(channel, Stream { size: 1472, ..Stream::default() });
+    let address = format!("amt://{}@{}", channel.source, channel.group);
+    let remedy = "check that the sender is sending, with packets small enough for the tunnel";
+    advice.expect_from_probe(router, &[&address, "--relay", RELAY_V4, "--timeout", "1"], remedy);
+    drop(too_big);
+    let _source = source.send(channel);
+    advice.plays_with_get(router, &[&address, "--relay", RELAY_V4]);
 }
 
 fn not_udp(advice: &mut Advice) {

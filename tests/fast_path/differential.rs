@@ -2,6 +2,7 @@
 
 use amtd::lab::{Settings, wait_until};
 use amtd::sys::netlink::Framing;
+use amtd::wire::ip::udp_packet;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use serde_json::{Value, json};
@@ -161,4 +162,42 @@ fn loss_figures() {
     fast.assert_same(&user);
     let lossy = user.channels.iter().filter(|counts| counts[5]["lost"].as_u64() > Some(0));
     assert_eq!(lossy.count(), Lane::all(2).count());
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_port_of_the_stream() {
+    let [fast, user] = ["auto", "off"].map(|fast_path| {
+        let mut rig = Rig::new(Framing::Ethernet, fast_path, 1);
+        let report = [&[0x80, 200, 0, 6][..], &[0; 24]].concat();
+        let mut ports = Vec::new();
+        // Each stage is a pattern of ports and how often it repeats. Those that are odd get RTCP.
+        for (pattern, rounds) in [
+            (&[5005][..], 40),
+            (&[5006, 5005], 1),
+            (&[5004, 5004, 5006, 5004, 5004, 5008, 5005], 14),
+            (&[5004, 5004, 5006, 5004, 5004, 5008], 25),
+            (&[5004, 6000, 6000], 40),
+            (&[6000], 29),
+            (&[6000], 1),
+        ] {
+            for lane in Lane::all(1) {
+                send_plain(&mut rig, fast_path, |rig| {
+                    let send = |port: u16| {
+                        let payload = if port % 2 == 1 { &report } else { &report[..27] };
+                        rig.send(lane, &udp_packet(lane.source(), lane.group(), port, 16, payload));
+                    };
+                    pattern.repeat(rounds).into_iter().map(send).count()
+                });
+            }
+            let status = rig.gateway.status();
+            let channels = status["channels"].as_array().unwrap().iter();
+            let used = channels.filter(|channel| channel["packets"] != 0);
+            ports.push(Vec::from_iter(used.map(|channel| channel["port"].as_u64())));
+        }
+        ports
+    });
+    assert_eq!(fast, user);
+    let expected = [None].into_iter().chain([5006, 5006, 5004, 5004, 5004, 6000].map(Some));
+    assert_eq!(user, Vec::from_iter(expected.map(|port| vec![port; Lane::all(1).count()])));
 }

@@ -19,6 +19,18 @@ pub fn rtp(number: u32) -> Vec<u8> {
     [&[0x80, 33, high, low, 0, 0, 0, 0, 1, 2, 3, 4][..], &transport_stream(number)].concat()
 }
 
+/// A sender report.
+pub fn rtcp(_: u32) -> Vec<u8> {
+    [&[0x80, 200, 0, 6, 1, 2, 3, 4][..], &[0; 20]].concat()
+}
+
+/// A repair packet of SMPTE 2022-1, for a column of four.
+pub fn repair(number: u32) -> Vec<u8> {
+    let [.., high, low] = number.to_be_bytes();
+    let rtp = [0x80, 96, high, low, 0, 0, 0, 0, 0, 0, 0, 0];
+    [&rtp[..], &[high, low, 0, 0, 0x80, 0, 0, 0, 0, 0, 0, 0, 0, 4, 4, 0], &[0xee; 1316]].concat()
+}
+
 /// Sends `payload(n)` until dropped, but leaves out every tenth if `lossy`.
 pub fn broadcast(
     node: &Node,

@@ -10,6 +10,7 @@ mod clock;
 mod dead_gateways;
 mod dissect;
 mod dns;
+mod ffmpeg_sender;
 mod firewall;
 mod http;
 mod local;

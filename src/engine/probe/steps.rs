@@ -136,8 +136,7 @@ fn walk(
 
     let sample = sample.ok_or_else(|| (StepName::FirstPacket, "none arrived".into()))?;
     let (size, source) = (sample.first_size, sample.first.source);
-    let mut arrived =
-        format!("{size} bytes from {source} to port {}", tuner.socket.url.port.unwrap_or(0));
+    let mut arrived = format!("{size} bytes from {source} to port {}", sample.port);
     if sample.first.hop_limit <= 1 {
         arrived += "; its TTL is too low for a router to forward it to a LAN";
     }

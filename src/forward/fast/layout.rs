@@ -152,12 +152,18 @@ pub(super) struct Counters {
 pub(super) struct Stream {
     /// Nanoseconds; zero until the first packet.
     pub first_packet: u64,
-    /// The flow of the first packet. Loss is measured in this flow only.
+    /// The main flow. Loss is measured in this flow only.
     pub source: [u8; 16],
     pub port: [u8; 2],
     /// On which port the program last looked for a listener, and when.
     pub looked_port: [u8; 2],
     pub looked_tick: u32,
+    /// How many flows have been the main one.
+    pub main_flows: u32,
+    /// The flow that may become the next, and how far it has got.
+    pub challenger_source: [u8; 16],
+    pub challenger_port: [u8; 2],
+    pub lead: u16,
     pub padding: u32,
     pub send_failures: u32,
     /// A [`PassReason`], or zero.
@@ -232,6 +238,10 @@ pub(super) struct Scratch {
     pub sample: [u8; 16],
     /// The start of a frame that is not read in place.
     pub headers: [u8; 192],
+    /// The flow of a packet outside the main flow.
+    pub source: [u8; 16],
+    pub port: [u8; 2],
+    pub padding: [u8; 6],
     /// Where in the frame the next copy is to come from.
     pub offset: u32,
     /// Of the multicast packet.

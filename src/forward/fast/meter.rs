@@ -7,6 +7,8 @@ use bytemuck::Zeroable;
 use super::layout::{Counters, Losses, PASS_TICKS, PassReason, Stream, TICK_SHIFT};
 use crate::forward::table::Meter;
 use crate::time::Instant;
+use crate::wire::loss::LossMeter;
+use crate::wire::main_flow::MainFlow;
 use crate::wire::{DropReason, Drops, Family};
 
 /// One moment, which the program would give in nanoseconds or in ticks.
@@ -52,6 +54,7 @@ pub(super) struct Folded {
     pub packets: u32,
     bytes: u32,
     send_failures: u32,
+    main_flows: u32,
     rtp: Losses,
     ts: Losses,
 }
@@ -75,8 +78,6 @@ impl Folded {
             let first = if first_time { first } else { last };
             meter.first_packet = Some(meter.first_packet.map_or(first, |known| known.min(first)));
             meter.last_packet = meter.last_packet.max(Some(last.max(first)));
-            meter.port.get_or_insert(u16::from_be_bytes(stream.port));
-            meter.source = meter.source.or(family.read(&stream.source));
         }
         let failures = advance(&mut self.send_failures, stream.send_failures);
         drops.add(DropReason::SendFailed, failures.into());
@@ -87,6 +88,20 @@ impl Folded {
             )
         };
         meter.loss.add(change(&mut self.rtp, stream.rtp), change(&mut self.ts, stream.ts));
+        if packets > 0 && stream.main_flows > 0 {
+            self.follow_flow(stream, family, meter);
+        }
+    }
+
+    fn follow_flow(&mut self, stream: &Stream, family: Family, meter: &mut Meter) {
+        let Some(source) = family.read(&stream.source) else { return };
+        let flow = (source, u16::from_be_bytes(stream.port));
+        let known = std::mem::replace(&mut self.main_flows, stream.main_flows).max(1);
+        // The figures so far are partly another flow's.
+        if stream.main_flows != known || meter.flow.get().is_some_and(|main| main != flow) {
+            meter.loss = LossMeter::default();
+        }
+        meter.flow = MainFlow::of(flow);
     }
 }
 

@@ -3,7 +3,6 @@
 use super::headers::*;
 use super::*;
 use crate::forward::fast::layout::{Counters, ETHERNET_HEADER_LEN, MAX_OUTPUTS, Output};
-use crate::wire::ip::UDP_HEADER_LEN;
 
 const BPF_ADJ_ROOM_MAC: i32 = 1;
 const BPF_F_RECOMPUTE_CSUM: i32 = 1;
@@ -51,12 +50,9 @@ impl Builder<'_> {
             let arguments = [ETHERNET_HEADER_LEN as i32, 0];
             self.call_on_packet(Helper::SkbChangeHead, &arguments, self.failed);
         }
-        let Tuple { source, port, .. } = Tuple::of(family);
         let counted = self.code.label();
         self.code.load(R1, stream!(first_packet));
         self.code.jump_if_wide(R1, NotEqual, 0, counted);
-        self.copy(stream!(source), source, 4);
-        self.copy(stream!(port), port, 2);
         self.code.call(Helper::KtimeGetNs);
         self.code.store(stream!(first_packet), R0);
         self.code.bind(counted);
@@ -66,10 +62,7 @@ impl Builder<'_> {
         self.code.load(R2, scratch!(len));
         self.add(field!(R0, Counters, bytes), R2);
         self.add(field!(R0, Counters, packets), 1);
-
-        self.unless_same(source, stream!(source), 4, self.send);
-        self.unless_same(port, stream!(port), 2, self.send);
-        self.start_measuring(Ip::at(ETHERNET_HEADER_LEN, family).end() + UDP_HEADER_LEN);
+        self.follow_flow(family);
     }
 
     /// Every output but the first gets a clone; the first gets the packet itself.

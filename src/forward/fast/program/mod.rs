@@ -31,6 +31,7 @@ mod check;
 mod deliver;
 mod headers;
 mod loss;
+mod main_flow;
 mod recognise;
 mod split;
 mod transport_stream;
@@ -86,6 +87,7 @@ pub(super) fn assemble(
         next: code.label(),
         start_trip: code.label(),
         drop: code.label(),
+        challenge: code.label(),
         measure_in_place: code.label(),
         measure_copy: code.label(),
         send: code.label(),
@@ -99,6 +101,7 @@ pub(super) fn assemble(
     };
     program.recognise();
     program.send_to_loopback();
+    program.challenge();
     program.measure_loss();
     program.replicate();
     program.start_passes();
@@ -121,7 +124,8 @@ struct Builder<'a> {
     drop: Label,
     /// One for each reason to leave the packet, and the channel's next packets too, to user space.
     passes: [Label; PassReason::ALL.len()],
-    /// These take a frame that has been counted. The first two go on to the third.
+    /// These take a frame that has been counted. The first three go on to the last.
+    challenge: Label,
     measure_in_place: Label,
     measure_copy: Label,
     send: Label,
