@@ -12,6 +12,8 @@ mod daemon;
 
 pub mod services;
 
+pub mod import;
+
 pub mod engine;
 
 pub mod status;

@@ -170,7 +170,7 @@ fn a_bad_file_is_status_2_with_every_error() {
         outcome.assert_failed(2, "amt:6: ");
     }
     scratch.run("check -c absent").assert_failed(2, "cannot read absent");
-    scratch.run("check -c /dev/zero").assert_failed(2, "larger than 1 MiB");
+    scratch.run("check -c /dev/zero").assert_failed(2, "larger than 8 MiB");
 }
 
 #[test]

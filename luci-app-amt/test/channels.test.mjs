@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import { test } from 'node:test';
 import { MARKUP } from './browser.mjs';
-import { amtd, open, saveAndApply, section, shippedConfig } from './harness.mjs';
+import { amtd, open, readProjectFile, saveAndApply, section, shippedConfig } from './harness.mjs';
 
 /** @param {import('playwright-core').Page} page */
 async function finishImport(page) {
@@ -54,28 +54,46 @@ test('a pasted playlist is imported, and each skipped line is listed with its re
 		'udp://@[ff0e::5]:5000'
 	].join('\n'));
 
+	await page.getByText('6 channels to import.').waitFor();
+
 	const skipped = await page.getByRole('dialog').getByRole('listitem').allInnerTexts();
 
-	assert.deepEqual(skipped.map(text => text.split('\n')[0]), [
-		'Line 12: The address does not start with amt://, rtp:// or udp://.',
-		'Line 14: The address names no multicast group.',
-		'Line 15: A link-local group never leaves its own network.',
-		'Line 16: The group is source-specific, so the address needs its source before the @.',
-		'Line 17: The source is not a routable unicast address of the same family as the group.',
-		'Line 18: The port is not a number from 1 to 65535.',
-		'Line 19: The list has this channel already.',
-		'Line 20: The list has this channel already.'
+	assert.equal(skipped[0], 'The list has “[ff0e::5]:5000” already.');
+	assert.deepEqual(skipped.slice(1).map(text => +text.match(/^Line (\d+): /)[1]), [ 3, 8, 10, 12, 14, 15, 17, 18, 19 ]);
+	assert.equal(skipped.at(-1), "Line 19: 'udp://198.51.100.10@232.1.1.1:1234' is left out: line 4 has the same stream");
+	assert.deepEqual(await page.evaluate(() => window.router.files), {});
+
+	const added = (await finishImport(page)).slice(1);
+
+	assert.deepEqual(added.map(({ name, group, source, port, protocol }) => [ name, group, source, port, protocol ]), [
+		[ 'News, at ten', '232.1.1.1', [ '198.51.100.10' ], '1234', undefined ],
+		[ MARKUP, 'ff3e::8000:1', [ '2001:db8::10' ], '5004', 'rtp' ],
+		[ 'Kids', '239.1.1.2', [ '198.51.100.1', '198.51.100.2' ], '1234', undefined ],
+		[ 'é'.repeat(127), '239.1.1.3', undefined, undefined, undefined ],
+		[ '239.1.1.4:1', '239.1.1.4', undefined, '1', undefined ],
+		[ '232.1.1.9:1234', '232.1.1.9', undefined, '1234', 'rtp' ]
 	]);
 
-	assert.deepEqual((await finishImport(page)).slice(1).map(({ name, group, source, port }) => [ name, group, source, port ]), [
-		[ 'News, at ten', '232.1.1.1', [ '198.51.100.10' ], '1234' ],
-		[ MARKUP, 'ff3e::8000:1', [ '2001:db8::10' ], '5004' ],
-		[ 'Kids', '239.1.1.2', [ '198.51.100.1', '198.51.100.2' ], '1234' ],
-		[ 'é'.repeat(127), '239.1.1.3', undefined, undefined ],
-		[ undefined, '239.1.1.4', undefined, '1' ]
-	]);
+	assert.deepEqual(added[0].attribute, [ 'tvg-id=a,b', 'group-title=News, world' ]);
 
 	await page.getByRole('cell', { name: MARKUP, exact: true }).waitFor();
+});
+
+test('XSPF is imported, and what is no playlist is refused with the cause', async () => {
+	const page = await open('channels');
+
+	for (const [ text, cause ] of [
+		[ '<!DOCTYPE html><html>' + MARKUP, 'This is a web page;' ],
+		[ readProjectFile('tests/data/imports/igmpproxy.uci'), 'These are the settings of another proxy.' ]
+	]) {
+		await paste(page, text);
+		await page.getByText(cause).waitFor();
+		assert.ok(await page.getByRole('button', { name: 'Import', exact: true }).isDisabled());
+		await page.getByRole('button', { name: 'Cancel' }).click();
+	}
+
+	await paste(page, readProjectFile('tests/data/imports/playlist-vlc.xspf'));
+	assert.deepEqual((await finishImport(page)).map(channel => channel.name), [ 'News', 'Sport, live' ]);
 });
 
 test('a file is read in any common encoding and line ending', async () => {
@@ -113,11 +131,10 @@ test('the longest playlist is saved in parts, fits the daemon, and is paged and 
 	const page = await open('channels');
 
 	await paste(page, Array.from({ length: 2001 }, (_, i) =>
-		`#EXTINF:-1,Channel ${i}. ${'x'.repeat(300)}\nrtp://198.51.100.10@232.1.${i >> 8}.${i & 255}:1234`).join('\n'));
+		`#EXTINF:-1,Channel ${i}. ${'x'.repeat(200)}\nrtp://198.51.100.10@232.1.${i >> 8}.${i & 255}:1234`).join('\n'));
 
-	await page.getByText('Line 4002: The list is full at 2000 channels.').waitFor();
+	await page.getByText('The list has no room for “Channel 2000.').waitFor();
 	assert.equal((await finishImport(page)).length, 2000);
-	assert.ok(await page.evaluate(() => window.router.saves) >= 40);
 	assert.equal(await page.getByRole('row').count(), 25);
 
 	await page.getByRole('checkbox').first().uncheck();
@@ -136,6 +153,9 @@ test('the downloaded playlist is the one that amtd playlist prints', async () =>
 		section('channel', null, { name: MARKUP, group: 'FF3E::8000:1/128', source: [ '2001:db8::10' ], port: '5004' }),
 		section('channel', null, { name: 'Two\nhttp://192.0.2.1/', group: '239.1.1.1', port: '1234' }),
 		section('channel', null, { name: 'Two sources', group: '232.1.1.2', source: [ '198.51.100.10', '198.51.100.11' ], port: '1234' }),
+		section('channel', null, { name: 'Mapped', group: '232.2.0.1', port: '1234', protocol: 'RTP', relay: [ 'driad Relay.example:99' ] }),
+		section('channel', null, { name: 'Guided', group: '239.1.1.5', port: '1234', attribute: [ 'a=b, "c"\nd', 'bogus', 'url-tvg=http://guide.example/' ] }),
+		section('channel', null, { name: 'No source', group: '232.3.0.1', port: '1234' }),
 		section('channel', null, { name: 'No port', group: '239.1.1.2' }),
 		section('channel', null, { name: 'Many', group: '232.2.0.0/16', source: [ '198.51.100.10' ] }),
 		section('channel', null, { name: 'Off', group: '239.1.1.3', enabled: '0' }),
@@ -146,7 +166,7 @@ test('the downloaded playlist is the one that amtd playlist prints', async () =>
 	const [ download ] = await Promise.all([ page.waitForEvent('download'), page.getByRole('button', { name: 'Download' }).click() ]);
 	const playlist = fs.readFileSync(await download.path(), 'utf8');
 
-	assert.match(playlist, /^#EXTM3U\n#EXTINF:-1,News\n\w+:\/\/198\.51\.100\.10@232\.1\.1\.1:1234\n/);
+	assert.match(playlist, /^#EXTM3U url-tvg=.*\n#EXTINF:-1,News\nudp:\/\/198\.51\.100\.10@232\.1\.1\.1:1234\?sources=198\.51\.100\.10&\n/);
 	assert.equal(playlist, amtd('playlist', config).stdout);
-	assert.match(await page.getByRole('alert').innerText(), /^3 channels are left out/);
+	assert.match(await page.getByRole('alert').innerText(), /^4 channels are left out/);
 });

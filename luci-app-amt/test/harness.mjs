@@ -79,7 +79,15 @@ export function amtd(command, config) {
 			[ value ].flat().map(entry => `\t${Array.isArray(value) ? 'list' : 'option'} ${option} ${quote(entry)}\n`))
 	]).join(''));
 
-	const result = spawnSync(process.env.AMTD ?? path.join(app, '../target/debug/amtd'), [ command, '-c', file ], { encoding: 'utf8' });
+	return run([ command, '-c', file ]);
+}
+
+/**
+ * @param {string[]} args
+ * @param {string} [input]
+ */
+function run(args, input) {
+	const result = spawnSync(process.env.AMTD ?? path.join(app, '../target/debug/amtd'), args, { input, encoding: 'utf8', maxBuffer: 64 << 20 });
 
 	assert.ifError(result.error);
 
@@ -107,9 +115,11 @@ export async function open(view, { hash = '', ...router } = {}) {
 		return fs.existsSync(file) ? route.fulfill({ path: file }) : route.abort();
 	});
 
+	await page.exposeFunction('amtd', (args, input) => run(args, input).stdout);
+
 	/* As JSON, because Playwright's own serialiser is slow on large objects. */
 	await page.addInitScript(json => window.router = JSON.parse(json),
-		JSON.stringify({ acl, config: shippedConfig(), replies: {}, calls: [], saves: 0, submitted: 0, applied: 0, ...router }));
+		JSON.stringify({ acl, config: shippedConfig(), replies: {}, files: {}, calls: [], saves: 0, submitted: 0, applied: 0, ...router }));
 
 	await page.goto('http://localhost/#' + hash);
 

@@ -186,7 +186,7 @@ test('a relay cannot be added without an address to listen on', async () => {
 test('a playlist of 1,000 channels is imported, paged and downloaded', async () => {
 	const page = await open('channels');
 	const before = (await sections(page, 'channel')).length;
-	const entries = Array.from({ length: 1000 }, (_, i) => `#EXTINF:-1,Test ${i}\nudp://198.51.100.77@232.77.${i >> 8}.${i & 255}:1234\n`).join('');
+	const entries = Array.from({ length: 1000 }, (_, i) => `#EXTINF:-1,Test ${i}\nudp://198.51.100.77@232.77.${i >> 8}.${i & 255}:1234?sources=198.51.100.77&\n`).join('');
 
 	await importPlaylist(page, entries);
 	await page.getByText(`1 to 25 of ${before + 1000}`).waitFor();

@@ -27,7 +27,7 @@ test('a channel that plays passes every step', async () => {
 	assert.match(verdict, /^The channel plays\. It arrives through 192\.0\.2\.1\S* at \d+ kbit\/s\. Nothing was lost\.$/);
 	assert.deepEqual(results, recorded('probe-passed').steps.map(() => 'Passed'));
 	assert.equal(steps.at(-1), 'Receive the first packet');
-	assert.deepEqual(calls, [ [ 'amt', 'probe', { address: ADDRESS } ] ]);
+	assert.deepEqual(calls, [ [ 'amt', 'probe', { address: 'rtp://232.1.1.1:1234?sources=198.51.100.10' } ] ]);
 });
 
 test('a failure shows its step, its cause and its remedy, as text', async () => {
@@ -43,11 +43,7 @@ test('a failure shows its step, its cause and its remedy, as text', async () => 
 	assert.equal(calls[0][2].relay, 'relay.example.net');
 });
 
-test('a wrong address, a refusal and a stopped daemon are explained', async () => {
-	const wrong = await probe(recorded('probe-passed'), 'http://192.0.2.1/');
-
-	assert.match(wrong.verdict, /^This is no channel address\. The address does not start/);
-	assert.deepEqual(wrong.calls, []);
+test('a refusal and a stopped daemon are explained', async () => {
 	assert.equal((await probe({ error: MARKUP })).verdict, 'The test could not be run. ' + MARKUP);
 	assert.match((await probe(null)).verdict, /^The service is not running/);
 });

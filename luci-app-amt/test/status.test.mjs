@@ -28,6 +28,14 @@ async function cells(/** @type {import('playwright-core').Locator} */ row) {
 	return (await row.getByRole('cell').allInnerTexts()).map(text => text.trim().replace(/\s+/g, ' '));
 }
 
+test('an HTTP downstream shows where it listens, and its clients', async () => {
+	const status = recorded('playing');
+	const http = { listen: [ '192.168.1.1:4022' ], clients: 2, max_clients: 32 };
+
+	status.downstreams.push({ name: 'web', type: 'http', state: 'up', device: 'br-lan', http });
+	await (await openStatus(status)).getByText('HTTP at 192.168.1.1:4022, 2 of 32 clients').waitFor();
+});
+
 test('playing channels are shown with their viewers, and all is well', async () => {
 	const page = await openStatus(recorded('playing'));
 	const [ name, state, bitrate, loss, viewers, address ] = await cells(channelRow(page, 'News'));
@@ -36,10 +44,10 @@ test('playing channels are shown with their viewers, and all is well', async () 
 	assert.match((await links(page)).join(), /^(\d+ kbit\/s),\1$/);
 
 	assert.deepEqual([ name, state, loss, viewers, address ],
-		[ 'News 232.1.1.1 from 198.51.100.10', 'Playing', 'None', 'living-room-tv laptop', 'rtp://198.51.100.10@232.1.1.1:1234 Copy' ]);
+		[ 'News 232.1.1.1 from 198.51.100.10', 'Playing', 'None', 'living-room-tv laptop', 'rtp://198.51.100.10@232.1.1.1:1234?sources=198.51.100.10& Copy' ]);
 
 	assert.equal(bitrate, Math.round(recorded('playing').channels[0].bitrate / 1000) + ' kbit/s');
-	assert.deepEqual((await cells(channelRow(page, 'Concert'))).slice(4), [ 'living-room-tv', 'rtp://[2001:db8::10]@[ff3e::8000:1]:1234 Copy' ]);
+	assert.deepEqual((await cells(channelRow(page, 'Concert'))).slice(4), [ 'living-room-tv', 'rtp://[2001:db8::10]@[ff3e::8000:1]:1234?sources=2001:db8::10& Copy' ]);
 	assert.match((await cells(channelRow(page, MARKUP)))[3], /^\d\.\d+%$/);
 
 	assert.equal(await channelRow(page, '239.255.255.250').count(), 0);
@@ -172,7 +180,7 @@ test('a refresh keeps the focus, and the sparkline holds the last three minutes'
 
 	await page.context().grantPermissions([ 'clipboard-read' ]);
 	await row.getByRole('button', { name: 'Copy' }).press('Enter');
-	assert.equal(await page.evaluate(() => navigator.clipboard.readText()), 'rtp://198.51.100.10@232.1.1.1:1234');
+	assert.equal(await page.evaluate(() => navigator.clipboard.readText()), 'rtp://198.51.100.10@232.1.1.1:1234?sources=198.51.100.10&');
 
 	await update(page, recorded('trouble'));
 	status.channels[0].bitrate = 0;
@@ -263,16 +271,24 @@ test('only a user who may write can reconnect', async () => {
 
 test('the ACL grants nothing that the pages do not call', () => {
 	const source = readProjectFile('luci-app-amt/htdocs/luci-static/resources/amt/daemon.js');
+	const [ , upload ] = source.match(/UPLOAD = '(.*)'/);
 
 	const used = [
 		...[ ...source.matchAll(/= declare\('(\w+)'/g) ].map(([ , method ]) => `amt ${method}`),
 		...[ ...source.matchAll(/object: '(\S+)', method: '(\w+)'/g) ].map(([ , object, method ]) => `${object} ${method}`),
 		...[ ...source.matchAll(/fs\.exec\('(\S+)', \[ '(\w+)' \]/g) ].map(([ , command, argument ]) => `${command} ${argument} exec`),
-		'file exec'
+		'file exec',
+
+		/* The stand-in demands each of these when a playlist is imported. */
+		`${upload} write`,
+		`/usr/sbin/amtd import --json ${upload} exec`,
+		'cgi-io upload',
+		'cgi-io exec',
+		'file remove'
 	];
 
-	const granted = [ acl.read, acl.write ].flatMap(({ ubus, file }) =>
-		Object.entries({ ...ubus, ...file }).flatMap(([ object, methods ]) => methods.map(method => `${object} ${method}`)));
+	const granted = [ acl.read, acl.write ].flatMap(({ ubus, file, 'cgi-io': cgi }) =>
+		Object.entries({ ...ubus, ...file, 'cgi-io': cgi }).flatMap(([ object, methods ]) => methods.map(method => `${object} ${method}`)));
 
 	assert.deepEqual(granted.sort(), used.sort());
 });

@@ -9,6 +9,7 @@ const table = JSON.parse(readProjectFile('tests/data/options.json'));
 const SAMPLES = [
 	'0', '1', 'ON', 'no', 'maybe', '-1', '+7', '007', '1.5', '1.50', '1.55', '2.', '.5', '1e2', '0x10', '99999999999', ' 5 ', '٣',
 	'lan', 'br-lan', 'eth0.2', 'eth0:1', 'a/b', 'tun%d', '..', 'sixteen-chars-xx', 'two words', 'wän', 'x'.repeat(255), 'x'.repeat(256), 'é'.repeat(128),
+	'tvg-id=a b,c', 'a=', '=a', 'a b=c', 'a"=c', 'a=' + 'é'.repeat(511), 'ab=' + 'é'.repeat(511),
 	'example.net', 'Example.NET.', 'a..b', '-a.b', 'a-.b', '_amt.b', 'a.123', 'x'.repeat(64) + '.net', 'relay.example:2268', '6RD', 'dns-sd', 'none',
 	'192.0.2.1', '192.0.2.01', '192.0.2', '192.0.2.256', '[192.0.2.1]', '0.0.0.0', '0.1.2.3', '127.0.0.1', '169.254.1.1', '240.0.0.1', '255.255.255.255',
 	'192.0.2.1:53', '192.0.2.1:0', '192.0.2.1:65536', '[2001:db8::1]:5353', '[192.0.2.1]:53', '192.0.2.1,192.0.2.2',
@@ -27,6 +28,7 @@ const BASES = {
 	native: { device: 'eth9', translate: 'to_ipv6', asm_prefix: 'ff0e::1:0:0/96' },
 	lan: { device: 'eth8' },
 	local: {},
+	http: { device: 'eth8' },
 	relay: { listen: [ '203.0.113.9', '2001:db8::9' ] }
 };
 
@@ -113,6 +115,7 @@ test('the form and amtd check agree on options that depend on each other', async
 		[ up('native', {}), up('native', { enabled: 'off', port: 'bogus' }) ],
 		[ down('lan', { query_interval: '5' }) ],
 		[ down('lan', { query_interval: '5', query_response_interval: '4.9' }) ],
+		[ down('lan', {}), down('http', {}), down('http', { port: '80' }) ],
 		[ down('local', { route: 'none NONE' }) ],
 		[ site, down('relay', { site: '1', mtu: '1000', anycast: [ '192.52.193.1' ], anycast_device: 'lo' }) ],
 		[ down('relay', {}), down('relay', { port: '2269' }) ],
@@ -133,6 +136,9 @@ test('the form and amtd check agree on options that depend on each other', async
 		[ up('native', { asm_prefix: '' }) ],
 		[ up('native', { asm_prefix: 'ff3e::/96' }) ],
 		[ up('native', { ssm_prefix: 'ff0e::1:0:1/96' }) ],
+		[ down('http', { device: '' }) ],
+		[ down('http', {}), down('http', { port: '4022' }) ],
+		[ down('http', {}, 'web'), channel({ always: [ 'web' ] }) ],
 		[ down('lan', { device: '' }) ],
 		[ down('lan', { network: 'lan' }) ],
 		[ down('lan', { device: 'amt0' }), down('local', {}) ],

@@ -49,9 +49,9 @@ interface Row {
 	cells: (Child | Child[])[];
 }
 
-type Kind = 'flag' | 'number' | 'tenths' | 'choice' | 'text' | 'device' | 'network' | 'domain' | 'nameserver' | 'relay'
+type Kind = 'flag' | 'number' | 'tenths' | 'choice' | 'text' | 'attribute' | 'device' | 'network' | 'domain' | 'nameserver' | 'relay'
 	| 'unicast' | 'unicast_v4' | 'source' | 'prefix' | 'group' | 'route' | 'site_prefix' | 'group_prefix64'
-	| 'source_prefix64' | 'pool';
+	| 'source_prefix64' | 'pool' | 'host';
 
 interface Option {
 	name: string;

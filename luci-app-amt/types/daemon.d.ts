@@ -39,6 +39,7 @@ interface Downstream {
 	device?: string;
 	bridge_queries?: boolean;
 	relay?: Relay;
+	http?: { listen: string[], clients: number, max_clients: number };
 }
 
 interface Relay {
@@ -105,6 +106,22 @@ interface ProbeReport {
 	lost?: number;
 	reason?: string;
 	remedy?: string;
+}
+
+/** What `amtd import --json` prints. */
+interface Imported {
+	settings: { upstreams: object[], downstreams: object[], channels: ImportedChannel[] };
+	left_out: { line: number, reason: string }[];
+}
+
+interface ImportedChannel {
+	name: string;
+	group: string;
+	source: string[];
+	port?: number;
+	protocol: string;
+	relay: string[];
+	attribute: string[];
 }
 
 /** By MAC address. */

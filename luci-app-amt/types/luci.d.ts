@@ -14,7 +14,7 @@ interface String {
 }
 
 declare const L: {
-	env: { rpctimeout?: number };
+	env: { rpctimeout?: number, sessionid: string, cgi_base: string };
 	hasViewPermission(): boolean | null;
 	naturalCompare(a: string, b: string): number;
 	resolveDefault<T, D>(promise: Promise<T>, fallback: D): Promise<T | D>;
@@ -107,6 +107,14 @@ declare module 'poll' {
 
 declare module 'fs' {
 	export function exec(command: string, args: string[]): Promise<{ code: number, stdout?: string, stderr?: string }>;
+	export function exec_direct(command: string, args: string[], type: 'json'): Promise<any>;
+	export function remove(path: string): Promise<unknown>;
+}
+
+declare module 'request' {
+	interface Response { ok: boolean, status: number, statusText: string, json(): any }
+
+	export function post(url: string, data: FormData, options: { timeout: number }): Promise<Response>;
 }
 
 declare module 'rpc' {

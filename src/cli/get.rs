@@ -43,7 +43,8 @@ const EXPLAIN_AFTER: Duration = Duration::from_secs(5);
 const MAX_BACKLOG: usize = 8 << 20;
 
 fn run(parser: &mut Parser) -> Result<(), Error> {
-    let Tuning { plan, timeout, .. } = Tuning::parse(parser, false)?;
+    let Tuning { mut plan, sources, timeout, .. } = Tuning::parse(parser, false)?;
+    plan.sources = sources;
     if io::stdout().is_terminal() {
         let message = "a stream would garble this terminal; add '| mpv -' or '> FILE'";
         return Err(Error::Usage(message.into()));

@@ -6,6 +6,7 @@ mod check;
 #[cfg(feature = "demo")]
 mod demo;
 mod get;
+mod import;
 mod logging;
 mod playlist;
 mod probe;
@@ -32,6 +33,7 @@ const COMMANDS: &[Command] = &[
     check::COMMAND,
     status::COMMAND,
     reload::COMMAND,
+    import::COMMAND,
     playlist::COMMAND,
     get::COMMAND,
     probe::COMMAND,

@@ -37,7 +37,7 @@ That is too much loss for a picture. The link may be too slow, or the sender's
 packets too big for the tunnel; with ffmpeg, send with pkt_size=1316.";
 
 fn run(parser: &mut Parser) -> Result<(), Error> {
-    let Tuning { plan, timeout, json } = Tuning::parse(parser, true)?;
+    let Tuning { plan, timeout, json, .. } = Tuning::parse(parser, true)?;
     let endings = endings().and_then(Async::new).map_err(cannot_receive)?;
     let interruption = async {
         endings.readable().await?;

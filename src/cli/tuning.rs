@@ -1,6 +1,7 @@
 //! The arguments that `amtd get` and `amtd probe` share.
 
 use std::io;
+use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::time::Duration;
 
@@ -16,6 +17,8 @@ use crate::sys::signal::{self, Signal, Signals};
 /// Those arguments, checked.
 pub(super) struct Tuning {
     pub plan: Plan,
+    /// All that the address names. The plan has the first.
+    pub sources: Vec<IpAddr>,
     pub timeout: Option<Duration>,
     pub json: bool,
 }
@@ -27,7 +30,7 @@ impl Tuning {
         while let Some(argument) = parser.next()? {
             match argument {
                 Value(text) if url.is_none() => {
-                    url = Some(text.string()?.parse::<ChannelUrl>().map_err(Error::Usage)?);
+                    url = Some(ChannelUrl::read(&text.string()?).map_err(Error::Usage)?);
                 }
                 Long("relay") => relays.push(parser.value()?.string()?),
                 Long("nameserver") => {
@@ -42,13 +45,16 @@ impl Tuning {
             }
         }
         let missing = "name a channel, as in amt://198.51.100.10@232.1.1.1:1234";
-        let url = url.ok_or_else(|| Error::Usage(missing.into()))?;
+        let (url, address) = url.ok_or_else(|| Error::Usage(missing.into()))?;
+        for relay in &address.relays {
+            relays.push(relay.to_string());
+        }
         let gateway = config::Gateway::quick(&relays).map_err(Error::Usage)?;
         if gateway.relays.contains(&RelayChoice::SixRd) {
             let message = "--relay: only the daemon knows the 6rd border relay; give its address";
             return Err(Error::Usage(message.into()));
         }
-        Ok(Tuning { plan: Plan::new(url, main, gateway), timeout, json })
+        Ok(Tuning { plan: Plan::new(url, main, gateway), sources: address.sources, timeout, json })
     }
 }
 

@@ -11,7 +11,7 @@ mod problems;
 mod section;
 mod settings;
 pub mod text;
-mod uci;
+pub(crate) mod uci;
 mod url;
 mod validate;
 mod value;
@@ -19,17 +19,20 @@ mod value;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use address::cut;
 pub use address::{Protocol, StreamAddress};
+pub(crate) use options::Kind;
 pub use policy::{JoinPolicy, is_kept_at_home};
 pub(crate) use problems::Errors;
 pub(crate) use section::Effective;
 pub use settings::*;
 pub use url::ChannelUrl;
+pub(crate) use value::{MAX_TEXT_BYTES, is_attribute, keyword};
 
 use problems::Problems;
 
-/// The largest file that [`parse`] takes: room for some 8,000 channels.
-pub(crate) const MAX_FILE_SIZE: usize = 1 << 20;
+/// The largest file that [`parse`] takes: room for 10,000 channels with long attributes.
+pub(crate) const MAX_FILE_SIZE: usize = 8 << 20;
 
 /// A configuration that was accepted, with the warnings that reading it gave.
 #[derive(Debug)]
@@ -45,7 +48,7 @@ pub struct Loaded {
 pub fn parse(file_name: &str, bytes: &[u8]) -> Result<Loaded, Errors> {
     let mut problems = Problems::new(file_name);
     if bytes.len() > MAX_FILE_SIZE {
-        problems.error(0, format_args!("the file is larger than 1 MiB; is it the right one?"));
+        problems.error(0, format_args!("the file is larger than 8 MiB; is it the right one?"));
         return Err(problems.into_errors());
     }
     let sections = uci::read(bytes, &mut problems);

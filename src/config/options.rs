@@ -7,7 +7,7 @@ mod tests;
 
 /// What one value of an option may be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     Flag,
     /// A whole number: the least, the greatest, and its unit if it has one.
     Number(u32, u32, &'static str),
@@ -15,6 +15,8 @@ pub(super) enum Kind {
     Tenths(u32, u32),
     Choice(&'static [&'static str]),
     Text,
+    /// `NAME=VALUE`. A list of these is not split at spaces and commas.
+    Attribute,
     Device,
     Network,
     Domain,
@@ -198,6 +200,8 @@ const CHANNEL: &[Spec] = &[
     option(ALL, "group", Kind::Group, ""),
     list(ALL, "source", Kind::Source, ""),
     option(ALL, "port", PORT, ""),
+    later(option(ALL, "protocol", Kind::Choice(&["udp", "rtp"]), "udp")),
     list(ALL, "always", Kind::Text, ""),
     later(list(ALL, "relay", Kind::Relay, "")),
+    later(list(ALL, "attribute", Kind::Attribute, "")),
 ];

@@ -1,10 +1,11 @@
 //! The named channels as an M3U playlist.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::net::IpAddr;
 
-use super::text::{Quoted, is_unprintable};
-use super::{Channel, ChannelUrl, Config, Protocol};
+use super::text::{Quoted, one_line};
+use super::{Channel, ChannelUrl, Config, RelayChoice, Upstream, UpstreamKind, cut};
 use crate::wire::{ChannelKey, Prefix, addr};
 
 /// A named channel that no address can describe.
@@ -33,9 +34,19 @@ impl fmt::Display for LeftOut {
     }
 }
 
-/// The playlist's first line.
-pub fn header(_config: &Config) -> String {
-    "#EXTM3U\n".into()
+/// These name the programme guide of a whole playlist. Any channel may hold them.
+pub(crate) const GUIDE_ATTRIBUTES: &[&str] = &["x-tvg-url", "url-tvg", "tvg-url"];
+
+/// The playlist's first line, with the first value of each guide attribute.
+pub fn header(config: &Config) -> String {
+    let mut line = String::from("#EXTM3U");
+    for &name in GUIDE_ATTRIBUTES {
+        let mut attributes = config.channels.iter().flat_map(|channel| &channel.attributes);
+        if let Some(attribute) = attributes.find(|attribute| cut(attribute, b"=").0 == name) {
+            write_attribute(attribute, &mut line);
+        }
+    }
+    line + "\n"
 }
 
 /// All lines of each named channel. With `http_base`, such as `http://192.168.1.1:4022`, the
@@ -45,30 +56,54 @@ pub fn entries<'a>(
     http_base: Option<&'a str>,
 ) -> impl Iterator<Item = Result<String, LeftOut>> + 'a {
     let mappings = Mappings::new(config);
+    // Only a provider's own link takes a join of a source-specific group without its source.
+    let is_tunnel = |upstream: &Upstream| matches!(upstream.kind, UpstreamKind::Amt(_));
+    let needs_source = !config.upstreams.is_empty() && config.upstreams.iter().all(is_tunnel);
     config.channels.iter().filter_map(move |channel| {
         let name = channel.name.as_ref()?;
-        Some(match url(channel, &mappings) {
-            Ok(url) => Ok(entry(name, url, http_base)),
+        Some(match url(channel, &mappings, needs_source) {
+            Ok(url) => Ok(entry(channel, name, url, http_base)),
             Err(cause) => Err(LeftOut { name: name.clone(), cause }),
         })
     })
 }
 
-fn entry(name: &str, url: ChannelUrl, http_base: Option<&str>) -> String {
-    let address = match http_base {
-        Some(base) => url.for_http(base, Protocol::Udp),
-        None => url.for_players(Protocol::Udp),
+fn entry(channel: &Channel, name: &str, url: ChannelUrl, http_base: Option<&str>) -> String {
+    let mut text = String::from("#EXTINF:-1");
+    for attribute in &channel.attributes {
+        if !GUIDE_ATTRIBUTES.contains(&cut(attribute, b"=").0) {
+            write_attribute(attribute, &mut text);
+        }
+    }
+    text += &format!(",{}\n", one_line(name));
+    for relay in &channel.relays {
+        if matches!(relay, RelayChoice::Address(..) | RelayChoice::Host(..)) {
+            text += &format!("#EXTVLCOPT:amt-relay={relay}\n");
+        }
+    }
+    text += &match http_base {
+        Some(base) => url.for_http(base, channel.protocol),
+        None => url.for_players(channel.protocol),
     };
-    // M3U has no escapes, and a line end in a name would start an entry of its own.
-    format!("#EXTINF:-1,{}\n{address}\n", name.replace(is_unprintable, " "))
+    text + "\n"
 }
 
-fn url(channel: &Channel, mappings: &Mappings) -> Result<ChannelUrl, Unlistable> {
+/// M3U has no escapes, so a quote that would end the value becomes an apostrophe.
+fn write_attribute(attribute: &str, line: &mut String) {
+    let (name, value) = cut(attribute, b"=");
+    *line += &format!(" {name}=\"{}\"", one_line(value).replace('"', "'"));
+}
+
+fn url(
+    channel: &Channel,
+    mappings: &Mappings,
+    needs_source: bool,
+) -> Result<ChannelUrl, Unlistable> {
     let group = channel.group.address();
     let source = match only_source(channel).or_else(|| mappings.of(group)) {
         _ if !channel.group.is_host() => return Err(Unlistable::Prefix),
         _ if channel.port.is_none() => return Err(Unlistable::NoPort),
-        None if addr::is_ssm(group) => return Err(Unlistable::NoSource),
+        None if needs_source && addr::is_ssm(group) => return Err(Unlistable::NoSource),
         source => source.flatten(),
     };
     Ok(ChannelUrl { key: ChannelKey { group, source }, port: channel.port })
@@ -84,7 +119,7 @@ fn only_source(channel: &Channel) -> Option<OnlySource> {
 
 /// [`Config::mapped_sources`] for many groups, without a pass over all sections for each.
 struct Mappings {
-    by_prefix: litemap::LiteMap<Prefix, OnlySource>,
+    by_prefix: HashMap<Prefix, OnlySource>,
     /// Which prefix lengths occur.
     has_length: [bool; 129],
 }

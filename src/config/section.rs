@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
-use super::options::{Spec, TABLES, Table};
+use super::options::{Kind, Spec, TABLES, Table};
 use super::problems::Problems;
 use super::text::{Quoted, either, nearest};
 use super::value::Value;
@@ -68,7 +68,8 @@ impl Section {
         let mut field = Field { spec, line: None, values: Vec::new() };
         for word in entry.map_or(&[][..], |entry| &entry.values) {
             // `option a 'x y'` is an older way to write a list, and still common.
-            let texts = word.text.split(|c: char| spec.is_list && (c.is_whitespace() || c == ','));
+            let is_split = spec.is_list && spec.kind != Kind::Attribute;
+            let texts = word.text.split(|c: char| is_split && (c.is_whitespace() || c == ','));
             for text in texts.map(str::trim).filter(|text| !text.is_empty()) {
                 field.line.get_or_insert(word.line);
                 let Err(message) = field.add(text) else { continue };

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use log::LevelFilter;
 
-use super::JoinPolicy;
+use super::{JoinPolicy, Protocol};
 use crate::names::named;
 use crate::wire::gmp::Version;
 use crate::wire::{ChannelKey, Family, Prefix};
@@ -385,10 +385,13 @@ pub struct Channel {
     /// Of the group's family.
     pub sources: Vec<IpAddr>,
     pub port: Option<u16>,
+    pub protocol: Protocol,
     /// Names of `lan` or `local` downstreams. Only for a single group.
     pub always: Vec<String>,
     /// Tried before every upstream's own paths.
     pub relays: Vec<RelayChoice>,
+    /// For the playlist, each as `NAME=VALUE`.
+    pub attributes: Vec<String>,
     /// It is a receiver's way to hold a join, and no section of the user's, so it opens no range.
     pub is_implicit: bool,
 }

@@ -53,6 +53,7 @@ fn samples(kind: Kind) -> Vec<String> {
         Kind::Tenths(..) => &["0.1", "20"],
         Kind::Flag => &["0", "1"],
         Kind::Text | Kind::Network | Kind::Device => &["lan", "other"],
+        Kind::Attribute => &["tvg-id=news"],
         Kind::Domain | Kind::Host => &["example.net"],
         Kind::Relay => &["site", "relay.example.net"],
         Kind::Nameserver | Kind::Unicast | Kind::UnicastV4 | Kind::Source => {
@@ -99,6 +100,16 @@ fn every_option_reaches_the_settings_of_every_type_that_it_applies_to() {
             }
         }
     }
+}
+
+#[test]
+fn an_attribute_is_not_split_and_a_bad_one_or_a_bad_protocol_is_only_a_warning() {
+    let options = "l attribute 'group-title=News, world'\n l attribute 'a b=c'\n o protocol rtsp";
+    let text = format!("c channel\n o group 233.252.0.1\n {options}\n");
+    let Loaded { config, warnings, .. } = parse("amt", text.as_bytes()).unwrap();
+    assert_eq!(config.channels[0].attributes, ["group-title=News, world"]);
+    assert_eq!(config.channels[0].protocol, Protocol::Udp);
+    assert_eq!(warnings.iter().filter(|warning| warning.ends_with("It is ignored.")).count(), 2);
 }
 
 #[test]
@@ -265,7 +276,7 @@ fn effective_settings_carry_the_option_names() {
 
 #[test]
 fn a_huge_file_or_a_flood_of_errors_gives_a_short_message() {
-    assert!(errors(&"#".repeat(MAX_FILE_SIZE + 1)).contains("larger than 1 MiB"));
+    assert!(errors(&"#".repeat(MAX_FILE_SIZE + 1)).contains("larger than 8 MiB"));
     assert!(errors(&"x\n".repeat(1000)).ends_with("amt: and 950 more"));
     let addresses: String = (2..=33).map(|host| format!("l anycast 192.0.2.{host}\n")).collect();
     assert!(errors(&format!("{RELAY}{addresses}")).contains("at most 32 addresses"));

@@ -24,6 +24,11 @@ pub fn is_unprintable(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
+/// Text that cannot end a line or steer a terminal, for formats that have no escapes.
+pub(crate) fn one_line(text: &str) -> String {
+    text.replace(is_unprintable, " ").trim().into()
+}
+
 /// Displays text in quotes, [`Printable`] and cut short if it is long.
 pub(crate) struct Quoted<'a>(pub &'a str);
 

@@ -7,13 +7,13 @@ use std::borrow::Cow;
 
 use litemap::LiteMap;
 
-use super::problems::Problems;
+use super::problems::{Errors, Problems};
 use super::text::Quoted;
 
 #[cfg(test)]
 mod tests;
 
-const MAX_SECTIONS: usize = 10_000;
+const MAX_SECTIONS: usize = 20_000;
 const MAX_OPTIONS_PER_SECTION: usize = 256;
 const MAX_LIST_LENGTH: usize = 1024;
 
@@ -41,13 +41,20 @@ pub(crate) struct Entry {
 
 /// One word of a statement, with its quotes and escapes removed.
 #[derive(Debug)]
-pub(super) struct Word {
+pub(crate) struct Word {
     pub text: String,
     /// Where it starts.
     pub line: usize,
 }
 
-pub(crate) fn read(bytes: &[u8], problems: &mut Problems) -> Vec<Section> {
+/// Reads a file of any package. `file_name` only appears in messages.
+pub(crate) fn parse(file_name: &str, bytes: &[u8]) -> Result<Vec<Section>, Errors> {
+    let mut problems = Problems::new(file_name);
+    let sections = read(bytes, &mut problems);
+    if problems.has_errors() { Err(problems.into_errors()) } else { Ok(sections) }
+}
+
+pub(super) fn read(bytes: &[u8], problems: &mut Problems) -> Vec<Section> {
     let bytes = decode(bytes);
     if bytes.contains(&0) {
         problems.error(0, format_args!("this is not a text file; save it as UTF-8"));

@@ -15,6 +15,24 @@ pub struct ChannelUrl {
 }
 
 impl ChannelUrl {
+    /// The channel of an address, and all else that it says. Of several sources it has the first.
+    pub fn read(text: &str) -> Result<(ChannelUrl, StreamAddress), String> {
+        let fault = match text.parse::<StreamAddress>() {
+            Ok(StreamAddress { group, sources, .. })
+                if sources.is_empty() && addr::is_ssm(group) =>
+            {
+                format!("{group} is a source-specific group, so it needs its source")
+            }
+            Ok(address) => {
+                let key =
+                    ChannelKey { group: address.group, source: address.sources.first().copied() };
+                return Ok((ChannelUrl { key, port: address.port }, address));
+            }
+            Err(fault) => fault,
+        };
+        Err(format!("{fault}; write a channel as in amt://198.51.100.10@232.1.1.1:1234"))
+    }
+
     /// The address for a player that joins the group itself.
     pub fn for_players(&self, protocol: Protocol) -> String {
         let place = self.place();
@@ -49,28 +67,11 @@ impl fmt::Display for ChannelUrl {
     }
 }
 
-impl TryFrom<&StreamAddress> for ChannelUrl {
-    type Error = String;
-
-    fn try_from(address: &StreamAddress) -> Result<ChannelUrl, String> {
-        let (group, source) = (address.group, address.sources.first().copied());
-        if address.sources.len() > 1 {
-            Err("the address names several sources, and each is a channel of its own".into())
-        } else if source.is_none() && addr::is_ssm(group) {
-            Err(format!("{group} is a source-specific group, so it needs its source"))
-        } else {
-            Ok(ChannelUrl { key: ChannelKey { group, source }, port: address.port })
-        }
-    }
-}
-
 impl FromStr for ChannelUrl {
     type Err = String;
 
     fn from_str(text: &str) -> Result<ChannelUrl, String> {
-        text.parse().and_then(|address| ChannelUrl::try_from(&address)).map_err(|fault| {
-            format!("{fault}; write a channel as in amt://198.51.100.10@232.1.1.1:1234")
-        })
+        ChannelUrl::read(text).map(|(url, _)| url)
     }
 }
 

@@ -8,7 +8,6 @@ use std::time::Duration;
 use litemap::LiteMap;
 use log::LevelFilter;
 
-use super::JoinPolicy;
 use super::options::TABLES;
 use super::problems::Problems;
 use super::section::{Effective, Section};
@@ -16,6 +15,7 @@ use super::settings::*;
 use super::text::{Quoted, nearest};
 use super::uci;
 use super::value::{RELAY_KEYWORDS, Value};
+use super::{JoinPolicy, Protocol};
 use crate::wire::gmp::Version;
 use crate::wire::{Family, addr};
 
@@ -475,7 +475,19 @@ fn channel(section: &Section, earlier: &Config, problems: &mut Problems) -> Opti
         section.warn("relay", "ignored without an upstream of type amt; add one", problems);
     }
     let name = section.texts("name").pop();
-    Some(Channel { name, group, sources, port, always, relays, is_implicit: false })
+    let protocol = if section.keyword("protocol") == "rtp" { Protocol::Rtp } else { Protocol::Udp };
+    let attributes = section.texts("attribute");
+    Some(Channel {
+        name,
+        group,
+        sources,
+        port,
+        protocol,
+        always,
+        relays,
+        attributes,
+        is_implicit: false,
+    })
 }
 
 /// Switching a downstream off must not break the channels that name it.

@@ -12,7 +12,8 @@ use super::{RelayChoice, uci};
 use crate::wire::{Family, Prefix, addr};
 
 const DNS_PORT: u16 = 53;
-const MAX_TEXT_BYTES: usize = 255;
+pub(crate) const MAX_TEXT_BYTES: usize = 255;
+const MAX_ATTRIBUTE_BYTES: usize = 1024;
 /// `IFNAMSIZ` less its terminator.
 const MAX_DEVICE_BYTES: usize = 15;
 
@@ -79,6 +80,7 @@ impl Kind {
             }
             Kind::Choice(choices) => keyword(text, choices).map(Value::Keyword),
             Kind::Text => text_if(text.len() <= MAX_TEXT_BYTES),
+            Kind::Attribute => text_if(is_attribute(text)),
             Kind::Device => text_if(is_device_name(text)),
             Kind::Network => text_if(uci::is_name(text) && text.len() <= MAX_TEXT_BYTES),
             Kind::Domain => parse_host_name(text).map(Value::Text),
@@ -132,6 +134,7 @@ impl Kind {
             Kind::Choice(choices) => return either(choices),
             Kind::Flag => "1 or 0",
             Kind::Text => "text of at most 255 bytes",
+            Kind::Attribute => "NAME=VALUE in at most 1024 bytes, such as tvg-id=news",
             Kind::Device => "the name of one network device, such as br-lan (at most 15 characters)",
             Kind::Network => "the name of one OpenWrt network, such as lan (for br-lan, set device)",
             Kind::Domain => "a domain name, such as example.net",
@@ -243,6 +246,13 @@ fn parse_host_name(text: &str) -> Option<String> {
     let is_numeric = name.rsplit('.').next()?.bytes().all(|byte| byte.is_ascii_digit());
     (name.len() <= 253 && name.split('.').all(is_label) && !is_numeric)
         .then(|| name.to_ascii_lowercase())
+}
+
+/// `NAME=VALUE`, with a name that cannot end an attribute of M3U or start another.
+pub(crate) fn is_attribute(text: &str) -> bool {
+    let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_.:".contains(byte);
+    let name_len = text.bytes().take_while(is_plain).count();
+    name_len > 0 && text[name_len..].starts_with('=') && text.len() <= MAX_ATTRIBUTE_BYTES
 }
 
 /// What Linux takes, less `%`, for which it would substitute a number.

@@ -4,6 +4,7 @@
 //! finds, keeps and leaves relays, and checks each packet, just as the daemon does.
 
 use std::io;
+use std::net::IpAddr;
 
 use super::Engine;
 use super::history::{Contact, History};
@@ -25,6 +26,8 @@ use crate::wire::{DropReason, Prefix};
 #[derive(Clone, Debug)]
 pub(crate) struct Plan {
     pub url: ChannelUrl,
+    /// Those to join: that of `url`, and any others whose datagrams are as good.
+    pub sources: Vec<IpAddr>,
     pub main: config::Main,
     /// AMT upstreams, each with the device that it is confined to.
     pub upstreams: Vec<(config::Upstream, Option<u32>)>,
@@ -39,7 +42,15 @@ impl Plan {
         // Whoever names a group wants it, whatever its scope.
         upstream.policy.groups = vec![Prefix::host(url.key.group)];
         let upstreams = vec![(upstream, None)];
-        Plan { url, main, upstreams, relays: Vec::new(), surroundings: Surroundings::default() }
+        let sources = url.key.source.into_iter().collect();
+        Plan {
+            url,
+            sources,
+            main,
+            upstreams,
+            relays: Vec::new(),
+            surroundings: Surroundings::default(),
+        }
     }
 
     /// A probe beside a running proxy. With no `gateway`, it tries that proxy's AMT upstreams,
@@ -79,8 +90,10 @@ impl Plan {
         let channel = config::Channel {
             name: None,
             group: Prefix::host(self.url.key.group),
-            sources: self.url.key.source.into_iter().collect(),
+            sources: self.sources.clone(),
             port: None,
+            protocol: config::Protocol::Udp,
+            attributes: Vec::new(),
             always: vec![name.clone()],
             relays: self.relays.clone(),
             is_implicit: true,

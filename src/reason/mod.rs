@@ -32,7 +32,8 @@ reasons! {
         "add it with 'list source'";
     AnySourceOff { upstream: String } = "any_source_off",
         "Upstream '{upstream}' takes only joins that name a source (any_source is 0)",
-        "give the source in the player's address or in a channel section";
+        "give the source in the player's address (SOURCE@GROUP:PORT for VLC, \
+         GROUP:PORT?sources=SOURCE for ffmpeg and mpv) or in a channel section";
     SiteScope = "site_scope",
         "The group is site-local or is used for discovery (as for SSDP), so it stays at home",
         "to fetch it anyway, name its address with 'list extra_group' in an upstream, or in a \
@@ -42,8 +43,9 @@ reasons! {
         "to offer it, name it with 'list extra_group' in an upstream";
     SsmNeedsSource = "ssm_needs_source",
         "The group is source-specific (SSM) but the join names no source",
-        "give the source in the player's address or in a channel section, or, if your provider \
-         needs none, name the group with 'list extra_group' in its native upstream";
+        "give the source in the player's address (SOURCE@GROUP:PORT for VLC, \
+         GROUP:PORT?sources=SOURCE for ffmpeg and mpv) or in a channel section, or, if your \
+         provider needs none, name the group with 'list extra_group' in its native upstream";
     SourceUnheard { downstream: String } = "source_unheard",
         "After an IGMPv2 or MLDv1 query on '{downstream}', its devices cannot name the source that \
          this group needs",

@@ -86,8 +86,9 @@ impl Answerer<'_> {
     }
 
     async fn probe(&self, address: &str, relay: Option<String>) -> Reply {
-        let url: ChannelUrl = address.parse().map_err(Failure::Invalid)?;
+        let (url, address) = ChannelUrl::read(address).map_err(Failure::Invalid)?;
         let gateway = relay
+            .or_else(|| address.relays.first().map(ToString::to_string))
             .map(|relay| config::Gateway::quick(&[relay]))
             .transpose()
             .map_err(Failure::Invalid)?;

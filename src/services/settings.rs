@@ -39,14 +39,15 @@ impl Source {
 /// Reads and checks a configuration file.
 pub(crate) fn load(path: &Path) -> Result<Loaded, Failure> {
     let name = path.to_string_lossy();
-    let bytes = read(path)
+    let bytes = File::open(path)
+        .and_then(|mut file| read_bounded(&mut file))
         .map_err(|error| Failure::Invalid(format!("cannot read {}: {error}", Printable(&name))))?;
     config::parse(&name, &bytes).map_err(|errors| Failure::Invalid(errors.to_string()))
 }
 
 /// Stops one byte past the limit, which is enough for the parser to refuse the file.
-fn read(path: &Path) -> io::Result<Vec<u8>> {
+pub(crate) fn read_bounded(file: &mut dyn Read) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    File::open(path)?.take(config::MAX_FILE_SIZE as u64 + 1).read_to_end(&mut bytes)?;
+    file.take(config::MAX_FILE_SIZE as u64 + 1).read_to_end(&mut bytes)?;
     Ok(bytes)
 }

@@ -23,7 +23,7 @@ advice! {
 }
 
 const SITE_SCOPE: &str = "to fetch it anyway, name its address with 'list extra_group' in an upstream, or in a channel section";
-const NEEDS_SOURCE: &str = "give the source in the player's address or in a channel section, or, if your provider needs none, name the group with 'list extra_group' in its native upstream";
+const NEEDS_SOURCE: &str = "give the source in the player's address (SOURCE@GROUP:PORT for VLC, GROUP:PORT?sources=SOURCE for ffmpeg and mpv) or in a channel section, or, if your provider needs none, name the group with 'list extra_group' in its native upstream";
 const NO_DATA: &str = "check its source and group, that it is on the air, and that your provider carries it (if no channel plays, try igmp_version 2 or mld_version 1)";
 const TTL: &str = "set forward_ttl1 to 1 in that upstream, or raise the TTL at the sender";
 

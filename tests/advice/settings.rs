@@ -53,7 +53,7 @@ fn any_source_off(advice: &mut Advice) -> (Scene, Settings, Daemon, Viewer) {
     let settings = gateway_settings().set("isp.any_source", 0);
     let (gateway, viewer) =
         (scene.home.router.daemon(&settings), scene.tv.watch_any(scene.channel));
-    advice.expect(&gateway, "give the source in the player's address or in a channel section");
+    advice.expect(&gateway, "give the source in the player's address (SOURCE@GROUP:PORT for VLC, GROUP:PORT?sources=SOURCE for ffmpeg and mpv) or in a channel section");
     (scene, settings, gateway, viewer)
 }
 

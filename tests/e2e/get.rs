@@ -48,6 +48,19 @@ fn every_form_of_address_plays_through_either_family() {
 }
 
 #[test]
+fn an_address_can_name_its_relay_and_several_sources() {
+    let home = Home::new();
+    let _relay = home.relay.daemon(relay_settings());
+    let _source = home.source.send(ssm_channels()[0]);
+    for address in [
+        format!("udp://232.1.1.1:5004?sources={OTHER_SOURCE_V4},{SOURCE_V4}&relay={RELAY_V4}"),
+        format!("http://203.0.113.1:4022/udp/{SOURCE_V4}@232.1.1.1~5004/?relay={RELAY_V4}:2268"),
+    ] {
+        assert_writes_the_stream(&home.router.amtd(&["get", &address]), 1316);
+    }
+}
+
+#[test]
 fn fragments_are_put_together_and_other_ports_left_out() {
     let home = Home::new();
     let _relay = home.relay.daemon(relay_settings().set("tunnels.mtu", 1600));

@@ -28,10 +28,10 @@ fn broadcast(home: &Home, scheme: &str) -> Process {
 }
 
 /// Decodes 50 frames, each of which becomes a line.
-const DECODE: &str = "-frames:v 50 -f framecrc -";
+pub const DECODE: &str = "-frames:v 50 -f framecrc -";
 
 #[track_caller]
-fn assert_decodes(mut player: Process) {
+pub fn assert_decodes(mut player: Process) {
     let frames = player.expect_success();
     assert!(frames.contains("160x120"), "{frames}");
     assert_eq!(frames.lines().filter(|line| line.starts_with("0,")).count(), 50);

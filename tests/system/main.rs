@@ -14,4 +14,5 @@ mod ffmpeg_sender;
 mod firewall;
 mod http;
 mod local;
+mod players;
 mod tun;

@@ -39,10 +39,10 @@ String.prototype.format = function(...args) {
 };
 
 /** Fails as the router would if the app's ACL does not grant this to the user. */
-function demand(/** @type {string} */ scope, /** @type {string} */ object, /** @type {string} */ method) {
+function demand(/** @type {string} */ scope, /** @type {string} */ object, /** @type {string=} */ method) {
 	const rights = [ router.acl.read, router.readonly ? {} : router.acl.write ];
 
-	if (!rights.some(granted => granted[scope]?.[object]?.includes(method)))
+	if (!rights.some(granted => method ? granted[scope]?.[object]?.includes(method) : granted[scope]?.includes(object)))
 		throw new Error(`The ACL does not grant ${object} ${method}`);
 }
 
@@ -72,14 +72,50 @@ const fs = {
 		router.calls.push([ 'file', 'exec', line ]);
 
 		return router.replies[line] ?? { code: 0 };
+	},
+
+	/** Runs the real `amtd import` on the file that was uploaded. */
+	async exec_direct(command, args) {
+		demand('cgi-io', 'exec');
+		demand('file', [ command, ...args ].join(' '), 'exec');
+
+		return JSON.parse(await window.amtd([ ...args.slice(0, -1), '-' ], router.files[args.at(-1)]));
+	},
+
+	async remove(path) {
+		demand('ubus', 'file', 'remove');
+		demand('file', path, 'write');
+		delete router.files[path];
+	}
+};
+
+const request = {
+	async post(url, form) {
+		demand('cgi-io', url.replace('/cgi-bin/cgi-', ''));
+		demand('file', form.get('filename'), 'write');
+		router.files[form.get('filename')] = await form.get('filedata').text();
+
+		return { ok: true, json: () => ({}) };
 	}
 };
 
 let added = 0;
+let saved = router.config.length;
 
 const uci = {
 	load: async () => {},
-	save: async () => router.saves++,
+
+	async save() {
+		const news = router.config.slice(saved);
+
+		/* Each added section is a call of its own, with its session and names around it. */
+		if (new Blob([ JSON.stringify(news) ]).size + 150 * news.length > 64 << 10)
+			throw new Error('The request is too large for uhttpd');
+
+		saved = router.config.length;
+		router.saves++;
+	},
+
 	sections: (config, type) => router.config.filter(section => !type || section['.type'] == type).map(section => ({ ...section })),
 	get: (config, id) => router.config.find(section => section['.name'] == id) ?? null,
 
@@ -121,7 +157,7 @@ const polled = [];
 const extend = members => members;
 
 const classes = {
-	rpc, fs, uci, ui,
+	rpc, fs, request, uci, ui,
 	form: createForm(uci, ui, router),
 	baseclass: { extend },
 	view: { extend: members => ({ handleSave: () => Promise.all(classes.form.maps.map(map => map.save())), ...members }) },
@@ -144,7 +180,7 @@ async function compile(/** @type {string} */ name) {
 }
 
 window.L = {
-	env: {},
+	env: { sessionid: 'session', cgi_base: '/cgi-bin' },
 	require: name => classes[name] ??= compile(name),
 	hasViewPermission: () => !router.readonly,
 	naturalCompare: new Intl.Collator('en', { numeric: true }).compare,

@@ -6,6 +6,7 @@ mod diagnosis;
 mod lans;
 mod network;
 mod paths;
+mod playlists;
 mod ports;
 mod providers;
 mod ranges;

@@ -92,6 +92,8 @@ fn settings(input: &mut Input<'_>) -> Config {
     if input.flag() {
         let family = input.family();
         config.channels.push(config::Channel {
+            protocol: config::Protocol::Udp,
+            attributes: Vec::new(),
             name: None,
             group: Prefix::host(input.group(family)),
             sources: Vec::from_iter(input.flag().then(|| input::source(family, 1))),

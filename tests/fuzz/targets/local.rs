@@ -35,7 +35,35 @@ pub fn config(bytes: &[u8]) {
     }
 }
 
+/// Whatever is imported is a valid configuration, and its playlist gives the same channels again.
+pub fn import(bytes: &[u8]) {
+    let imported = match amtd::import::import(bytes) {
+        Ok(imported) => imported,
+        Err(error) => return error.to_string().lines().for_each(assert_printable),
+    };
+    for part in imported.left_out {
+        assert_printable(&part.reason);
+    }
+    let load = |sections: &str| {
+        let loaded = config::parse("amt", sections.as_bytes()).expect("check refuses the output");
+        assert!(loaded.warnings.iter().all(|warning| !warning.contains("It is ignored")));
+        loaded.config
+    };
+    let names = |config: &config::Config| -> Vec<_> {
+        config.channels.iter().map(|channel| channel.name.clone()).collect()
+    };
+    let mut config = load(&imported.sections);
+    config.channels.retain(|channel| channel.port.is_some() && channel.sources.len() == 1);
+    let entries = config::playlist::entries(&config, None).map(Result::unwrap);
+    let playlist = config::playlist::header(&config) + &entries.collect::<String>();
+    let again = load(&amtd::import::import(playlist.as_bytes()).unwrap().sections);
+    assert_eq!(names(&again), names(&config));
+}
+
 pub fn url(bytes: &[u8]) {
+    if let Err(error) = config::StreamAddress::from_http_target(&String::from_utf8_lossy(bytes)) {
+        assert_printable(&error);
+    }
     match String::from_utf8_lossy(bytes).parse::<ChannelUrl>() {
         Ok(url) => {
             let (udp, rtp) = (config::Protocol::Udp, config::Protocol::Rtp);

@@ -28,6 +28,7 @@ pub const ALL: &[(&str, Target)] = &[
     ("gateway", gateway::run),
     ("gmp", packets::gmp),
     ("http", http::request),
+    ("import", local::import),
     ("ip", packets::ip),
     ("loss", packets::loss),
     ("netlink", local::netlink),

@@ -1,7 +1,7 @@
 'use strict';
 'require baseclass';
 
-/* IP addresses, prefixes and channel addresses, read as strictly as the daemon reads them. */
+/* IP addresses and prefixes, read as strictly as the daemon reads them. Only the daemon reads channel addresses. */
 
 /** @param {string} text */
 function parseIPv4(text) {
@@ -116,6 +116,14 @@ return baseclass.extend({
 		return !isMulticast(plain) && plain.some(byte => byte != 0) && plain.some(byte => byte != 255);
 	},
 
+	/**
+	 * @param {Prefix} prefix
+	 * @param {Bytes} bytes
+	 */
+	contains(prefix, bytes) {
+		return prefix.bytes.length == bytes.length && mask(bytes, prefix.length).every((byte, i) => byte == prefix.bytes[i]);
+	},
+
 	/** @param {string} text */
 	canonical(text) {
 		const bytes = parse(text);
@@ -141,55 +149,17 @@ return baseclass.extend({
 	},
 
 	/**
-	 * Reads `amt://SOURCE@GROUP:PORT`, or its `rtp://` or `udp://` form. Source and port may be missing.
-	 * @param {string} text
-	 * @returns {{ stream: Stream } | { error: string }}
-	 */
-	parseStream(text) {
-		if (!/^(amt|rtp|udp):\/\//i.test(text))
-			return { error: _('The address does not start with amt://, rtp:// or udp://.') };
-
-		const match = /^\w+:\/\/(?:([^@\/?]*)@)?(\[[^\]]*\]|[^:\/?]*)(?::([^\/?]*))?\/?(?:\?(.*))?$/.exec(text);
-		const group = match && parse(match[2]);
-
-		if (!match || !group || !isMulticast(group))
-			return { error: _('The address names no multicast group.') };
-
-		if (isLinkLocalGroup(group))
-			return { error: _('A link-local group never leaves its own network.') };
-
-		/* FFmpeg and Kodi name the source in the query. */
-		const named = match[1] || new URLSearchParams(match[4]).get('sources');
-		const sources = [];
-
-		for (const name of named && named != '*' ? named.split(',') : []) {
-			const source = parse(name);
-
-			if (!source || !isRoutableSource(source) || source.length != group.length)
-				return { error: _('The source is not a routable unicast address of the same family as the group.') };
-
-			sources.push(format(source));
-		}
-
-		if (!sources.length && isSourceSpecific(group))
-			return { error: _('The group is source-specific, so the address needs its source before the @.') };
-
-		const port = match[3];
-
-		if (port != null && !(/^\d+$/.test(port) && +port >= 1 && +port <= 65535))
-			return { error: _('The port is not a number from 1 to 65535.') };
-
-		return { stream: { group: format(group), sources, port: port ? +port : undefined } };
-	},
-
-	/**
+	 * A channel's address, spelled as `amtd playlist` spells it.
 	 * @param {'amt' | 'rtp' | 'udp'} scheme
 	 * @param {Stream} stream
 	 */
 	formatStream(scheme, { sources, group, port }) {
-		/* A player takes one source. With none named, the router adds those of the channel. */
-		const source = sources.length == 1 ? bracket(sources[0]) : '';
+		/* VLC takes one source. With none named, the router adds those of the channel. */
+		const source = sources.length == 1 ? sources[0] : '';
 
-		return '%s://%s@%s%s'.format(scheme, source, bracket(group), port ? ':' + port : '');
+		/* FFmpeg and mpv read the source here. Kodi appends to the address, hence the last &. */
+		const query = source && scheme != 'amt' ? '?sources=%s&'.format(source) : '';
+
+		return '%s://%s@%s%s%s'.format(scheme, bracket(source), bracket(group), port ? ':' + port : '', query);
 	}
 });

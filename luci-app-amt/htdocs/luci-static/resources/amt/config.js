@@ -18,6 +18,15 @@ function text(value) {
 }
 
 /**
+ * A list's entries. An attribute may hold spaces and commas, so those alone are not split.
+ * @param {Pick<Option, 'kind'>} option
+ * @param {UciValue} value
+ */
+function entries({ kind }, value) {
+	return kind == 'attribute' ? [ value ?? [] ].flat().map(text).filter(entry => entry) : list(value);
+}
+
+/**
  * @param {UciValue} value
  * @returns {boolean | undefined} Nothing if it is unset, or no flag.
  */
@@ -63,6 +72,7 @@ function freeName(stem, taken) {
 
 return baseclass.extend({
 	list,
+	entries,
 	text,
 	flag,
 	isEnabled,

@@ -1,9 +1,12 @@
 'use strict';
 'require baseclass';
 'require fs';
+'require request';
 'require rpc';
 
 /* Every call that the pages make besides UCI's. The ACL grants these and no others. */
+
+const UPLOAD = '/tmp/luci-app-amt.playlist';
 
 /**
  * The daemon explains a failure in the reply's `error`, which LuCI's own `reject` would discard.
@@ -61,6 +64,34 @@ return baseclass.extend({
 		const result = await L.resolveDefault(fs.exec('/usr/sbin/amtd', [ 'check' ]), null);
 
 		return result?.code ? (result.stderr ?? '').trim() : '';
+	},
+
+	/**
+	 * Has `amtd import` read a playlist, which needs no running daemon. Both the playlist and the
+	 * answer can be too large for ubus, so they go through cgi-io.
+	 * @param {string} text
+	 * @returns {Promise<Imported>}
+	 */
+	async readPlaylist(text) {
+		const form = new FormData();
+
+		form.append('sessionid', L.env.sessionid);
+		form.append('filename', UPLOAD);
+		form.append('filedata', new Blob([ text ]), 'playlist');
+
+		const upload = await request.post(L.env.cgi_base + '/cgi-upload', form, { timeout: 0 });
+		const { failure, message } = upload.ok ? upload.json() : { failure: [ upload.status, upload.statusText ], message: null };
+
+		if (failure)
+			throw new Error(message ?? failure[1]);
+
+		const reply = await fs.exec_direct('/usr/sbin/amtd', [ 'import', '--json', UPLOAD ], 'json')
+			.finally(() => L.resolveDefault(fs.remove(UPLOAD), null));
+
+		if (reply.error)
+			throw new Error(reply.error.replace(/^./, (/** @type {string} */ first) => first.toUpperCase()) + '.');
+
+		return reply;
 	},
 
 	start() {

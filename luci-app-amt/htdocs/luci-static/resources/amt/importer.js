@@ -4,16 +4,16 @@
 'require uci';
 'require ui';
 'require amt.config as config';
+'require amt.daemon as daemon';
 'require amt.playlist as playlist';
 'require amt.widgets as widgets';
 
-/* The dialog that imports a playlist. The file is read in the browser and never goes to the router. */
+/* The dialog that imports a playlist. The browser decodes the file, and `amtd import` reads it. */
 
 const MAX_FILE_BYTES = 8 << 20;
 const SKIPPED_SHOWN = 200;
 
-/* LuCI sends all changes in one request, and uhttpd takes at most 64 KiB. */
-const CHANNELS_PER_SAVE = 50;
+const TYPING_PAUSE_MS = 300;
 
 const ENCODINGS = {
 	'utf-8': 'UTF-8',
@@ -32,39 +32,53 @@ const ENCODINGS = {
 	'euc-kr': _('Korean')
 };
 
-/** @param {ReturnType<typeof playlist.read>} found */
-function renderPreview({ entries, skipped }) {
-	if (!entries.length && !skipped.length)
-		return [];
+/** @typedef {ReturnType<typeof playlist.select>} Found */
 
+/**
+ * @param {string} text
+ * @returns {Promise<Found>}
+ */
+async function read(text) {
+	const { settings, left_out: leftOut } = await daemon.readPlaylist(text);
+
+	if (settings.upstreams.length || settings.downstreams.length)
+		throw new Error(_('These are the settings of another proxy. Import them with the command “amtd import”.'));
+
+	const { batches, skipped } = playlist.select(settings.channels, config.sections('channel'));
+
+	return { batches, skipped: [ ...skipped, ...leftOut.map(({ line, reason }) => line ? _('Line %d: %s').format(line, reason) : reason) ] };
+}
+
+/** @param {Found} found */
+function renderPreview({ batches, skipped }) {
+	const count = batches.flat().length;
 	const unlisted = skipped.length - SKIPPED_SHOWN;
 
 	return [
 		widgets.notice({
-			tone: !entries.length ? 'bad' : skipped.length ? 'warn' : 'good',
-			title: N_(entries.length, '%d channel to import.', '%d channels to import.').format(entries.length),
-			text: skipped.length ? N_(skipped.length, '%d line is skipped:', '%d lines are skipped:').format(skipped.length) : ''
+			tone: !count ? 'bad' : skipped.length ? 'warn' : 'good',
+			title: N_(count, '%d channel to import.', '%d channels to import.').format(count),
+			text: skipped.length ? N_(skipped.length, '%d part is left out:', '%d parts are left out:').format(skipped.length) : ''
 		}),
 		E('ul', { 'class': 'amt-skipped', 'tabindex': skipped.length ? 0 : null }, [
-			...skipped.slice(0, SKIPPED_SHOWN).map(({ number, line, reason }) =>
-				E('li', {}, [ _('Line %d: %s').format(number, reason), widgets.note(line.slice(0, 200)) ])),
+			...skipped.slice(0, SKIPPED_SHOWN).map(reason => E('li', {}, [ reason ])),
 			unlisted > 0 ? E('li', {}, [ N_(unlisted, 'and %d more', 'and %d more').format(unlisted) ]) : ''
 		])
 	];
 }
 
 /**
- * @param {(Stream & { name: string })[]} entries
+ * @param {Found['batches']} batches
  * @param {(done: number) => void} progress
  */
-async function store(entries, progress) {
-	for (let done = 0; done < entries.length; done += CHANNELS_PER_SAVE) {
+async function store(batches, progress) {
+	let done = 0;
+
+	for (const batch of batches) {
 		progress(done);
-
-		for (const { name, group, sources, port } of entries.slice(done, done + CHANNELS_PER_SAVE))
-			config.add('channel', null, { name, group, source: sources, port: port?.toString() });
-
+		batch.forEach(channel => config.add('channel', null, channel));
 		await uci.save();
+		done += batch.length;
 	}
 }
 
@@ -72,23 +86,26 @@ return baseclass.extend({
 	/** @param {() => Promise<unknown>} imported Called when the channels are saved, but not yet applied. */
 	open(imported) {
 		const text = E('textarea', { 'rows': 8, 'spellcheck': 'false', 'aria-label': _('Playlist'), 'placeholder': '#EXTM3U\n#EXTINF:-1,News\namt://198.51.100.10@232.1.1.1:1234' });
-		const file = E('input', { 'type': 'file', 'accept': '.m3u,.m3u8,.txt', 'aria-label': _('Playlist file') });
+		const file = E('input', { 'type': 'file', 'accept': '.m3u,.m3u8,.xspf,.txt,.csv', 'aria-label': _('Playlist file') });
 		const encoding = E('select', { 'class': 'cbi-input-select' }, Object.entries(ENCODINGS).map(([ value, label ]) => E('option', { value }, [ label ])));
 		const encodingRow = E('p', { 'style': 'display:none' }, [ E('label', {}, [ _('If the names look wrong, try another encoding:'), ' ', encoding ]) ]);
 		const preview = E('div', { 'role': 'status' });
-		const read = () => playlist.read(text.value, config.sections('channel'));
 		let bytes = new Uint8Array();
+		/** @type {Found['batches']} */
+		let batches = [];
+		let edits = 0;
+		let reading = Promise.resolve();
 
 		const submit = widgets.button(_('Import'), async () => {
-			const { entries } = read();
+			const count = batches.flat().length;
 
 			submit.disabled = text.disabled = file.disabled = encoding.disabled = cancel.disabled = true;
 
 			try {
-				await store(entries, done =>
-					dom.content(preview, [ widgets.notice({ tone: 'busy', text: _('Imported %d of %d…').format(done, entries.length) }) ]));
+				await store(batches, done =>
+					dom.content(preview, [ widgets.notice({ tone: 'busy', text: _('Imported %d of %d…').format(done, count) }) ]));
 				ui.hideModal();
-				widgets.toast(N_(entries.length, 'Imported %d channel. Save & Apply to use it.', 'Imported %d channels. Save & Apply to use them.').format(entries.length));
+				widgets.toast(N_(count, 'Imported %d channel. Save & Apply to use it.', 'Imported %d channels. Save & Apply to use them.').format(count));
 			}
 			catch (error) {
 				/* What was saved stays. Importing again adds only the rest. */
@@ -102,11 +119,31 @@ return baseclass.extend({
 
 		const cancel = widgets.button(_('Cancel'), ui.hideModal);
 
+		/* The router has one file for the playlist, so readings take turns. Only the latest counts. */
 		const update = () => {
-			const found = read();
+			const edit = ++edits;
 
-			submit.disabled = !found.entries.length;
-			dom.content(preview, renderPreview(found));
+			submit.disabled = true;
+			dom.content(preview, text.value.trim() ? [ widgets.notice({ tone: 'busy', text: _('Reading the playlist…') }) ] : []);
+
+			const show = async () => {
+				if (edit != edits || !text.value.trim())
+					return;
+
+				const found = await read(text.value).catch((/** @type {Error} */ error) => error);
+
+				if (edit != edits)
+					return;
+
+				if (found instanceof Error)
+					return dom.content(preview, [ widgets.notice({ tone: 'bad', title: _('This cannot be imported.'), text: found.message }) ]);
+
+				batches = found.batches;
+				submit.disabled = !batches.length;
+				dom.content(preview, renderPreview(found));
+			};
+
+			window.setTimeout(() => reading = reading.then(show), TYPING_PAUSE_MS);
 		};
 
 		const decode = () => {
@@ -134,7 +171,7 @@ return baseclass.extend({
 
 		ui.showModal(_('Import a playlist'), [
 			E('div', { 'class': 'amt amt-import' }, [
-				E('p', {}, [ _('Paste an M3U playlist or choose its file. Entries with amt://, rtp:// or udp:// addresses are added to your channels.') ]),
+				E('p', {}, [ _('Paste a playlist or choose its file: M3U, XSPF, or a list of names and addresses. Its multicast channels are added to yours.') ]),
 				text, file, encodingRow, preview
 			]),
 			E('div', { 'class': 'right' }, [ cancel, ' ', submit ])

@@ -2,13 +2,20 @@
 'require baseclass';
 'require amt.address as address';
 'require amt.config as config';
+'require amt.settings.options as options';
 'require amt.settings.values as values';
 
-/* M3U playlists, to and from channel sections. */
+/* The browser's share of playlists: a file's encoding, which channels to add, and the download. */
 
-/* With names of any length, this many still fit the daemon's file and one ubus message, both 1 MiB. */
+/* The pages load all settings in one ubus message, which holds 1 MiB. */
 const MAX_CHANNELS = 2000;
-const MAX_SOURCES = 4;
+const MAX_BYTES = 900 << 10;
+
+/* LuCI sends all changes in one request, and uhttpd takes at most 64 KiB. */
+const BYTES_PER_SAVE = 32 << 10;
+
+/* These name the programme guide of the whole playlist. */
+const GUIDE_ATTRIBUTES = [ 'x-tvg-url', 'url-tvg', 'tvg-url' ];
 
 /**
  * @param {Uint8Array} bytes
@@ -50,24 +57,13 @@ function oneLine(text) {
 }
 
 /**
- * The title follows the first comma that is not inside an attribute's quotes.
- * @param {string} line An #EXTINF line.
- */
-function titleOf(line) {
-	const comma = line.replace(/="[^"]*"/g, quoted => ' '.repeat(quoted.length)).indexOf(',');
-	const title = comma < 0 ? '' : oneLine(line.slice(comma + 1));
-
-	return values.shorten(title || oneLine(line.match(/tvg-name="([^"]*)"/)?.[1] ?? '')).trim();
-}
-
-/**
- * @param {UciSection} channel
+ * @param {Record<string, UciValue>} channel
  * @returns {Stream}
  */
 function streamOf(channel) {
 	return {
 		group: address.canonical(config.text(channel.group).replace(/^([\d.]+)\/32$|^(.+)\/128$/, '$1$2')),
-		sources: config.list(channel.source).map(address.canonical),
+		sources: [ ...new Set(config.list(channel.source).map(address.canonical)) ],
 		port: +config.text(channel.port) || undefined
 	};
 }
@@ -75,6 +71,74 @@ function streamOf(channel) {
 /** @param {Stream} stream */
 function identity({ group, sources, port }) {
 	return [ group, port, ...[ ...sources ].sort() ].join(' ');
+}
+
+/**
+ * About what a section takes in a message, with what is sent around it.
+ * @param {object} section
+ */
+function weight(section) {
+	return values.byteLength(JSON.stringify(section)) + 100;
+}
+
+/**
+ * The options that are not at their defaults.
+ * @param {ImportedChannel} channel
+ * @returns {Record<string, UciValue>}
+ */
+function optionsOf({ name, group, source, port, protocol, relay, attribute }) {
+	return { name, group, source, port: port?.toString(), protocol: protocol == 'udp' ? null : protocol, relay, attribute };
+}
+
+/**
+ * The valid entries of one of a channel's lists. The daemon ignores the others.
+ * @param {UciSection} channel
+ * @param {'attribute' | 'relay'} name
+ */
+function validEntries(channel, name) {
+	const option = /** @type {Option} */ (options.sections.channel.find(each => each.name == name));
+
+	return [ ...new Set(config.entries(option, channel[name])) ].filter(entry => !values.check(option, entry));
+}
+
+/** @param {string} attribute */
+function nameOf(attribute) {
+	return attribute.split('=')[0];
+}
+
+/** @param {string} attribute */
+function formatAttribute(attribute) {
+	const name = nameOf(attribute);
+
+	return ' %s="%s"'.format(name, oneLine(attribute.slice(name.length + 1)).replace(/"/g, "'"));
+}
+
+/**
+ * The sources of the most specific sections that have any, which the router gives to a join without one.
+ * @param {Bytes} group
+ * @param {{ prefix: Prefix, sources: string[] }[]} mappings
+ */
+function mappedSources(group, mappings) {
+	const holding = mappings.filter(({ prefix }) => address.contains(prefix, group));
+	const longest = Math.max(...holding.map(({ prefix }) => prefix.length));
+
+	return [ ...new Set(holding.filter(({ prefix }) => prefix.length == longest).flatMap(({ sources }) => sources)) ];
+}
+
+/**
+ * @param {UciSection} channel
+ * @param {Stream} stream
+ */
+function formatEntry(channel, stream) {
+	const attributes = validEntries(channel, 'attribute').filter(attribute => !GUIDE_ATTRIBUTES.includes(nameOf(attribute)));
+	const relays = validEntries(channel, 'relay').filter(relay => !values.isRelayKeyword(relay));
+
+	return [
+		'#EXTINF:-1%s,%s'.format(attributes.map(formatAttribute).join(''), oneLine(config.text(channel.name))),
+		...relays.map(relay => '#EXTVLCOPT:amt-relay=' + relay.toLowerCase()),
+		address.formatStream(config.text(channel.protocol).toLowerCase() == 'rtp' ? 'rtp' : 'udp', stream),
+		''
+	].join('\n');
 }
 
 return baseclass.extend({
@@ -92,68 +156,79 @@ return baseclass.extend({
 	},
 
 	/**
-	 * @param {string} text
+	 * Picks the imported channels that the list lacks and has room for.
+	 * @param {ImportedChannel[]} imported
 	 * @param {UciSection[]} channels Those that exist already.
+	 * @returns {{ batches: Record<string, UciValue>[][], skipped: string[] }} Each batch fits one save.
 	 */
-	read(text, channels) {
-		/** @type {(Stream & { name: string })[]} */
-		const entries = [];
-		/** @type {{ number: number, line: string, reason: string }[]} */
+	select(imported, channels) {
+		/** @type {Record<string, UciValue>[][]} */
+		const batches = [];
 		const skipped = [];
 		const known = new Set(channels.map(streamOf).map(identity));
-		let name = '';
+		let count = channels.length;
+		let total = channels.reduce((sum, channel) => sum + weight(channel), 0);
+		let room = 0;
 
-		/** @param {Stream} stream */
-		const objection = stream => {
-			if (known.has(identity(stream)))
-				return _('The list has this channel already.');
+		for (const channel of imported.map(optionsOf)) {
+			const size = weight(channel);
 
-			if (stream.sources.length > MAX_SOURCES)
-				return _('It names more than %d sources.').format(MAX_SOURCES);
-
-			return channels.length + entries.length < MAX_CHANNELS ? '' : _('The list is full at %d channels.').format(MAX_CHANNELS);
-		};
-
-		text.split(/\r\n|\r|\n/).map(line => line.trim()).forEach((line, index) => {
-			if (line.match(/^#EXTINF/i))
-				name = titleOf(line);
-
-			if (!line || line.startsWith('#'))
-				return;
-
-			const parsed = address.parseStream(line);
-			const reason = 'error' in parsed ? parsed.error : objection(parsed.stream);
-
-			if (reason) {
-				skipped.push({ number: index + 1, line, reason });
+			if (known.has(identity(streamOf(channel)))) {
+				skipped.push(_('The list has “%s” already.').format(channel.name));
 			}
-			else if ('stream' in parsed) {
-				entries.push({ name, ...parsed.stream });
-				known.add(identity(parsed.stream));
+			else if (count >= MAX_CHANNELS || total + size > MAX_BYTES || size > BYTES_PER_SAVE) {
+				skipped.push(_('The list has no room for “%s”.').format(channel.name));
 			}
+			else {
+				if (size > room) {
+					batches.push([]);
+					room = BYTES_PER_SAVE;
+				}
 
-			name = '';
-		});
+				batches[batches.length - 1].push(channel);
+				count++;
+				total += size;
+				room -= size;
+			}
+		}
 
-		return { entries, skipped };
+		return { batches, skipped };
 	},
 
 	/**
 	 * The playlist that `amtd playlist` prints, and how many enabled channels it has to leave out.
-	 * @param {UciSection[]} channels
+	 * It is made here so that it has the changes that are not yet applied.
+	 * @param {UciSection[]} sections All of them.
 	 */
-	write(channels) {
-		const enabled = channels.filter(config.isEnabled);
+	write(sections) {
+		const enabled = (/** @type {string} */ type) => sections.filter(section => section['.type'] == type && config.isEnabled(section));
+		const channels = enabled('channel');
+		const upstreams = enabled('upstream');
+		const needsSource = upstreams.length && upstreams.every(upstream => config.typeOf(upstream) != 'native');
 
-		const entries = enabled.flatMap(channel => {
-			const name = oneLine(config.text(channel.name));
-			const stream = streamOf(channel);
-			const group = address.parse(stream.group);
-			const playable = group && stream.port && (stream.sources.length || !address.isSourceSpecific(group));
+		const mappings = channels.flatMap(channel => {
+			const prefix = address.parsePrefix(config.text(channel.group));
+			const { sources } = streamOf(channel);
 
-			return name && playable ? '#EXTINF:-1,%s\n%s\n'.format(name, address.formatStream('udp', stream)) : [];
+			return prefix && sources.length ? { prefix, sources } : [];
 		});
 
-		return { text: '#EXTM3U\n' + entries.join(''), omitted: enabled.length - entries.length };
+		const entries = channels.flatMap(channel => {
+			const stream = streamOf(channel);
+			const group = address.parse(stream.group);
+
+			if (!config.text(channel.name) || !group || !stream.port)
+				return [];
+
+			if (!stream.sources.length)
+				stream.sources = mappedSources(group, mappings);
+
+			return needsSource && !stream.sources.length && address.isSourceSpecific(group) ? [] : formatEntry(channel, stream);
+		});
+
+		const attributes = channels.flatMap(channel => validEntries(channel, 'attribute'));
+		const guides = GUIDE_ATTRIBUTES.flatMap(name => attributes.find(attribute => nameOf(attribute) == name) ?? []);
+
+		return { text: '#EXTM3U%s\n'.format(guides.map(formatAttribute).join('')) + entries.join(''), omitted: channels.length - entries.length };
 	}
 });

@@ -46,7 +46,7 @@ function draft(field, id, typed) {
 	const name = field.ucioption ?? field.option;
 	const held = section[name];
 
-	section[name] = Array.isArray(held) ? [ ...held, ...config.list(typed) ] : typed;
+	section[name] = Array.isArray(held) ? [ ...held, ...[ typed ?? [] ].flat() ] : typed;
 
 	return section;
 }
@@ -63,7 +63,7 @@ function storedValue(option, section) {
 		return null;
 
 	if (option.list)
-		return config.list(value);
+		return config.entries(option, value);
 
 	if (option.kind == 'flag')
 		return config.flag(value) == null ? config.text(value) : config.flag(value) ? '1' : '0';

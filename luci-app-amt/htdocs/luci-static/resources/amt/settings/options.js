@@ -40,6 +40,9 @@ const LAN = { types: [ 'lan' ] };
 const LOCAL = { types: [ 'local' ] };
 const LINK = { types: [ 'lan', 'local' ] };
 const RELAY = { types: [ 'relay' ] };
+const HTTP = { types: [ 'http' ] };
+const ON_NETWORK = { types: [ 'lan', 'http' ] };
+const QUERYING = { types: [ 'lan', 'local', 'relay' ] };
 
 const MILLION = 1000000;
 
@@ -114,10 +117,13 @@ const upstream = [
 
 const downstream = [
 	option('enabled', ON, _('Enable'), _('A disabled downstream keeps its settings.')),
-	option('type', { kind: 'choice', default: 'lan', choices: { lan: _('LAN'), local: _('Programs on this router'), relay: _('AMT relay') } },
-		_('Type'), _('Who gets the channels: devices on a LAN, programs such as udpxy, or AMT gateways.')),
-	option('network', { ...LAN, kind: 'network' }, _('Network'), _('The network that the players are on.')),
-	option('device', { ...LAN, kind: 'device' }, _('Device'), _('A network device, in place of a network.')),
+	option('type', {
+		kind: 'choice',
+		default: 'lan',
+		choices: { lan: _('LAN'), local: _('Programs on this router'), relay: _('AMT relay'), http: _('HTTP, for phones and TVs') }
+	}, _('Type'), _('Who gets the channels: devices on a LAN, programs on this router, AMT gateways, or HTTP players.')),
+	option('network', { ...ON_NETWORK, kind: 'network' }, _('Network'), _('The network that the players are on.')),
+	option('device', { ...ON_NETWORK, kind: 'device' }, _('Device'), _('A network device, in place of a network.')),
 	option('delivery', {
 		...LAN,
 		kind: 'choice',
@@ -140,14 +146,17 @@ const downstream = [
 	option('port', { ...RELAY, ...number(1, 65535, 2268) }, _('Port'), _('The UDP port to listen on.')),
 	option('allow', { ...RELAY, kind: 'prefix', list: true, hint: _('all') },
 		_('Allowed gateways'), _('Only these addresses or prefixes may connect.')),
+	option('port', { ...HTTP, ...number(1, 65535, 4022) }, _('Port'), _('The TCP port to listen on. Players find the channels at /playlist.m3u.')),
+	option('host', { ...HTTP, kind: 'host', list: true, hint: _('none') },
+		_('Further host names'), _('Names under which players ask for this router, besides its own.')),
 	...onTab('membership',
 		option('fast_leave', { ...LINK, ...ON }, _('Fast leave'), _('Stop a channel as soon as its last known viewer leaves.')),
 		option('forward_non_querier', { ...LAN, ...OFF },
 			_('Forward beside another router'), _('Deliver every channel at once, even if another router is the querier or delivers it too.')),
-		option('query_interval', number(1, 31744, 125), _('Query interval'), _('Seconds between two questions about what is being watched.')),
-		option('query_response_interval', { kind: 'tenths', min: 0.1, max: 3174.4, default: '10' },
+		option('query_interval', { ...QUERYING, ...number(1, 31744, 125) }, _('Query interval'), _('Seconds between two questions about what is being watched.')),
+		option('query_response_interval', { ...QUERYING, kind: 'tenths', min: 0.1, max: 3174.4, default: '10' },
 			_('Response interval'), _('Seconds allowed for the answer. Less than the query interval.')),
-		option('robustness', number(1, 7, 2), _('Robustness'), _('How often a message is sent, in case one is lost.')),
+		option('robustness', { ...QUERYING, ...number(1, 7, 2) }, _('Robustness'), _('How often a message is sent, in case one is lost.')),
 		option('last_member_interval', { ...LINK, ...number(100, 25500, 1000) },
 			_('Last member interval'), _('Milliseconds to wait for other viewers after one leaves.'))),
 	...onTab('limits',
@@ -158,6 +167,7 @@ const downstream = [
 		option('max_sources', { ...LINK, ...number(1, 16384, 64) }, _('Sources'), _('The most sources that one host may name in a group.')),
 		option('max_hosts', { ...LAN, ...number(1, 65535, 256) }, _('Hosts'), _('The most hosts of one address family that are tracked.')),
 		option('max_report_rate', { ...LINK, ...number(1, MILLION, 500) }, _('Report rate'), _('The most reports a second from one host.')),
+		option('max_clients', { ...HTTP, ...number(1, 256, 32) }, _('Clients'), _('The most players that can watch at once.')),
 		option('max_tunnels', { ...RELAY, ...number(1, MILLION, 16384) }, _('Tunnels'), _('The most gateways at one time.')),
 		option('max_tunnels_per_address', { ...RELAY, ...number(1, 65535, 64) }, _('Tunnels per address'), _('The most gateways behind one address.')),
 		option('max_channels', { ...RELAY, ...number(1, 65535, 1024) }, _('Channels per tunnel'), _('The most channels that one gateway may ask for.')),
@@ -187,9 +197,13 @@ const channel = [
 	option('group', { kind: 'group' }, _('Group'), _('The multicast address, such as 232.1.1.1. A prefix covers many channels.')),
 	option('source', { kind: 'source', list: true }, _('Sources'), _('Who sends it. A player that names no source gets these.')),
 	option('port', number(1, 65535, ''), _('Port'), _('The UDP port, for the player address.')),
+	option('protocol', { kind: 'choice', default: 'udp', choices: { udp: 'UDP', rtp: 'RTP' } },
+		_('Protocol'), _('How the stream is packed, for the player address.')),
 	option('always', { kind: 'text', list: true, hint: _('nowhere') }, _('Always on in'), _('Deliver it there even when nobody is watching.')),
 	option('relay', { kind: 'relay', list: true, hint: _('those of the upstreams') },
-		_('Relays'), _('Addresses or host names of relays that have this channel. They are tried first.'))
+		_('Relays'), _('Addresses or host names of relays that have this channel. They are tried first.')),
+	option('attribute', { kind: 'attribute', list: true, hint: 'tvg-id=news' },
+		_('Playlist attributes'), _('What the playlist says about the channel, such as its guide id, logo or group.'))
 ];
 
 /** @type {Record<string, Option[]>} */

@@ -29,6 +29,14 @@ function isIPv6(text) {
 	return text.includes(':');
 }
 
+/**
+ * @param {UciSection} section
+ * @param {number} preset
+ */
+function portOf(section, preset) {
+	return +config.text(section.port) || preset;
+}
+
 /** @param {UciSection[]} all */
 function hasSitePrefix(all) {
 	return all.some(section => section['.type'] == 'amt' && config.list(section.site_prefix).length);
@@ -120,10 +128,9 @@ function* upstreamFaults(section, all) {
 function* relayFaults(section, all) {
 	const listen = addresses(section.listen);
 	const anycast = addresses(section.anycast);
-	const portOf = (/** @type {UciSection} */ relay) => +config.text(relay.port) || 2268;
 
 	const taken = rivals(section, all, 'relay')
-		.filter(other => portOf(other) == portOf(section))
+		.filter(other => portOf(other, 2268) == portOf(section, 2268))
 		.flatMap(other => [ ...addresses(other.listen), ...addresses(other.anycast) ]);
 
 	if (!listen.length)
@@ -164,7 +171,12 @@ function* downstreamFaults(section, all) {
 	if (type == 'local' && routes.includes('none') && routes.some(route => route != 'none'))
 		yield [ 'route', _('Use either “none” or prefixes.') ];
 
-	yield* type == 'relay' ? relayFaults(section, all) : interfaceFaults(section, rivals(section, all, 'lan', 'local'), true);
+	if (type == 'relay')
+		yield* relayFaults(section, all);
+	else if (type == 'http')
+		yield* interfaceFaults(section, rivals(section, all, 'http').filter(other => portOf(other, 4022) == portOf(section, 4022)), true);
+	else
+		yield* interfaceFaults(section, rivals(section, all, 'lan', 'local'), true);
 }
 
 /**
@@ -176,7 +188,7 @@ function alwaysChoices(all) {
 
 	return all
 		.filter(section => section['.type'] == 'downstream')
-		.filter(section => config.isEnabled(section) ? config.typeOf(section) != 'relay' : !section['.anonymous'])
+		.filter(section => config.isEnabled(section) ? [ 'lan', 'local' ].includes(config.typeOf(section)) : !section['.anonymous'])
 		.flatMap(section => names.get(section['.name']) ?? []);
 }
 
@@ -203,7 +215,7 @@ function* channelFaults(section, all) {
 		return;
 
 	if (always.some(name => !alwaysChoices(all).includes(name)))
-		yield [ 'always', _('Use the name of a downstream that is no relay.') ];
+		yield [ 'always', _('Use the name of a downstream for a LAN or for programs on this router.') ];
 
 	/* A downstream that is switched off does not count. */
 	if (always.every(name => all.some(other => other['.name'] == name && !config.isEnabled(other))))

@@ -6,6 +6,7 @@
 /* Checks one value of one option. A test runs the same values through `amtd check`. */
 
 const MAX_TEXT_BYTES = 255;
+const MAX_ATTRIBUTE_BYTES = 1024;
 
 /**
  * @param {(bytes: Bytes) => boolean} test
@@ -75,11 +76,15 @@ function isNameserver(text) {
 }
 
 /** @param {string} text */
+function isRelayKeyword(text) {
+	return /^(6rd|dns-sd|anycast|driad|site)$/i.test(text);
+}
+
+/** @param {string} text */
 function isRelay(text) {
 	const [ , host, port ] = text.match(/^([^:]*|\[.*\]):(\d+)$/) ?? [ '', text, null ];
-	const isKeyword = /^(6rd|dns-sd|anycast|driad|site)$/i.test(host);
 
-	return (isUnicast(host) || isHostName(host)) && (port == null || (!isKeyword && +port >= 1 && +port <= 65535));
+	return (isUnicast(host) || isHostName(host)) && (port == null || (!isRelayKeyword(host) && +port >= 1 && +port <= 65535));
 }
 
 /**
@@ -100,12 +105,17 @@ const KINDS = {
 	tenths: [ inRange(/^\+?\d+(\.(\d0*)?)?$/), _('Use a number from %s to %s, with one decimal at most.') ],
 	choice: [ (text, { choices = {} }) => Object.keys(choices).includes(text.toLowerCase()), _('Use one of the choices.') ],
 	text: [ text => byteLength(text) <= MAX_TEXT_BYTES, _('Use a shorter text.') ],
+	attribute: [
+		text => text.match(/^[\w.:-]+=/) != null && byteLength(text) <= MAX_ATTRIBUTE_BYTES,
+		_('Use a name, an equals sign and a value, such as tvg-id=news.')
+	],
 	device: [
 		text => text.match(/^[!-~]{1,15}$/) != null && !text.match(/[\/:%]|^\.\.?$/),
 		_('Use the name of one network device, such as br-lan.')
 	],
 	network: [ text => text.match(/^\w{1,255}$/) != null, _('Use the name of one network, such as lan.') ],
 	domain: [ isHostName, _('Use a domain name, such as example.net.') ],
+	host: [ text => isUnicast(text) || isHostName(text), _('Use a host name or an address with no port, such as tv.example.net.') ],
 	nameserver: [ isNameserver, _('Use an address with or without a port, such as 192.0.2.53 or [2001:db8::53]:5353.') ],
 	relay: [ isRelay, _('Use a unicast address or a host name, with or without a port, such as relay.example.net:2268 or [2001:db8::1]:2268.') ],
 	unicast: [ isUnicast, _('Use one unicast address, such as 192.0.2.1 or 2001:db8::1.') ],
@@ -127,6 +137,9 @@ const KINDS = {
 };
 
 return baseclass.extend({
+	byteLength,
+	isRelayKeyword,
+
 	/**
 	 * @param {Option} option
 	 * @param {UciValue} value
@@ -134,16 +147,8 @@ return baseclass.extend({
 	 */
 	check(option, value) {
 		const [ test, remedy ] = KINDS[option.kind];
-		const texts = option.list ? config.list(value) : [ config.text(value) ];
+		const texts = option.list ? config.entries(option, value) : [ config.text(value) ];
 
 		return texts.every(text => !text || test(text, option)) ? '' : remedy.format(option.min, option.max);
-	},
-
-	/**
-	 * Cuts a text to what an option holds, between two characters.
-	 * @param {string} text
-	 */
-	shorten(text) {
-		return text.slice(0, new TextEncoder().encodeInto(text, new Uint8Array(MAX_TEXT_BYTES)).read);
 	}
 });

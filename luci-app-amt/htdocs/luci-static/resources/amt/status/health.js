@@ -202,19 +202,17 @@ return baseclass.extend({
 			};
 		});
 
-		const to = status.downstreams.map(({ name, state, reason, device, relay }) => {
+		const to = status.downstreams.map(({ name, state, reason, device, relay, http }) => {
 			const channels = status.channels.filter(channel => channel.viewers.some(viewer => viewer.downstream == name));
 			const link = linkState(state, channels);
 
 			if (relay?.bitrate)
 				link.label = words.bitrate(relay.bitrate);
 
-			return {
-				name,
-				title: name,
-				detail: reason ?? (relay ? N_(relay.tunnel_count, '%d gateway', '%d gateways').format(relay.tunnel_count) : device ?? ''),
-				link
-			};
+			const gateways = relay && N_(relay.tunnel_count, '%d gateway', '%d gateways').format(relay.tunnel_count);
+			const clients = http && _('HTTP at %s, %d of %d clients').format(http.listen[0] ?? device, http.clients, http.max_clients);
+
+			return { name, title: name, detail: reason ?? gateways ?? clients ?? device ?? '', link };
 		});
 
 		return { from, to };

@@ -21,7 +21,7 @@ function matching() {
 }
 
 function download() {
-	const { text, omitted } = playlist.write(config.sections('channel'));
+	const { text, omitted } = playlist.write(config.sections());
 	const url = URL.createObjectURL(new Blob([ text ], { type: 'audio/x-mpegurl' }));
 
 	if (omitted) {

@@ -1,7 +1,6 @@
 'use strict';
 'require dom';
 'require view';
-'require amt.address as address';
 'require amt.daemon as daemon';
 'require amt.links as links';
 'require amt.widgets as widgets';
@@ -94,21 +93,13 @@ return view.extend({
 			if (running || !allowed)
 				return;
 
-			const parsed = address.parseStream(channel.value.trim());
-
-			channel.setAttribute('aria-invalid', String('error' in parsed));
-
-			if ('error' in parsed) {
-				dom.content(result, [ widgets.notice({ tone: 'warn', title: _('This is no channel address.'), text: parsed.error }) ]);
-				channel.focus();
-
-				return;
-			}
+			if (!channel.value.trim())
+				return channel.focus();
 
 			running = true;
 			dom.content(result, [ widgets.notice({ tone: 'busy', title: _('Testing…'), text: _('This takes up to 20 seconds.') }) ]);
 
-			dom.content(result, await daemon.probe(address.formatStream('amt', parsed.stream), relay.value.trim() || undefined)
+			dom.content(result, await daemon.probe(channel.value.trim(), relay.value.trim() || undefined)
 				.then(renderReport, error => [ widgets.notice(failure(error)) ]));
 
 			running = false;
@@ -121,7 +112,7 @@ return view.extend({
 			E('h2', {}, [ _('Test a channel') ]),
 			E('div', { 'class': 'cbi-map-descr' }, [ _('Tries each step from this router to a channel, and says which one fails. What is playing is not disturbed.') ]),
 			E('form', { 'class': 'cbi-section', submit }, [
-				field(channel, _('Channel address'), _('An amt://, rtp:// or udp:// address, as a playlist has it.')),
+				field(channel, _('Channel address'), _('An amt://, rtp://, udp:// or udpxy address, as a playlist has it.')),
 				field(relay, _('Relay'), _('Optional: the address or host name of a relay to try, with or without a port.')),
 				E('div', { 'class': 'cbi-value' }, [
 					E('label', { 'class': 'cbi-value-title' }),
