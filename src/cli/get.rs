@@ -12,11 +12,11 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use super::tuning::{Tuning, cannot_receive, endings};
 use super::{Command, Error, complain, output_error};
 use crate::engine::tuner::Tuner;
+use crate::forward::channel_socket::Datagram;
 use crate::services::request::Failure;
 use crate::sys::poll::Poller;
 use crate::time::{Instant, earliest};
 use crate::wire::ip::Header;
-use crate::wire::loss::strip_rtp;
 
 pub(super) const COMMAND: Command = Command {
     name: "get",
@@ -62,9 +62,9 @@ fn run(parser: &mut Parser) -> Result<(), Error> {
         let deadline = earliest([give_up_at, explain_at, tuner.deadline(Instant::now())]);
         let ready = poller.wait(deadline).map_err(cannot_receive)?;
         let now = Instant::now();
-        let mut write = |_: &Header, _, payload: &[u8]| {
+        let mut write = |_: &Header, datagram: Datagram<'_>| {
             arrived = true;
-            output.push(strip_rtp(payload));
+            output.push(datagram.content);
         };
         tuner.handle(&ready, &mut write, now);
         if let Err(error) = output.flush() {

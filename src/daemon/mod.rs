@@ -159,6 +159,11 @@ impl Daemon {
             if let Some(call) = self.services.queues.take_call(&ready) {
                 self.answer(call, now);
             }
+            if let Some(pause) = self.engine.forwarder.pace.pause(now)
+                && ready.events().count() == 1
+            {
+                std::thread::sleep(pause);
+            }
         }
     }
 

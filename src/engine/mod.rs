@@ -10,7 +10,6 @@ pub mod dns;
 mod drop_log;
 mod history;
 pub(crate) mod probe;
-pub(crate) mod stream_port;
 pub(crate) mod tuner;
 
 use std::io;

@@ -11,6 +11,7 @@ use smol::{Async, Timer};
 
 use self::seams::Seams;
 use super::tuner::{Plan, Tuner};
+use crate::forward::channel_socket::Datagram;
 use crate::log_scope::Scope;
 use crate::proxy::channel::Progress;
 use crate::reason::Reason;
@@ -67,7 +68,7 @@ pub async fn run(plan: &Plan, timeout: Duration) -> io::Result<Report> {
         let _scope = Scope::enter("probe of", &plan.url);
         let now = Instant::now();
         let ready = poller.get_ref().poll()?;
-        let mut note = |header: &Header, port, payload: &[u8]| {
+        let mut note = |header: &Header, Datagram { port, payload, .. }: Datagram<'_>| {
             // The stream has turned out to be on another port.
             sample.take_if(|sample| sample.port != port && now < started + timeout);
             sample.get_or_insert_with(|| Sample::new(header, port, payload)).add(header, payload);

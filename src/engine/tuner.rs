@@ -8,17 +8,16 @@ use std::net::IpAddr;
 
 use super::Engine;
 use super::history::{Contact, History};
-use super::stream_port::StreamPort;
 use crate::amt::gateway::Surroundings;
 use crate::config::{self, ChannelUrl, Config, DownstreamKind, UpstreamKind};
+use crate::forward::channel_socket::{ChannelSocket, Datagram};
 use crate::forward::ports::{DownstreamPort, PacketQueue, TunnelPort, UpstreamPort};
 use crate::proxy::channel::Channel;
 use crate::proxy::{Attachment, Proxy};
 use crate::reason::Reason;
 use crate::sys::poll::{Poller, Ready};
 use crate::time::Instant;
-use crate::wire::checksum::Checksum;
-use crate::wire::ip::{Header, UDP_HEADER_LEN, protocol};
+use crate::wire::ip::Header;
 use crate::wire::reassembly::Reassembler;
 use crate::wire::{DropReason, Prefix};
 
@@ -113,24 +112,15 @@ impl Plan {
     }
 }
 
-/// Takes each whole datagram of the channel: its headers, its port and its UDP payload.
-type Sink<'a> = &'a mut dyn FnMut(&Header, u16, &[u8]);
+/// Takes each whole datagram of the stream.
+type Sink<'a> = &'a mut dyn FnMut(&Header, Datagram<'_>);
 
 /// Receives one channel. Dropping it leaves the channel.
 pub(crate) struct Tuner {
     pub(super) engine: Engine,
-    pub(super) socket: ChannelSocket,
+    pub(super) url: ChannelUrl,
+    socket: ChannelSocket,
     reassembler: Reassembler,
-}
-
-/// Does for the channel's datagrams what a host's UDP socket would.
-pub(super) struct ChannelSocket {
-    pub url: ChannelUrl,
-    /// For a `url` with no port.
-    found_port: StreamPort,
-    /// The port of the channel's datagrams, for as long as none has had the wanted one.
-    other_port: Option<u16>,
-    has_delivered: bool,
 }
 
 impl Tuner {
@@ -152,13 +142,8 @@ impl Tuner {
         ports.downstreams.insert(id, DownstreamPort::Program(PacketQueue::default()));
         proxy.attach_downstream(id, Attachment::Unbound, now);
         engine.configure_resolver(now);
-        let socket = ChannelSocket {
-            url: plan.url,
-            found_port: StreamPort::default(),
-            other_port: None,
-            has_delivered: false,
-        };
-        Ok(Tuner { engine, socket, reassembler: Reassembler::default() })
+        let socket = ChannelSocket::new(plan.url.port);
+        Ok(Tuner { engine, url: plan.url, socket, reassembler: Reassembler::default() })
     }
 
     /// When [`Tuner::handle`] is next needed, even if nothing is ready.
@@ -185,15 +170,14 @@ impl Tuner {
 
     /// Why no datagram is coming.
     pub fn diagnose(&self, now: Instant) -> Reason {
-        let ChannelSocket { url, other_port, has_delivered, .. } = self.socket;
-        let reading = self.engine.proxy.table.reading(url.key);
+        let (proxy, key) = (&self.engine.proxy, self.url.key);
         // To the proxy it plays as long as any packets come.
-        self.engine.proxy.diagnose(url.key, &reading, now).unwrap_or_else(|| {
-            let path = self.channel().and_then(|channel| channel.path()?.relay);
-            match (other_port, url.port, path.filter(|_| has_delivered)) {
-                (Some(port), Some(wanted), _) => Reason::WrongPort { port, wanted },
-                (Some(port), None, _) => Reason::NoStream { port },
-                (_, _, Some(relay)) => Reason::RelayDataStopped { relay: relay.ip() },
+        let reason = proxy.diagnose(key, &proxy.table.reading(key), now);
+        reason.or_else(|| self.socket.wrong_port()).unwrap_or_else(|| {
+            match self.channel().and_then(|channel| channel.path()?.relay) {
+                Some(relay) if self.socket.has_delivered => {
+                    Reason::RelayDataStopped { relay: relay.ip() }
+                }
                 _ => Reason::NotUdp,
             }
         })
@@ -208,7 +192,7 @@ impl Tuner {
     }
 
     pub(super) fn channel(&self) -> Option<&Channel> {
-        self.engine.proxy.channel(self.socket.url.key)
+        self.engine.proxy.channel(self.url.key)
     }
 
     pub(super) fn contacts(&self) -> &[Contact] {
@@ -220,16 +204,18 @@ impl Tuner {
         let Some((_, DownstreamPort::Program(queue))) = port else { return };
         let drops = &mut self.engine.proxy.table.drops;
         queue.drain(|header, packet| {
-            let result = if header.fragment.is_none() {
-                self.socket.receive(header, packet, sink, now)
+            let whole;
+            let (header, packet) = if header.fragment.is_none() {
+                (header, packet)
             } else {
-                let whole = self.reassembler.push(packet, header, now, drops);
-                whole.map_or(Ok(()), |(header, packet)| {
-                    self.socket.receive(&header, &packet, sink, now)
-                })
+                whole = self.reassembler.push(packet, header, now, drops);
+                let Some((header, packet)) = &whole else { return };
+                (header, &packet[..])
             };
-            if let Err(reason) = result {
-                drops.count(reason);
+            match self.socket.receive(header, packet, now) {
+                Ok(Some(datagram)) => sink(header, datagram),
+                Ok(None) => {}
+                Err(reason) => drops.count(reason),
             }
         });
     }
@@ -239,37 +225,4 @@ impl Drop for Tuner {
     fn drop(&mut self) {
         self.engine.shut_down(Instant::now());
     }
-}
-
-impl ChannelSocket {
-    fn receive(
-        &mut self,
-        header: &Header,
-        packet: &[u8],
-        sink: Sink,
-        now: Instant,
-    ) -> Result<(), DropReason> {
-        let (port, payload) = header.udp(packet).ok_or(DropReason::Unexpected)?;
-        if is_damaged(header, &header.payload(packet)[..UDP_HEADER_LEN + payload.len()]) {
-            return Err(DropReason::BadChecksum);
-        }
-        let wanted = match self.url.port {
-            Some(given) => given == port,
-            None => self.found_port.admits(port, payload, now),
-        };
-        self.has_delivered |= wanted;
-        self.other_port = (!self.has_delivered).then_some(port);
-        if wanted {
-            sink(header, port, payload);
-        }
-        Ok(())
-    }
-}
-
-/// A relay on the sender's machine may pass on a checksum that was left for a network card to
-/// finish. Like a missing one, that is no sign of damage.
-fn is_damaged(header: &Header, udp: &[u8]) -> bool {
-    let sum = Checksum::pseudo_header(header.source, header.destination, protocol::UDP, udp.len());
-    let field = u16::from_be_bytes([udp[6], udp[7]]);
-    field != 0 && field != !sum.finish() && sum.bytes(udp).finish() != 0
 }

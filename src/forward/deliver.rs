@@ -8,6 +8,7 @@ use litemap::LiteMap;
 use log::warn;
 
 use super::fast::FastPath;
+use super::pace::Pace;
 use super::ports::{DownstreamPort, LinkPort, RelayPort, UpstreamPort};
 use super::table::{DownstreamId, Table, UpstreamId};
 use super::{Relays, Tunnels};
@@ -34,6 +35,7 @@ pub(super) struct Delivery<'a, R> {
     pub upstreams: &'a LiteMap<UpstreamId, UpstreamPort>,
     pub fast: &'a mut FastPath,
     pub relays: &'a mut R,
+    pub pace: &'a mut Pace,
     /// Where fragments are built.
     pub scratch: &'a mut Vec<u8>,
     pub now: Instant,
@@ -53,6 +55,7 @@ impl<R: Relays> Delivery<'_, R> {
         packets: impl Iterator<Item = (&'p Header, &'p [u8])> + Clone,
     ) {
         let Some(port) = self.ports.get_mut(&downstream) else { return };
+        self.pace.note_delivery(matches!(port, DownstreamPort::Http(_)), self.now);
         let mut sender = Sender { table: self.table, scratch: self.scratch, now: self.now };
         match port {
             DownstreamPort::Lan(port) => sender.on_link(port, Some(downstream), packets),

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use super::deliver::Delivery;
 use super::fast::FastPath;
+use super::pace::Pace;
 use super::ports::{DownstreamPort, LocalPort, Ports, UpstreamPort};
 use super::sort::is_unwanted;
 use super::table::{DownstreamId, Input, Table, UpstreamId};
@@ -25,6 +26,7 @@ const BOUNCES: usize = 4 * BATCH;
 pub(crate) struct Forwarder {
     pub ports: Ports,
     pub fast: FastPath,
+    pub pace: Pace,
     buffers: Buffers,
     scratch: Vec<u8>,
 }
@@ -62,9 +64,10 @@ impl Forwarder {
         relays: &mut impl Relays,
         now: Instant,
     ) -> bool {
-        let Forwarder { ports: Ports { upstreams, downstreams }, fast, buffers, scratch } = self;
+        let Forwarder { ports: Ports { upstreams, downstreams }, fast, pace, buffers, scratch } =
+            self;
         let mut delivery =
-            Delivery { table, ports: downstreams, upstreams, fast, relays, scratch, now };
+            Delivery { table, ports: downstreams, upstreams, fast, relays, pace, scratch, now };
         for (&id, port) in upstreams.iter() {
             match port {
                 UpstreamPort::Tunnel(port) => {
@@ -75,6 +78,9 @@ impl Forwarder {
                     let Some(socket) = event.among(&port.sockets) else { continue };
                     buffers.read_native(id, port.device, socket, &mut delivery);
                 }
+            }
+            if buffers.batch.is_full() {
+                pace.note_backlog();
             }
             return false;
         }

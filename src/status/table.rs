@@ -136,6 +136,12 @@ fn downstreams(downstreams: &[Downstream]) -> Grid {
         }
         grid.row(row);
         grid.note(downstream.reason.as_ref());
+        if let Some(http) = &downstream.http {
+            let (clients, most) = (http.clients, http.max_clients);
+            grid.note(http.listen.first().map(|address| {
+                format!("{clients} of at most {most} clients watch. Its playlist is http://{address}/playlist.m3u")
+            }));
+        }
         for (election, family) in downstream.elections.iter().flatten().zip(Family::BOTH) {
             let querier = election.querier.filter(|_| !election.is_querier);
             let verb = if election.is_standby { "stands by" } else { "forwards" };

@@ -174,6 +174,11 @@ impl RecvBatch {
         self.receive_from(socket.as_fd(), socket.overflows())
     }
 
+    /// Whether the last read may have left more behind.
+    pub fn is_full(&self) -> bool {
+        self.used == BATCH
+    }
+
     fn receive_from(&mut self, socket: BorrowedFd<'_>, overflows: &Overflows) -> usize {
         for index in 0..self.used {
             let (header, from) = (&mut self.headers[index].msg_hdr, &mut self.received[index].from);

@@ -61,7 +61,7 @@ pub fn find_sync(bytes: &[u8]) -> Option<usize> {
     let is_in_sync = |start: usize| {
         // One sync byte alone is chance, unless it starts a datagram of just that packet.
         (bytes.len() > start + 2 * TS_PACKET_LEN
-            || (start == 0 && bytes.len() % TS_PACKET_LEN == 0))
+            || (start == 0 && bytes.len().is_multiple_of(TS_PACKET_LEN)))
             && bytes[start..].chunks(TS_PACKET_LEN).all(|packet| packet[0] == TS_SYNC)
     };
     (0..TS_PACKET_LEN.min(bytes.len())).find(|&start| is_in_sync(start))

@@ -83,7 +83,7 @@ fn walk(
     relay: &Contact,
     sample: Option<&Sample>,
 ) -> Result<(), Failed> {
-    let (key, address) = (tuner.socket.url.key, text(relay.address));
+    let (key, address) = (tuner.url.key, text(relay.address));
     let tunnel = tunnel(tuner, relay.address);
     let discovered = tuner.contacts().iter().find_map(|contact| {
         Some((contact, contact.advertisement.filter(|named| named.relay == relay.address)?))
@@ -186,7 +186,7 @@ fn tunnel(tuner: &Tuner, relay: SocketAddr) -> Option<&Tunnel> {
 
 /// Why each look-up found nothing.
 fn dns_errors(tuner: &mut Tuner, now: Instant) -> Vec<String> {
-    let (proxy, url) = (&mut tuner.engine.proxy, tuner.socket.url);
+    let (proxy, url) = (&mut tuner.engine.proxy, tuner.url);
     let mut errors = Vec::new();
     let own = proxy.config().relays_of(url.key).to_vec();
     for upstream in &proxy.upstreams {

@@ -32,7 +32,7 @@ impl Bench {
     }
 
     fn wait(&mut self, seconds: u64) {
-        self.now = self.now + Duration::from_secs(seconds);
+        self.now += Duration::from_secs(seconds);
         self.viewers.tick(self.now);
     }
 

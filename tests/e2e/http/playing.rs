@@ -185,6 +185,8 @@ fn the_playlist_has_the_clients_address_for_the_router_and_plays() {
     std::fs::write(&file, settings.to_string()).unwrap();
     let scene = Scene::with(settings);
     let _sources = ssm_channels().map(|channel| scene.home.source.send(channel));
+    let table = scene.gateway.command(&["status"]).expect_success();
+    assert!(table.contains("http://203.0.113.1:4022/playlist.m3u"), "{table}");
     for (host, base) in [
         ("Host: tv.example.net\r\n", "http://tv.example.net"),
         ("Host: [2001:db8:1::1]:4022\r\n", "http://[2001:db8:1::1]:4022"),

@@ -39,7 +39,7 @@ pub fn transport_stream(bytes: &[u8]) {
     let mut whole: Vec<u8> = Vec::new();
     for start in bytes.chunks(40) {
         let mut packet = start.to_vec();
-        now = now + Duration::from_millis(std::mem::replace(&mut packet[0], TS_SYNC).into()) * 20;
+        now += Duration::from_millis(std::mem::replace(&mut packet[0], TS_SYNC).into()) * 20;
         packet.resize(TS_PACKET_LEN, 0);
         whole.extend(&packet);
         buffer.push(packet, now);

@@ -12,7 +12,7 @@ const SILENCE: Duration = Duration::from_secs(1);
 
 /// Chooses the port whose datagrams go to a player.
 #[derive(Debug, Default)]
-pub(crate) struct StreamPort {
+pub(super) struct StreamPort {
     chosen: Option<u16>,
     busiest: MainFlow<u16>,
     last_transport_stream: Option<Instant>,
@@ -32,7 +32,6 @@ impl StreamPort {
         if carries_transport_stream(payload) {
             self.last_transport_stream = Some(now);
         }
-        // RTCP may share the port (RFC 5761). In other streams, data could look like it by chance.
-        !(is_held && is_rtcp(payload))
+        true
     }
 }
