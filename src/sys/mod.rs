@@ -15,6 +15,8 @@ pub(crate) mod priority;
 pub(crate) mod signal;
 pub(crate) mod tcp;
 pub(crate) mod terminal;
+#[cfg(all(target_env = "musl", target_feature = "crt-static"))]
+mod thread_name;
 pub mod tun;
 pub(crate) mod udp;
 mod y2038;
