@@ -4,6 +4,7 @@
 
 rust_version=1.96.0
 zig_packages=(ziglang==0.15.2 cargo-zigbuild==0.24.1)
+zopfli_package=zopfli==0.4.3
 cache=${AMTD_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/amtd}
 
 # cached NAME COMMAND...: unless $cache/NAME exists, makes it by running COMMAND... FOLDER.
@@ -57,10 +58,19 @@ fetch_rust() {
 	return 1
 }
 
-fetch_zig() {
-	echo "Fetching Zig into $cache" >&2
+# from_pypi PACKAGE... FOLDER
+from_pypi() {
+	echo "Fetching ${1%%=*} into $cache" >&2
 	python3 -m pip install --quiet --no-deps --no-compile --root-user-action ignore \
-		--target "$1" "${zig_packages[@]}"
+		--target "${!#}" "${@:1:$#-1}"
+}
+
+# Compresses standard input in gzip's format, a few percent smaller than gzip does.
+zopfli_gzip() {
+	local name=${zopfli_package/==/-}
+	cached "$name" from_pypi "$zopfli_package" </dev/null >&2 || return
+	PYTHONPATH=$cache/$name python3 -B -c 'import sys, zopfli.gzip
+sys.stdout.buffer.write(zopfli.gzip.compress(sys.stdin.buffer.read(), blocksplittingmax=0))'
 }
 
 # cross_cargo COMMAND TARGET ARGUMENT...: `build` or `test` for a router, with output under
@@ -70,7 +80,7 @@ cross_cargo() (
 	command=${1/build/zigbuild} target=$2
 	shift 2
 	rust=rust-$rust_version zig=${zig_packages[0]/==/-}
-	cached "$rust" fetch_rust && cached "$zig" fetch_zig || exit
+	cached "$rust" fetch_rust && cached "$zig" from_pypi "${zig_packages[@]}" || exit
 	rust=$cache/$rust zig=$cache/$zig
 
 	export PATH=$rust/usr/bin:$zig/bin:$PATH
@@ -87,6 +97,12 @@ cross_cargo() (
 	[ "$command" = test ] || RUSTFLAGS+=' -C relocation-model=static -C force-unwind-tables=no'
 	# Even when it optimises for size, LLVM copies large `#[inline]` functions into each caller.
 	[ "$command" = test ] || RUSTFLAGS+=' -C llvm-args=-inlinehint-threshold=50'
+	if [ "$command" != test ] && [[ $target = mips* ]]; then
+		# Each of these three steps of LLVM keeps more values alive at once, which MIPS pays for with
+		# loads and stores: hoisting constants out of loops, rewriting their counters, and reordering.
+		RUSTFLAGS+=' -C llvm-args=-disable-machine-licm -C llvm-args=-disable-lsr'
+		RUSTFLAGS+=' -C llvm-args=-pre-RA-sched=source'
+	fi
 	unset CARGO_ENCODED_RUSTFLAGS
 	cargo-zigbuild "$command" --locked --no-default-features --target "$target" "$@"
 )
