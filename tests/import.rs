@@ -371,6 +371,22 @@ fn ten_thousand_entries_take_time_in_proportion_and_too_many_are_refused() {
 }
 
 #[test]
+fn long_lines_and_repeats_take_no_more_than_linear_time() {
+    let location = format!("<location>udp://233.252.0.1:1?{}</location>", "a&".repeat(50_000));
+    for (start, unit, end) in [
+        ("#EXTINF:-1 ", "a b=\"c ", ""),
+        ("", "a=", ""),
+        ("udp://232.1.1.1:1?sources=", "192.0.2.1,", ""),
+        (&format!("<playlist><track>{location}"), "<location>x</location>", "</playlist>"),
+    ] {
+        let began = Instant::now();
+        let outcome = amtd("import -", format!("{start}{}{end}", unit.repeat(30_000)));
+        assert!(matches!(outcome.status, 0 | 2), "{unit}: {}", outcome.status);
+        assert!(began.elapsed() < Duration::from_secs(20), "{unit}");
+    }
+}
+
+#[test]
 fn json_has_the_settings_and_what_is_left_out_or_else_the_error() {
     let file = sample("playlist-attributes.m3u");
     let reply: Value = serde_json::from_str(&amtd("import --json -", &file).out).unwrap();

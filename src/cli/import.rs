@@ -60,10 +60,12 @@ fn run(parser: &mut Parser) -> Result<(), Error> {
     if json {
         print(&render_json(&imported).map_err(|errors| refuse(&errors.to_string()))?)?;
     } else {
+        let mut messages = String::new();
         for LeftOut { line, reason } in &imported.left_out {
             let line = if *line == 0 { String::new() } else { format!(":{line}") };
-            complain(&format!("{name}{line}: {reason}"));
+            messages += &format!("{name}{line}: {reason}\n");
         }
+        complain(&messages);
         print(&imported.sections)?;
     }
     if imported.sections.is_empty() { Err(refuse("nothing in it can be imported")) } else { Ok(()) }

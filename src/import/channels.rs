@@ -22,6 +22,8 @@ pub(super) struct Entry {
     pub line: usize,
     pub name: String,
     pub address: String,
+    /// Whether the address is known to be good, in a format that offers alternatives.
+    pub names_stream: bool,
     /// Each as `NAME=VALUE`.
     attributes: Vec<String>,
     /// Each with its line.

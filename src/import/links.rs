@@ -79,6 +79,10 @@ impl Links {
 
     pub fn write(&self, output: &mut Output) {
         let mut names: Vec<String> = Vec::new();
+        // The shipped section `lan` has a network, and cannot have a device as well.
+        if self.0.iter().any(|link| link.is_device) {
+            names.push("lan".into());
+        }
         for (is_upstream, kind) in [(true, "upstream"), (false, "downstream")] {
             let written = names.len();
             for link in self.0.iter().filter(|link| link.is_upstream == is_upstream) {

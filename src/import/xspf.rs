@@ -47,7 +47,7 @@ fn read_element(tag: &Tag, line: usize, entry: &mut Entry, folders: &Folders, ou
         _ if text.is_empty() => {}
         "title" => entry.name = text.into(),
         // A track may list alternatives, of which the first multicast one counts.
-        "location" if entry.address.parse::<StreamAddress>().is_ok() => {
+        "location" if entry.names_stream => {
             output.leave_out(line, text, "the track has an address already");
         }
         "location" => {
@@ -55,6 +55,7 @@ fn read_element(tag: &Tag, line: usize, entry: &mut Entry, folders: &Folders, ou
                 output.leave_out(entry.line, &entry.address, "it names no multicast stream");
             }
             (entry.address, entry.line) = (text.into(), line);
+            entry.names_stream = text.parse::<StreamAddress>().is_ok();
         }
         "image" => entry.add_attribute(line, "tvg-logo", text, output),
         "trackNum" => entry.add_attribute(line, "tvg-chno", text, output),
