@@ -84,6 +84,7 @@ impl Daemon {
         for (each, downstream) in status.downstreams.iter_mut().zip(&self.engine.proxy.downstreams)
         {
             if let (Some(http), Some(site)) = (&mut each.http, self.servers.site(downstream.id)) {
+                each.reason.clone_from(&site.failure);
                 http.listen =
                     site.listeners.iter().map(|listener| listener.1.to_string()).collect();
             }

@@ -276,15 +276,25 @@ impl<'a> Wiring<'a> {
             settings: settings.clone(),
             device: device(link),
             listeners: Vec::new(),
+            failure: None,
             config: config.clone(),
         };
-        if let (has_kept, Some((address, error))) = self.servers.listen(id, &mut site) {
-            let failed = self.attempt::<()>(Err(error), |error| cannot_listen(address, error));
-            // A new address that fails must not cut off the clients on the others.
-            failed.or_else(|reason| if has_kept { Ok(()) } else { Err(reason) })?;
-        }
-        if site.listeners.is_empty() {
-            return Err(Reason::DeviceHasNoAddress { device: link.name.clone() });
+        let (has_kept, failure) = self.servers.listen(id, &mut site);
+        site.failure = match failure {
+            Some((address, error)) => {
+                self.attempt::<()>(Err(error), |error| cannot_listen(address, error)).err()
+            }
+            None => (site.listeners.is_empty())
+                .then(|| Reason::DeviceHasNoAddress { device: link.name.clone() }),
+        };
+        if let Some(reason) = &site.failure {
+            // A new address or port that fails must not cut off what works.
+            let has_clients = downstream.clients().is_some_and(|clients| !clients.list.is_empty());
+            let old = self.servers.site(id).filter(|_| has_kept || has_clients);
+            if old.ok_or_else(|| reason.clone())?.failure != site.failure {
+                log::error!("downstream {}: {reason}", site.name);
+            }
+            self.needs_retry = true;
         }
         let served = self.servers.serve(id, site);
         self.socket(served)?;

@@ -79,9 +79,7 @@ impl Forwarder {
                     buffers.read_native(id, port.device, socket, &mut delivery);
                 }
             }
-            if buffers.batch.is_full() {
-                pace.note_backlog();
-            }
+            pace.note_read(buffers.batch.is_full());
             return false;
         }
         for (&id, port) in delivery.ports.iter_mut() {
@@ -90,6 +88,7 @@ impl Forwarder {
                     let Some(socket) = event.among(&port.sockets) else { continue };
                     let count = buffers.batch.receive(socket);
                     buffers.sort_lan(id, count, &mut delivery);
+                    pace.note_read(buffers.batch.is_full());
                     break;
                 }
                 DownstreamPort::Local(port) if event.is_for(&port.tun) => {

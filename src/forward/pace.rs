@@ -21,9 +21,9 @@ impl Pace {
         *if is_buffered { &mut self.last_buffered } else { &mut self.last_urgent } = Some(now);
     }
 
-    /// More packets are waiting already.
-    pub(super) fn note_backlog(&mut self) {
-        self.last_buffered = None;
+    /// After a full batch, more packets may be waiting already.
+    pub(super) fn note_read(&mut self, is_full: bool) {
+        self.last_buffered.take_if(|_| is_full);
     }
 
     /// How long to sleep after the wake-up at `now`.
@@ -42,7 +42,7 @@ mod tests {
         let (mut pace, start) = (Pace::default(), Instant::now());
         pace.note_delivery(true, start);
         assert_eq!((pace.pause(start), pace.pause(start + PAUSE)), (Some(PAUSE), None));
-        pace.note_backlog();
+        pace.note_read(true);
         assert_eq!(pace.pause(start), None);
         pace.note_delivery(false, start);
         for (now, pause) in [(start + HASTE / 2, None), (start + HASTE, Some(PAUSE))] {

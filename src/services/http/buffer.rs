@@ -59,22 +59,23 @@ impl Buffer {
         self.pieces.push_back((position, Rc::new(bytes)));
     }
 
-    /// Lets go of what nobody needs, and then of the oldest pieces until `limit` bytes hold it.
-    pub fn trim(&mut self, slowest: u64, limit: usize, now: Instant) {
+    /// Lets go of what nobody needs.
+    pub fn trim(&mut self, slowest: u64, now: Instant) {
         if self.key_frame_expires.is_some_and(|(old, silent)| now >= old.min(silent)) {
             self.key_frame = None;
         }
-        while let Some((position, bytes)) = self.pieces.front() {
-            let end = position + bytes.len() as u64;
-            let has_key_frame = self.key_frame.as_ref().is_some_and(|start| start.position < end);
-            if self.size <= limit && (has_key_frame || slowest < end) {
-                break;
-            }
-            if has_key_frame {
-                self.key_frame = None;
-            }
+        let needed = self.key_frame.as_ref().map_or(slowest, |start| start.position.min(slowest));
+        while self.pieces.front().is_some_and(|(start, bytes)| start + bytes.len() as u64 <= needed)
+        {
+            self.drop_oldest();
+        }
+    }
+
+    /// Lets go of one piece, whoever needs it.
+    pub fn drop_oldest(&mut self) {
+        if let Some((position, bytes)) = self.pieces.pop_front() {
+            self.key_frame.take_if(|start| start.position < position + bytes.len() as u64);
             self.size -= bytes.capacity() + PIECE_OVERHEAD;
-            self.pieces.pop_front();
         }
     }
 
@@ -96,7 +97,6 @@ impl Buffer {
     }
 
     /// The memory that it takes, in bytes.
-    #[cfg(test)]
     pub fn size(&self) -> usize {
         self.size
     }

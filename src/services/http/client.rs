@@ -5,9 +5,9 @@ use std::net::{IpAddr, Shutdown};
 use std::sync::Arc;
 use std::time::Duration;
 
-use smol::Async;
 use smol::channel::{self, Receiver};
 use smol::future::yield_now;
+use smol::{Async, Timer};
 use socket2::Socket;
 
 use super::request::{self, FORBIDDEN, MAX_REQUEST_BYTES, Names, Refusal, Request, Target};
@@ -37,6 +37,9 @@ const LONGEST_STALL: Duration = Duration::from_secs(30);
 const SILENCE: Duration = Duration::from_millis(200);
 /// How long the rest of a request is read after its answer. Closing on it would reset the connection.
 const LINGER: Duration = Duration::from_secs(1);
+/// How long it can take to notice that a client has closed. One that changes channel waits for its
+/// own place that long.
+const TIME_TO_LEAVE: Duration = Duration::from_secs(1);
 const PLAYLIST_PORTION: usize = 16 << 10;
 
 const BUSY: &str = "503 Service Unavailable";
@@ -58,6 +61,8 @@ pub(super) struct Client<'a> {
     wants_body: bool,
     /// Whether the start of the answer has gone ahead of the rest.
     has_sent_version: bool,
+    /// Some clients close their half after the request, and go on reading.
+    is_half_closed: bool,
 }
 
 /// Takes a new connection, unless there is no room for it or it is from outside the home.
@@ -72,7 +77,8 @@ pub(super) fn admit(state: &State, socket: Socket, peer: IpAddr) -> Option<Clien
     } else {
         let socket = Async::new(socket).ok()?;
         peers.push(peer);
-        return Some(Client { state, socket, peer, wants_body: true, has_sent_version: false });
+        let (wants_body, has_sent_version, is_half_closed) = (true, false, false);
+        return Some(Client { state, socket, peer, wants_body, has_sent_version, is_half_closed });
     };
     // A courtesy that fits any socket buffer. The connection closes either way.
     let answer = format!("{VERSION}{}", refusal_text(&refusal, true));
@@ -167,14 +173,18 @@ impl Client<'_> {
 
     /// It is a viewer for as long as this runs.
     async fn watch(&mut self, stream: &Stream) -> Result<(), End> {
-        let is_full = self.state.viewers.borrow().count() >= self.site().settings.max_clients;
-        if is_full {
+        let asked = Instant::now();
+        while self.state.viewers.borrow().count() >= self.site().settings.max_clients {
+            if asked.elapsed() < TIME_TO_LEAVE {
+                Timer::after(TIME_TO_LEAVE / 50).await;
+                continue;
+            }
             self.tell_of_viewers(true).await;
             let text = "As many clients are watching as max_clients allows; stop one, or raise it.";
             return Err(refused(BUSY, text));
         }
         let (bell, rung) = channel::bounded(1);
-        let id = self.state.viewers.borrow_mut().add(stream, self.peer, bell, Instant::now());
+        let id = self.state.viewers.borrow_mut().add(stream, self.peer, bell);
         self.tell_of_viewers(false).await;
         let result = self.send_stream(stream, id, &rung).await;
         self.state.viewers.borrow_mut().remove(id);
@@ -190,7 +200,8 @@ impl Client<'_> {
     ) -> Result<(), End> {
         // Before the first byte, as another viewer's join may bring packets that this one matches.
         self.check(stream).await?;
-        let (mut last_heard, mut has_started, mut has_skipped) = (Instant::now(), false, false);
+        let asked = Instant::now();
+        let (mut last_heard, mut has_started, mut has_skipped) = (asked, false, false);
         loop {
             let Some(portion) = self.state.viewers.borrow_mut().take(id) else {
                 if last_heard.elapsed() >= SILENCE {
@@ -199,6 +210,10 @@ impl Client<'_> {
                 _ = rung.recv().await;
                 continue;
             };
+            if !has_started || asked.elapsed() < TIME_TO_LEAVE {
+                // If it has gone altogether, it answers the next bytes with a reset.
+                self.is_half_closed = self.has_closed()?;
+            }
             if !std::mem::replace(&mut has_started, true) {
                 let is_ts = !portion.tables.is_empty() || find_sync(&portion.piece).is_some();
                 let kind = if is_ts { "video/mp2t" } else { "application/octet-stream" };
@@ -227,14 +242,12 @@ impl Client<'_> {
         has_started: bool,
         since: Instant,
     ) -> Result<(), End> {
-        match self.socket.get_ref().read(&mut [0; 1024]) {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-            Ok(1..) => {}
-            // Some clients close their half after the request. Only one that has gone answers with a reset.
-            Ok(0) if !has_started && matches!(self.socket.get_ref().take_error(), Ok(None)) => {
-                self.start_answer(String::new()).await?;
+        if self.has_closed()? && !self.is_half_closed {
+            if has_started {
+                return Err(End::Lost);
             }
-            Ok(0) | Err(_) => return Err(End::Lost),
+            // Something to answer with a reset, if it has gone.
+            self.start_answer(String::new()).await?;
         }
         match self.check(stream).await {
             Ok(reason) if !has_started && since.elapsed() >= TIME_TO_START => {
@@ -243,6 +256,15 @@ impl Client<'_> {
             Ok(_) => Ok(()),
             Err(_) if has_started => Err(End::Lost),
             Err(end) => Err(end),
+        }
+    }
+
+    /// Whether the client has closed its half. Fails if it has reset the connection.
+    fn has_closed(&self) -> Result<bool, End> {
+        match self.socket.get_ref().read(&mut [0; 1024]) {
+            Ok(0) => self.socket.get_ref().take_error()?.map_or(Ok(true), |_| Err(End::Lost)),
+            Err(error) if error.kind() != ErrorKind::WouldBlock => Err(End::Lost),
+            _ => Ok(false),
         }
     }
 

@@ -30,6 +30,7 @@ use super::queues::ServicesEnd;
 use crate::config::{self, Config};
 use crate::forward::feed::Piece;
 use crate::proxy::Device;
+use crate::reason::Reason;
 use crate::time::Instant;
 
 /// Pieces that the thread has yet to take, in bytes. Any more are lost.
@@ -52,6 +53,8 @@ pub(crate) struct Site {
     pub settings: config::Http,
     pub device: Device,
     pub listeners: Vec<Listener>,
+    /// Why it lacks a listener that it should have.
+    pub failure: Option<Reason>,
     /// For the playlist.
     pub config: Arc<Config>,
 }

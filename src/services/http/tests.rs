@@ -23,7 +23,7 @@ impl Bench {
     }
 
     fn join(&mut self, port: u16) -> ViewerId {
-        self.viewers.add(&stream(port), ip("203.0.113.20"), channel::bounded(1).0, self.now)
+        self.viewers.add(&stream(port), ip("203.0.113.20"), channel::bounded(1).0)
     }
 
     fn push(&mut self, port: u16, parts: &[Vec<u8>]) {
@@ -95,6 +95,18 @@ fn a_slow_client_skips_to_the_latest_key_frame_and_the_others_miss_nothing() {
     assert_eq!(bench.read(slow), picture.concat());
     bench.wait(1);
     assert!(bench.viewers.size() < 2 * picture.concat().len());
+}
+
+#[test]
+fn silent_streams_take_no_room_from_a_client_that_is_behind() {
+    let mut bench = Bench::new();
+    let behind = bench.join(1);
+    for port in 2..=256 {
+        bench.push(1, &[filler(100)]);
+        bench.join(port);
+    }
+    bench.wait(1);
+    assert!(bench.read(behind) == filler(255 * 100));
 }
 
 #[test]

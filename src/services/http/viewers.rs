@@ -9,9 +9,9 @@ use crate::forward::feed::{Piece, Stream};
 use crate::proxy::clients::Client;
 use crate::time::Instant;
 
-/// All buffers of one server together, in bytes. The streams have equal shares.
+/// All buffers of one server together, in bytes. Beyond it, the largest gives way.
 pub const MAX_BUFFERED: usize = 16 << 20;
-/// One stream's share at most: three seconds at 20 Mbit/s.
+/// One of them: three seconds at 20 Mbit/s.
 pub const MAX_BUFFERED_PER_STREAM: usize = 8 << 20;
 
 /// Names a viewer for as long as it watches.
@@ -66,13 +66,7 @@ impl Viewers {
         self.streams.iter().map(|shared| shared.viewers.len()).sum()
     }
 
-    pub fn add(
-        &mut self,
-        stream: &Stream,
-        address: IpAddr,
-        bell: Sender<()>,
-        now: Instant,
-    ) -> ViewerId {
+    pub fn add(&mut self, stream: &Stream, address: IpAddr, bell: Sender<()>) -> ViewerId {
         let index = self.streams.iter().position(|shared| shared.stream == *stream);
         let index = index.unwrap_or_else(|| {
             let (stream, buffer) = (stream.clone(), Buffer::default());
@@ -89,8 +83,6 @@ impl Viewers {
             bell,
         });
         self.last_id = id;
-        // A new stream takes its share from the others.
-        self.tick(now);
         id
     }
 
@@ -102,18 +94,26 @@ impl Viewers {
     }
 
     pub fn push(&mut self, piece: Piece, now: Instant) {
-        let limit = self.share();
         if let Some(shared) = self.streams.iter_mut().find(|each| each.stream == piece.stream) {
             shared.buffer.push(piece.bytes, now);
-            shared.trim_and_ring(limit, now);
+            shared.trim_and_ring(now);
+        }
+        loop {
+            let is_over = self.size() > MAX_BUFFERED;
+            let buffers = self.streams.iter_mut().map(|shared| &mut shared.buffer);
+            match buffers.max_by_key(|buffer| buffer.size()) {
+                Some(largest) if is_over || largest.size() > MAX_BUFFERED_PER_STREAM => {
+                    largest.drop_oldest();
+                }
+                _ => return,
+            }
         }
     }
 
     /// Wakes every viewer, so that those of a silent stream can look around.
     pub fn tick(&mut self, now: Instant) {
-        let limit = self.share();
         for shared in &mut self.streams {
-            shared.trim_and_ring(limit, now);
+            shared.trim_and_ring(now);
         }
     }
 
@@ -145,24 +145,19 @@ impl Viewers {
     }
 
     /// The memory of all buffers, in bytes.
-    #[cfg(test)]
     pub fn size(&self) -> usize {
         self.streams.iter().map(|shared| shared.buffer.size()).sum()
-    }
-
-    fn share(&self) -> usize {
-        (MAX_BUFFERED / self.streams.len().max(1)).min(MAX_BUFFERED_PER_STREAM)
     }
 }
 
 impl Shared {
-    fn trim_and_ring(&mut self, limit: usize, now: Instant) {
+    fn trim_and_ring(&mut self, now: Instant) {
         let mut slowest = u64::MAX;
         for viewer in &self.viewers {
             slowest = slowest.min(viewer.position);
             // If it is full, it has been rung already.
             _ = viewer.bell.try_send(());
         }
-        self.buffer.trim(slowest, limit, now);
+        self.buffer.trim(slowest, now);
     }
 }

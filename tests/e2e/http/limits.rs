@@ -37,8 +37,8 @@ fn a_client_over_the_limit_is_told_so_and_so_is_status() {
     scene.get(&path_of(channel)).assert_refusal(503, "max_clients");
     assert!(wait_for_warning(&scene.gateway, "limit_reached").contains("max_clients"));
     assert_eq!(scene.get("/playlist.m3u").status, 200);
+    // As a player does that changes channel.
     drop(first);
-    scene.wait_for_clients(1);
     let third = play(&scene.phone, channel);
     scene.gateway.reload(settings().set("web.max_clients", 3));
     for player in [play(&scene.phone, channel), second, third] {

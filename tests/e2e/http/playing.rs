@@ -120,8 +120,14 @@ fn head_range_old_http_and_a_half_closed_connection_all_work() {
     let early = send(&scene.phone, WEB_V4, &request_for(WEB_V4, &path));
     early.shutdown(Shutdown::Write).unwrap();
     pass_seconds(1);
+    let source = scene.home.source.send(channel);
+    let early = Answer::read(early).play();
+    early.assert_flawless();
+    drop(source);
+    pass_seconds(1);
     let _source = scene.home.source.send(channel);
-    Answer::read(early).play().assert_flawless();
+    early.assert_plays();
+    drop(early);
 
     let head = scene.ask(&format!("HEAD {path} HTTP/1.1\r\nHost: {WEB_V4}\r\n\r\n"));
     assert_eq!((head.status, head.text()), (200, String::new()));
@@ -145,7 +151,7 @@ fn a_silent_channel_and_a_wrong_port_time_out_with_their_reasons() {
 
 #[test]
 fn a_client_outlasts_a_pause_and_one_that_closes_in_silence_leaves() {
-    let scene = Scene::new();
+    let scene = Scene::with(settings().set("main.log_level", "debug"));
     let [channel, silent] = ssm_channels();
     let source = scene.home.source.send(channel);
     let [patient, impatient] = [(); 2].map(|()| play(&scene.phone, channel));
@@ -154,9 +160,8 @@ fn a_client_outlasts_a_pause_and_one_that_closes_in_silence_leaves() {
     scene.wait_for_clients(3);
     drop((impatient, zapper));
     scene.wait_for_clients(1);
-    // Well before the 10 s after which it would have been refused.
-    assert!(scene.gateway.status()["uptime"].as_u64() < Some(10));
     pass_seconds(11);
+    assert!(!scene.gateway.log().contains("504 Gateway Timeout"), "it was waited for to the end");
     let _source = scene.home.source.send(channel);
     patient.assert_plays();
 }
@@ -166,7 +171,8 @@ fn a_client_follows_its_channel_to_the_next_upstream() {
     let scene = Scene::with(with_http(both_settings()));
     let [channel, _] = ssm_channels();
     let _source = scene.home.source.send(channel);
-    play(&scene.phone, channel).assert_flawless();
+    let player = play(&scene.phone, channel);
+    player.assert_flawless();
     assert_eq!(scene.gateway.wait_for_channel(channel.group, "playing")["upstream"], "isp");
 }
 

@@ -30,6 +30,22 @@ fn a_reload_keeps_the_streams_that_it_does_not_touch() {
 }
 
 #[test]
+fn a_reload_to_a_port_that_is_taken_says_so_and_cuts_nobody_off() {
+    let scene = Scene::new();
+    let [channel, _] = ssm_channels();
+    let _source = scene.home.source.send(channel);
+    let player = play(&scene.phone, channel);
+    let other = scene.home.router.must("listen", || std::net::TcpListener::bind("[::]:8080"));
+    scene.gateway.reload(settings().set("web.port", 8080));
+    scene.gateway.wait_for("/downstreams/1/reason_code", "port_in_use");
+    scene.gateway.wait_for_log("another program uses that port");
+    drop(other);
+    scene.gateway.wait_for("/downstreams/1/reason_code", Value::Null);
+    get(&scene.phone, "203.0.113.1:8080", &path_of(channel)).play().assert_flawless();
+    player.assert_flawless();
+}
+
+#[test]
 fn it_follows_its_networks_addresses() {
     let scene = Scene::new();
     let Scene { home, phone, gateway, .. } = &scene;

@@ -43,7 +43,10 @@ pub fn transport_stream(bytes: &[u8]) {
         packet.resize(TS_PACKET_LEN, 0);
         whole.extend(&packet);
         buffer.push(packet, now);
-        buffer.trim(u64::MAX, LIMIT, now);
+        buffer.trim(u64::MAX, now);
+        while buffer.size() > LIMIT {
+            buffer.drop_oldest();
+        }
 
         let (start, mut read) = (buffer.start(), Vec::<u8>::new());
         while let Next::Bytes(piece, offset) = buffer.read(start.position + read.len() as u64) {
