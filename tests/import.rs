@@ -119,6 +119,13 @@ fn row_45_rtp_guide_ids_logos_groups_and_relays_survive_import_and_export() {
 }
 
 #[test]
+fn a_channel_s_own_guide_stays_apart_from_the_playlist_s() {
+    let entry = "#EXTINF:-1 tvg-url=\"own\",News\nudp://@233.252.0.1:1\n";
+    let exported = import(format!("#EXTM3U tvg-url=\"all\"\n{entry}")).export("");
+    assert_eq!(exported, format!("#EXTM3U x-tvg-url=\"all\"\n{entry}"));
+}
+
+#[test]
 fn encodings_and_line_ends_change_nothing() {
     for name in PLAYLISTS.iter().chain(&["igmpproxy.conf", "igmpproxy.uci", "omcproxy.uci"]) {
         let text = sample(name).replace("News", "Télé 📺");

@@ -35,7 +35,7 @@ impl fmt::Display for LeftOut {
 }
 
 /// These name the programme guide of a whole playlist. Any channel may hold them.
-pub(crate) const GUIDE_ATTRIBUTES: &[&str] = &["x-tvg-url", "url-tvg", "tvg-url"];
+pub(crate) const GUIDE_ATTRIBUTES: &[&str] = &["x-tvg-url", "url-tvg"];
 
 /// The playlist's first line, with the first value of each guide attribute.
 pub fn header(config: &Config) -> String {

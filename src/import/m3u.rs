@@ -103,6 +103,8 @@ fn read_header(line: usize, text: &str, channels: &mut Channels) {
     header.line = line;
     let rest = read_attributes(text, &mut |name, value| match keyword(name, GUIDE_ATTRIBUTES) {
         Some(name) => header.add_attribute(line, name, value, output),
+        // On an entry, this spelling names that channel's own guide.
+        None if name == "tvg-url" => header.add_attribute(line, "x-tvg-url", value, output),
         None => output.has_no_equivalent(line, if name.is_empty() { value } else { name }),
     });
     if !rest.is_empty() {

@@ -15,7 +15,7 @@ const MAX_BYTES = 900 << 10;
 const BYTES_PER_SAVE = 32 << 10;
 
 /* These name the programme guide of the whole playlist. */
-const GUIDE_ATTRIBUTES = [ 'x-tvg-url', 'url-tvg', 'tvg-url' ];
+const GUIDE_ATTRIBUTES = [ 'x-tvg-url', 'url-tvg' ];
 
 /**
  * @param {Uint8Array} bytes
