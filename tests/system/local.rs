@@ -117,3 +117,20 @@ fn ffmpeg_plays_what_get_makes_of_rtp() {
     ])));
     relay.wait_for("/channels", json!([]));
 }
+
+#[test]
+fn run_local_needs_no_file_for_ffmpeg_to_play() {
+    let home = strict_home();
+    let _relay = home.relay.daemon(relay_settings());
+    let socket = scratch_folder().join("control.sock");
+    let flags = ["run", "--local", "--relay", RELAY_V4, "--socket", socket.to_str().unwrap()];
+    let gateway = home.router.amtd(&flags);
+    gateway.wait_for_log("downstream local: up on amt0");
+    let _studio = broadcast(&home, "udp");
+    let url = format!("udp://{SOURCE_V4}@232.1.1.1:5004?sources={SOURCE_V4}&");
+    let mut ffmpeg = Command::new("ffmpeg");
+    ffmpeg
+        .args(["-v", "warning", "-analyzeduration", "1000000", "-i", &url])
+        .args(DECODE.split(' '));
+    assert_decodes(home.router.spawn(&mut ffmpeg));
+}
