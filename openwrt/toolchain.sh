@@ -95,6 +95,8 @@ cross_cargo() (
 	RUSTFLAGS+=' --cfg=fix_y2038'
 	# A packaged binary neither moves nor unwinds, and the means to would cost flash.
 	[ "$command" = test ] || RUSTFLAGS+=' -C relocation-model=static -C force-unwind-tables=no'
+	# A panic names its file and line, but no column, so that more places share one record.
+	[ "$command" = test ] || RUSTFLAGS+=' -Z location-detail=file,line'
 	# Even when it optimises for size, LLVM copies large `#[inline]` functions into each caller.
 	[ "$command" = test ] || RUSTFLAGS+=' -C llvm-args=-inlinehint-threshold=50'
 	if [ "$command" != test ] && [[ $target = mips* ]]; then
