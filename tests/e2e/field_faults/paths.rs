@@ -122,7 +122,7 @@ fn row_20_the_first_of_two_relays_loses_nothing_of_a_slow_stream() {
 
     let slow = Stream { interval: Duration::from_secs(12), ..Stream::default() };
     let _source = home.source.send_as(channel, slow);
-    assert!(viewer.receives(3, PATIENCE), "{:?}", viewer.tally());
+    wait_until("three packets", || viewer.tally().received >= 3);
     assert_eq!((viewer.tally().highest_number, viewer.tally().received), (Some(2), 3));
     assert!(!gateway.log().contains("stalled"), "{}", gateway.log());
 }

@@ -6,11 +6,14 @@ use std::time::Duration;
 use amtd::lab::home::{relay_settings, ssm_channels};
 use amtd::lab::{Home, Stream, holds_within};
 
+use crate::support::assert_all_flawless;
+use crate::support::http::{get, path_of};
+
 const BOOT_TIME: Duration = Duration::from_secs(180);
 
 #[test]
 #[ignore = "needs QEMU and a MIPS build: .ci/openwrt runs it"]
-fn a_mips_router_plays_both_families() {
+fn a_mips_router_plays_both_families_on_the_lan_and_over_http() {
     let binary = std::env::var("AMTD_MIPSEL").expect("AMTD_MIPSEL names the binary");
     let home = Home::new();
     let channels = ssm_channels();
@@ -39,6 +42,10 @@ fn a_mips_router_plays_both_families() {
         viewer.assert_flawless();
     }
     guest.wait_for_log("both channels play");
+    for channel in channels {
+        get(&host, "203.0.113.2:4022", &path_of(channel)).play().assert_flawless();
+    }
+    assert_all_flawless(&viewers);
     drop(viewers);
     guest.expect_success();
     println!("{}", guest.log());

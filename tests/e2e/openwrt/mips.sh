@@ -17,6 +17,9 @@ config upstream 'isp'
 config downstream 'lan'
 	option device 'br-lan'
 	option fast_leave '0'
+config downstream 'web'
+	option type 'http'
+	option device 'br-lan'
 END
 
 # wait_for COUNT PATTERN: until the status has that many of them.
@@ -28,7 +31,7 @@ wait_for() {
 
 amtd run &
 daemon=$!
-wait_for 1 '"state": ?"up"'
+wait_for 2 '"state": ?"up"'
 echo "amtd is running"
 
 wait_for 2 '"state": ?"playing"'
