@@ -86,6 +86,7 @@ pub(crate) fn run(options: Options) -> Result<(), Failure> {
     let mut daemon = Daemon::new(options).map_err(|error| Failure::Failed(error.to_string()))?;
     log::info!("amtd {} started", env!("CARGO_PKG_VERSION"));
     daemon.apply(settings, Instant::now());
+    heap::trim();
     let result = daemon.serve();
     daemon.shut_down();
     result.map_err(|error| Failure::Failed(format!("cannot wait for packets: {error}")))

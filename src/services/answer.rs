@@ -74,6 +74,7 @@ impl Answerer<'_> {
         let settings = self.source.read();
         let refusal = settings.as_ref().err().cloned();
         self.packet_thread.ask(|reply| Call::Reload(settings, reply)).await?;
+        heap::trim();
         refusal.map_or(Ok(DONE.into()), Err)
     }
 

@@ -139,7 +139,7 @@ fn downstreams(downstreams: &[Downstream]) -> Grid {
         if let Some(http) = &downstream.http {
             let (clients, most) = (http.clients, http.max_clients);
             grid.note(http.listen.first().map(|address| {
-                format!("{clients} of at most {most} clients watch. Its playlist is http://{address}/playlist.m3u")
+                format!("Clients: {clients} of at most {most}. Its playlist is http://{address}/playlist.m3u")
             }));
         }
         for (election, family) in downstream.elections.iter().flatten().zip(Family::BOTH) {

@@ -1,5 +1,5 @@
 //! Making glibc give free memory back, as musl does by itself. It would otherwise keep the
-//! megabytes that one status of many channels takes.
+//! megabytes that one status or one file of many channels takes.
 
 /// From now on, each large block is a mapping of its own.
 pub(crate) fn map_large_blocks() {
