@@ -30,7 +30,7 @@ fn row_47_the_relay_logs_the_size_that_fits_once() {
 
         let (packet, inject) = (amt::numbered(channel, 0, fits), home.source.injector("eth0"));
         inject(&packet);
-        assert!(viewer.receives(1, PATIENCE));
+        wait_until("the packet that fits", || viewer.tally().received == 1);
     }
 }
 
